@@ -1,0 +1,40 @@
+"""From free coordinates to what the user sees: parameters on their natural scale, and their names."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxiid.execution.compilation import compiled
+from jaxiid.latent import Base, power_of_two
+from jaxiid.node import Array, Host, PyTree, precision
+from jaxiid.target.model import Model
+
+
+def _natural_rows(natural: Base, x: Array) -> Any:
+    return natural.map(natural.density, x)
+
+
+class Decoder:
+    def __init__(self, model: Model, base: Base) -> None:
+        self.model = model
+        self._natural = model.natural and replace(base, density=model.natural, frame=None)
+        self._batch = power_of_two(min(2**16 / model.output_size, 2e6 / base.work), 8, 4096)
+
+    def rows(self, x: Host) -> tuple[Host, Host | float]:
+        """The flat parameters of each row, and the log-Jacobian that the model's density includes."""
+        if self._natural is None:
+            return x, 0.0
+        padded = np.resize(x.astype(precision()), (max(1, -(-len(x) // self._batch)), self._batch, self.model.dim))
+        call = compiled(_natural_rows, self._natural.graph)
+        rows = np.concatenate([call(self._natural, some) for some in padded])[: len(x)]
+        return rows[:, 1:], rows[:, 0]
+
+    def point(self, x: Host) -> PyTree:
+        return jax.tree.map(np.array, self.model.unpack(self.rows(x[None])[0][0]))
+
+    def describe(self, x: Host, most: int = 6) -> str:
+        """One point, for a message."""
+        pairs = list(zip(self.model.output_names, self.rows(x[None])[0][0], strict=True))
+        return ", ".join(f"{name} = {value:.4g}" for name, value in pairs[:most]) + ", …" * (len(pairs) > most)

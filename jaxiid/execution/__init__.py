@@ -1,0 +1,1 @@
+"""Blocks, threads, devices, ranks and progress. Nothing here knows any statistics."""

@@ -1,0 +1,70 @@
+"""Compile each program once, quickly, and let go of those that belong to old densities."""
+
+import functools
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+OWNERS_KEPT = 16
+
+# The older CPU code generator compiles twice as fast, where it still exists, and its code is no slower.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+
+_programs: OrderedDict[Hashable, dict[Hashable, Callable[..., Any]]] = OrderedDict()
+_lock = threading.Lock()
+
+
+@functools.cache
+def _supported(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _options(light: bool) -> dict[str, Any]:
+    if jax.default_backend() != "cpu":
+        return {}
+    wanted = _CPU_OPTIONS | (_UNOPTIMISED if light else {})
+    return {name: value for name, value in wanted.items() if _supported(name, value)}
+
+
+def _sharded(function: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
+    """Turn function(shared, task) into one that takes a stack of tasks, one for each device."""
+
+    def on_device(shared: Any, tasks: Any) -> Any:
+        return jax.tree.map(lambda a: a[None], function(shared, jax.tree.map(lambda a: a[0], tasks)))
+
+    whole, split = PartitionSpec(), PartitionSpec("blocks")
+    return jax.shard_map(on_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)
+
+
+def mesh_of(devices: tuple[Any, ...]) -> Mesh:
+    return Mesh(np.array(devices), ("blocks",))
+
+
+def compiled(
+    function: Callable[..., Any], owner: Hashable = None, *, light: bool = False, devices: tuple[Any, ...] = ()
+) -> Callable[..., Any]:
+    """`function` under `jax.jit`, kept until `OWNERS_KEPT` other owners have been used.
+
+    A `light` program does so little work that optimising it would cost more than it saves.
+    """
+    with _lock:
+        programs = _programs.setdefault(owner, {})
+        _programs.move_to_end(owner)
+        while len(_programs) > OWNERS_KEPT:
+            _programs.popitem(last=False)
+        key = (function, light, devices)
+        if key not in programs:
+            # JAX keys its own cache on the function, so a private copy lets that entry die with this one.
+            body = _sharded(function, mesh_of(devices)) if devices else functools.partial(function)
+            programs[key] = jax.jit(body, compiler_options=_options(light))
+        return programs[key]

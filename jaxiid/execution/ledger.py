@@ -1,0 +1,42 @@
+"""The count of density evaluations, against a budget."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxiid.errors import SamplingError
+from jaxiid.node import Host
+
+
+@dataclass
+class Ledger:
+    """What one job has spent. Jobs' ledgers are added in order, so the totals do not depend on who ran them."""
+
+    budget: float
+    spent: int = 0
+    nan_count: int = 0
+    nan_example: Host | None = None
+
+    def charge(self, evaluations: int) -> None:
+        self.spent += evaluations
+        if self.spent > self.budget:
+            raise SamplingError(
+                f"The budget of {self.budget:,.0f} density evaluations is spent. Raise max_evaluations, "
+                "loosen the tolerance, or reparametrise the model so that it is closer to a normal."
+            )
+
+    def note_nans(self, points: Host, values: Host) -> None:
+        """Count the finite points at which the density is NaN."""
+        undefined = np.isnan(values)
+        if undefined.any():
+            points = points[undefined]
+            points = points[np.isfinite(points).all(axis=1)]
+            self.nan_count += len(points)
+            if self.nan_example is None and len(points):
+                self.nan_example = points[0].astype(float)
+
+    def add(self, other: "Ledger", already_counted: int) -> None:
+        self.nan_count += other.nan_count
+        if self.nan_example is None:
+            self.nan_example = other.nan_example
+        self.charge(other.spent - already_counted)

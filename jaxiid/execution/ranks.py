@@ -1,0 +1,111 @@
+"""MPI ranks. Every message is one kind of all-gather, so a rank that fails can always answer the others' next call."""
+
+import os
+import pickle
+import socket
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxiid.errors import SamplingError
+from jaxiid.execution.compilation import compiled
+from jaxiid.node import Host
+
+_FIRST_PART = 4096  # bytes sent with the length, so that a short message needs one collective
+
+
+def allowed_cores() -> frozenset[int]:
+    return frozenset(os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1))
+
+
+@dataclass(frozen=True)
+class _Failure:
+    kind: type[BaseException]
+    message: str
+
+
+class Ranks:
+    """One call's use of a communicator."""
+
+    def __init__(self, comm: Any) -> None:
+        try:
+            import mpi4jax  # late, because importing it starts MPI
+            from mpi4py import MPI
+        except ImportError as error:
+            raise ImportError(
+                "comm= needs the mpi extra (mpi4py and mpi4jax). In a clone of jaxiid, with your environment active, "
+                "run `bash scripts/install_mpi.sh`; or, where MPI is already set up, `pip install mpi4py mpi4jax`."
+            ) from error
+        if not isinstance(comm, MPI.Intracomm):
+            raise TypeError(f"comm must be an mpi4py communicator, such as MPI.COMM_WORLD, not {comm!r}.")
+        self.rank: int = comm.Get_rank()
+        self.size: int = comm.Get_size()
+        self.least_threads = 1  # of any rank; all must cut a list of jobs at the same places
+        self._failed = False
+        self._gather = compiled(_gatherer(mpi4jax, comm), light=True)
+
+    def exchange(self, message: Any) -> list[Any]:
+        """Every rank's message, in rank order. Raises if one of them reports a failure."""
+        messages = self._all_gather(message)
+        for rank, failure in enumerate(messages):
+            if isinstance(failure, _Failure):
+                self._failed = True
+                raise failure.kind(f"Rank {rank} failed with {failure.message}")
+        return messages
+
+    def report_failure(self, error: BaseException) -> None:
+        """Make the other ranks raise at their next exchange, unless the failure came from them."""
+        if not self._failed:
+            self._failed = True
+            kinds = (SamplingError, ValueError, TypeError, KeyboardInterrupt)
+            kind = next((kind for kind in kinds if isinstance(error, kind)), RuntimeError)
+            self._all_gather(_Failure(kind, f"{type(error).__name__}: {error}"))
+
+    def require_same(self, settings: dict[str, Any]) -> None:
+        first, *others = self.exchange(settings)
+        for rank, theirs in enumerate(others, start=1):
+            for name in first | theirs:
+                if first.get(name) != theirs.get(name):
+                    self._failed = True  # every rank sees this, so there is nobody left to tell
+                    raise ValueError(
+                        f"The ranks disagree on {name}: rank 0 has {first.get(name)!r} and rank {rank} has "
+                        f"{theirs.get(name)!r}. Every rank must make the same call."
+                    )
+
+    def share_of_cores(self) -> int:
+        """Each allowed core counts as a fraction, by the number of this host's ranks that may use it."""
+        host, mine = socket.gethostname(), allowed_cores()
+        neighbours = [cores for name, cores in self.exchange((host, mine)) if name == host]
+        threads = max(1, int(sum(1 / sum(core in cores for cores in neighbours) for core in mine) + 1e-9))
+        self.least_threads = min(self.exchange(threads))
+        return threads
+
+    def _all_gather(self, message: Any) -> list[Any]:
+        payload = pickle.dumps(message, protocol=5)
+        heads = self._padded(len(payload).to_bytes(8, "little") + payload[:_FIRST_PART], 8 + _FIRST_PART)
+        lengths = [int.from_bytes(head[:8].tobytes(), "little") for head in heads]
+        longest = max(lengths)
+        # Gathers need equal shapes, and each shape compiles, so round up to a power of two.
+        rows = heads[:, 8:] if longest <= _FIRST_PART else self._padded(payload, 1 << (longest - 1).bit_length())
+        return [
+            message if rank == self.rank else pickle.loads(row[:length].data)
+            for rank, (row, length) in enumerate(zip(rows, lengths, strict=True))
+        ]
+
+    def _padded(self, payload: bytes, width: int) -> Host:
+        row = np.zeros(width, np.uint8)
+        row[: len(payload)] = np.frombuffer(payload, np.uint8)
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            return np.asarray(self._gather(row))
+
+
+_gatherers: dict[int, tuple[Any, Any]] = {}
+
+
+def _gatherer(mpi4jax: Any, comm: Any) -> Any:
+    """One function for each communicator, so that its compiled forms serve every call."""
+    if id(comm) not in _gatherers:
+        _gatherers[id(comm)] = comm, lambda row: mpi4jax.allgather(row, comm=comm)
+    return _gatherers[id(comm)][1]

@@ -1,0 +1,200 @@
+"""Decide who runs which job: threads, devices and ranks. Results come back in order, so they never show who did."""
+
+import contextlib
+import functools
+import itertools
+import time
+from collections import deque
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+from threadpoolctl import ThreadpoolController
+
+from jaxiid.execution.compilation import compiled, mesh_of
+from jaxiid.execution.ledger import Ledger
+from jaxiid.execution.progress import Progress
+from jaxiid.execution.ranks import Ranks, allowed_cores
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+JOBS_PER_EXCHANGE = 8  # for each thread of each rank: bounds both the memory held and the time to notice a failure
+
+
+class Cost(NamedTuple):
+    """What one stage spent. A gradient counts as one evaluation."""
+
+    evaluations: int = 0
+    seconds: float = 0.0
+
+
+@dataclass
+class Runner:
+    """The resources of one call, and what it has spent."""
+
+    devices: tuple[Any, ...]
+    x64: bool
+    ledger: Ledger
+    progress: Progress
+    threads: int = 1
+    pool: ThreadPoolExecutor | None = None
+    ranks: Ranks | None = None
+    costs: dict[str, Cost] = field(default_factory=dict)
+
+    @contextlib.contextmanager
+    def settings(self) -> Iterator[None]:
+        """These are all local to a thread. NumPy stays quiet because infinite logs are everyday values here."""
+        with jax.enable_x64(self.x64), jax.default_device(self.devices[0]), np.errstate(all="ignore"):
+            yield
+
+    @contextlib.contextmanager
+    def stage(self, name: str, draws: int | None = None) -> Iterator[None]:
+        self.progress.start(name, "evaluations" if draws is None else "draws", draws)
+        spent, start = self.ledger.spent, time.perf_counter()
+        try:
+            yield
+        finally:
+            evaluations, seconds = self.costs.get(name, Cost())
+            self.costs[name] = Cost(evaluations + self.ledger.spent - spent, seconds + time.perf_counter() - start)
+
+    def charge(self, evaluations: int) -> None:
+        self.ledger.charge(evaluations)
+        self.progress.count_evaluations(evaluations)
+
+    def one_at_a_time(self) -> None:
+        """Give up threads and extra devices, for a program that must not run beside itself."""
+        self.pool, self.threads, self.devices = None, 1, self.devices[:1]
+
+    def require_same(self, settings: Callable[[], dict[str, Any]]) -> None:
+        if self.ranks:
+            self.ranks.require_same(settings())
+
+    def lead(self, work: Callable[["Runner"], Outcome]) -> Outcome:
+        """Run serial work on rank 0 and hand it round, so that rounding cannot send the ranks different ways."""
+        if not self.ranks:
+            return work(self)
+        mine = None if self.ranks.rank else (work(replace(self, ranks=None)), self.ledger)
+        outcome, self.ledger = self.ranks.exchange(mine)[0]
+        return outcome
+
+    def jobs(self, work: Callable[["Runner", Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
+        """work(runner, item) for each item, spread over ranks and threads, a bounded number at a time."""
+        spent = self.ledger.spent
+
+        def job(item: Item) -> tuple[Outcome, Ledger]:
+            alone = Runner(self.devices, self.x64, Ledger(self.ledger.budget, spent), Progress(False))
+            with alone.settings():
+                return work(alone, item), alone.ledger
+
+        for outcome, ledger in self._on_ranks(job, items) if self.ranks else self._on_threads(job, items):
+            self.ledger.add(ledger, already_counted=spent)
+            self.progress.count_evaluations(ledger.spent - spent)
+            yield outcome
+
+    def blocks(
+        self,
+        program: Callable[[Any, Any], Any],
+        owner: Hashable,
+        shared: Any,
+        task: Callable[[int], Any],
+        indices: range,
+        finish: Callable[["Runner", int, Any], Outcome],
+    ) -> Iterator[Outcome]:
+        """finish(runner, i, program(shared, task(i))) for each index, with the programs sharded over the devices."""
+        width = len(self.devices)
+        if width == 1:
+            run, shared = compiled(program, owner), jax.device_put(shared)
+            return self.jobs(lambda alone, i: finish(alone, i, jax.device_get(run(shared, task(i)))), indices)
+
+        run = compiled(program, owner, devices=self.devices)
+        shared = jax.device_put(shared, NamedSharding(mesh_of(self.devices), PartitionSpec()))
+
+        def group(alone: Runner, members: range) -> list[Outcome]:
+            tasks = [task(i) for i in members]
+            stacked = jax.tree.map(lambda *parts: np.stack(parts), *tasks, *tasks[-1:] * (width - len(tasks)))
+            outputs = run(shared, stacked)
+            return [finish(alone, i, jax.tree.map(_shard(n), outputs)) for n, i in enumerate(members)]
+
+        groups = [indices[start : start + width] for start in range(0, len(indices), width)]
+        return itertools.chain.from_iterable(self.jobs(group, groups))
+
+    def _on_threads(self, job: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
+        if self.pool is None or len(items) == 1:
+            yield from map(job, items)
+            return
+        waiting: deque[Future[Outcome]] = deque()
+        try:
+            for item in items:
+                waiting.append(self.pool.submit(job, item))
+                if len(waiting) > 2 * self.threads:
+                    yield waiting.popleft().result()
+            while waiting:
+                yield waiting.popleft().result()
+        finally:
+            for future in waiting:
+                future.cancel()
+
+    def _on_ranks(self, job: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
+        assert self.ranks
+        rank, size = self.ranks.rank, self.ranks.size
+        stride = size * self.ranks.least_threads * JOBS_PER_EXCHANGE
+        for start in range(0, len(items), stride):
+            wave = items[start : start + stride]
+            done = self.ranks.exchange(list(self._on_threads(job, wave[rank::size])))
+            yield from (done[n % size][n // size] for n in range(len(wave)))
+
+
+def _shard(position: int) -> Callable[[jax.Array], Any]:
+    def read(array: jax.Array) -> Any:
+        return np.asarray(next(s.data for s in array.addressable_shards if s.index[0].start == position))[0]
+
+    return read
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  # JAX borrows SciPy's BLAS, which must be loaded to be found
+
+    return ThreadpoolController()
+
+
+@contextlib.contextmanager
+def running(devices: Any, comm: Any, progress: Any, x64: bool) -> Iterator[Runner]:
+    """Hold the threads, the bar and the ranks for one call. Leaving it by an exception ends the call on every rank."""
+    ranks = None if comm is None else Ranks(comm)
+    with contextlib.ExitStack() as stack:
+        try:
+            threads = ranks.share_of_cores() if ranks else len(allowed_cores())
+            if progress not in (None, True, False):
+                raise TypeError(f"progress must be True, False or None (show it on a terminal), not {progress!r}.")
+            bar = Progress(False if ranks and ranks.rank else progress)
+            run = Runner(_read_devices(devices), x64, Ledger(np.inf), bar, threads, ranks=ranks)
+            if threads > 1:
+                run.pool = ThreadPoolExecutor(threads, thread_name_prefix="jaxiid")
+                stack.callback(run.pool.shutdown, cancel_futures=True)
+            stack.callback(bar.close)
+            stack.enter_context(_blas().limit(limits=1))  # BLAS threads only fight with ours
+            stack.enter_context(run.settings())
+            yield run
+        except BaseException as error:
+            if ranks:
+                ranks.report_failure(error)
+            raise
+        if ranks:
+            ranks.exchange(None)  # a rank that failed after the last exchange is still waiting to say so
+
+
+def _read_devices(devices: Any) -> tuple[Any, ...]:
+    if devices is None:
+        return tuple(jax.local_devices())
+    chosen = tuple(devices) if isinstance(devices, list | tuple) else (devices,)
+    if not all(isinstance(device, jax.Device) for device in chosen):
+        raise TypeError(f"devices must be a list of JAX devices, such as jax.devices()[:2], not {devices!r}.")
+    if not chosen or len(set(chosen)) < len(chosen) or len({device.platform for device in chosen}) > 1:
+        raise ValueError(f"devices must name at least one device, each once and all of one kind, not {devices!r}.")
+    return chosen

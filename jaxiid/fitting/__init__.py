@@ -1,0 +1,1 @@
+"""The set-up: from a model to tested envelopes, one around each mode."""

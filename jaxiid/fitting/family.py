@@ -1,0 +1,163 @@
+"""Choose one mode's transport, climbing from affine to a flow only as far as needed, and test its envelope."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from jaxiid.execution.compilation import compiled
+from jaxiid.execution.runner import Runner
+from jaxiid.fitting.learning import Learner
+from jaxiid.latent import Latent, Piece
+from jaxiid.node import Host, Rng
+from jaxiid.pilot.warmup import Visits, warm_up
+from jaxiid.shells.checks import Family, Findings, check_envelope, mended
+from jaxiid.shells.envelope import Envelope, build_envelope
+from jaxiid.shells.radii import Shells
+from jaxiid.transport.affine import Affine
+from jaxiid.transport.base import Transport
+
+GOOD_COST = 3.0  # evaluations for each draw; below this, training takes longer than any likely number of draws
+FAIR_COST = 6.0  # below this, another round of training is unlikely to pay
+HOPELESS_COST = 1e5
+MAX_ROUNDS = 8
+MAX_MENDS = 3
+
+import os,time
+def dbg(*a):
+    if os.environ.get("DBG"): print(f"   [{time.process_time():.0f} {time.time()%1000:.1f}]",*a,flush=True)
+
+class NewMode(Exception):
+    """The fit of a family turned up another mode, so the target must be shared out afresh."""
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """An envelope, with its test if it was worth one."""
+
+    envelope: Envelope
+    suspects: Host  # latent points where the density stands highest above the shells
+    visits: Visits
+    family: Family | None = None
+    findings: Findings | None = None
+
+    @property
+    def cost(self) -> float:
+        return self.family.cost if self.family else self.envelope.cost
+
+
+@dataclass(frozen=True)
+class FamilyFitter:
+    run: Runner
+    rng: Rng
+    tolerance: float
+    pilot: str
+    shells: Shells | None
+    hunt: Callable[[Piece, Host], None]  # climbs from latent points, and raises NewMode if it finds one
+
+    def fit(self, piece: Piece, transport: str | Transport | None) -> Attempt:
+        """`piece` has a rough affine transport.
+
+        `transport` is "affine", "flow", None to choose between them, "none" to lay the shells in base coordinates,
+        or a map to apply inside the fitted affine one.
+        """
+        run, rng = self.run, self.rng.spawn(1)[0]
+        with run.stage("pilot"):
+            affine, visits = run.lead(lambda run: warm_up(Latent(run, piece), rng, self.pilot))
+        piece = piece.through(affine)
+        dbg("affine roughness", visits.roughness, run.ledger.spent)
+        if transport not in (None, "flow"):
+            return self.tested(self._enclose(*run.lead(lambda run: _fixed(run, piece, visits, transport)), piece))
+        attempts = []
+        if transport is None and visits.roughness < 0.7:
+            attempts.append(self.tested(self._enclose(affine, visits, piece), GOOD_COST))
+            if self._passes(attempts[0]) and attempts[0].cost <= GOOD_COST:
+                return attempts[0]
+        self.hunt(piece, rng.permutation(visits.points)[:16])
+        return self._best(attempts + self._learn(piece, visits), piece, visits)
+
+    def _learn(self, piece: Piece, visits: Visits) -> list[Attempt]:
+        run, rng = self.run, self.rng.spawn(1)[0]
+        learner: Learner | None = None  # lives on the leading rank alone
+
+        def improve(run: Runner) -> tuple[Transport, Visits]:
+            nonlocal learner
+            learner = learner or Learner(run, rng, piece, visits, self.pilot)
+            return learner.improve(run, trouble)
+
+        attempts: list[Attempt] = []
+        trouble, history = visits.points[:0], [visits.roughness]
+        for round in range(MAX_ROUNDS):
+            with run.stage("transport"):
+                flow, held_back = run.lead(improve)
+            history.append(held_back.roughness)
+            trouble = trouble[:0]
+            dbg("round", round, history[-1], run.ledger.spent)
+            stalled = round >= 2 and history[-1] > 0.85 * min(history[1:-1])
+            if history[-1] > (0.15 if round == 0 else 0.3) and not stalled and round < MAX_ROUNDS - 1:
+                continue
+            attempts.append(attempt := self.tested(self._enclose(flow, held_back, piece), 5 * FAIR_COST))
+            passed = [a.cost for a in attempts if self._passes(a)]
+            if min(passed, default=np.inf) <= (GOOD_COST if round < 2 else FAIR_COST) or (passed and stalled and len(attempts) > 2):
+                break
+            if len(attempts) > 2 and min(a.cost for a in attempts) > HOPELESS_COST:
+                break
+            trouble = np.r_[attempt.suspects[:8], attempt.findings.worst_points if attempt.findings else trouble]
+        return attempts
+
+    def _best(self, attempts: list[Attempt], affine_piece: Piece, visits: Visits) -> Attempt:
+        """The least work among those that pass. A flow can be worse than none."""
+        if passed := [attempt for attempt in attempts if self._passes(attempt)]:
+            return min(passed, key=lambda attempt: attempt.cost * attempt.envelope.piece.work)
+        untested = [attempt for attempt in attempts if not attempt.family]
+        tried = [attempt for attempt in attempts if attempt.family]
+        if untested:
+            tried.append(self.tested(min(untested, key=lambda attempt: attempt.cost)))
+        return min(tried, key=lambda attempt: (attempt.family.excess if attempt.family else np.inf, attempt.cost))
+
+    def _passes(self, attempt: Attempt) -> bool:
+        return attempt.family is not None and attempt.family.excess <= self.tolerance
+
+    def _enclose(self, transport: Transport, visits: Visits, piece: Piece) -> Attempt:
+        piece = piece.through(transport)
+        with self.run.stage("shells"):
+            envelope, summits = build_envelope(self.run, self.rng, piece, visits, self.shells, self.tolerance)
+        dbg("envelope", envelope.cost, len(envelope.bounds), self.run.ledger.spent)
+        if envelope.cost > 1.15 or isinstance(transport, Affine):
+            self.hunt(piece, summits)
+        return Attempt(envelope, summits, visits)
+
+    def tested(self, attempt: Attempt, cost_limit: float = HOPELESS_COST) -> Attempt:
+        """Test the envelope, and while it fails, raise it and test it afresh. Not past the limit on its cost."""
+        envelope = attempt.envelope
+        for mends in range(MAX_MENDS + 1):
+            if not envelope.cost <= cost_limit:
+                break
+            with self.run.stage("checks"):
+                family, findings = check_envelope(self.run, self.rng, envelope, self.tolerance, self.pilot)
+            attempt = Attempt(envelope, attempt.suspects, findings.visits, family, findings)
+            dbg("check", family.cost, family.tally.excess(envelope), family.missed, self.run.ledger.spent)
+            if self._passes(attempt):
+                break
+            if not mends:
+                self.hunt(envelope.piece, np.r_[family.tally.breach_points[:16], findings.worst_points[:16]])
+            envelope = mended(family, findings, self.tolerance)
+            cost_limit = min(cost_limit, max(30.0, 3e6 / envelope.piece.work))
+        return attempt
+
+
+def _inverse_rows(transport: Transport, x: Host) -> jax.Array:
+    return jax.vmap(transport.inverse)(x)
+
+
+def _fixed(run: Runner, piece: Piece, visits: Visits, transport: str | Transport) -> tuple[Transport, Visits]:
+    """The transport that the user asked for, with the pilot's points carried into its latent space."""
+    affine = piece.transport
+    assert isinstance(affine, Affine)
+    if transport == "affine":
+        return affine, visits
+    if isinstance(transport, str):
+        return Affine.identity(piece.base.dim), Visits(affine.colour(visits.points), visits.values - affine.log_det)
+    z = np.asarray(compiled(_inverse_rows, piece.base.graph)(transport, visits.points), float)
+    return affine @ transport, Visits(z, Latent(run, piece.through(affine @ transport)).values(z))

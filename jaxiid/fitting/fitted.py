@@ -1,0 +1,61 @@
+"""Everything that the set-up leaves behind."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import softmax
+
+from jaxiid.decoding import Decoder
+from jaxiid.execution.runner import Cost
+from jaxiid.latent import Base
+from jaxiid.methods.masses import Masses
+from jaxiid.methods.minorization import LEAST_CHANCE, LEAST_CHANCE_HAND_SET, Minorization
+from jaxiid.node import Host
+from jaxiid.options import Options
+from jaxiid.pilot.laplace import Mode
+from jaxiid.shells.checks import Family
+from jaxiid.target.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    model: Model
+    options: Options
+    x64: bool
+    pilot: str
+    transport: str  # in words
+    modes: list[Mode]
+    peaks: Host  # of the modes, in free coordinates
+    families: list[Family]  # one for each mode
+    masses: Masses | None  # under the minorization method
+    rounding: float  # the total variation that floating point adds
+    problems: tuple[str, ...]
+    costs: dict[str, Cost]
+    nan_count: int
+    nan_example: Host | None
+
+    @property
+    def base(self) -> Base:
+        return self.families[0].envelope.piece.base
+
+    @cached_property
+    def decoder(self) -> Decoder:
+        return Decoder(self.model, self.base)
+
+    @cached_property
+    def chains(self) -> list[Minorization]:
+        """Empty under the rejection method."""
+        least = LEAST_CHANCE_HAND_SET if self.options.shells else LEAST_CHANCE
+        log_masses = self.masses.log_masses if self.masses else []
+        return [Minorization(family, some, least) for family, some in zip(self.families, log_masses, strict=False)]
+
+    @property
+    def shares(self) -> Host:
+        """Of the mass, for each mode."""
+        return softmax([family.log_mass for family in self.families])
+
+    @property
+    def cost(self) -> float:
+        """Expected evaluations for each draw."""
+        return float(self.shares @ np.array([source.cost for source in self.chains or self.families]))

@@ -1,0 +1,127 @@
+"""From the user's start to the base space and the modes in it."""
+
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+
+from jaxiid.decoding import Decoder
+from jaxiid.errors import SamplingError
+from jaxiid.execution.compilation import compiled
+from jaxiid.execution.runner import Runner
+from jaxiid.latent import Base, Latent
+from jaxiid.node import Host, Rng
+from jaxiid.pilot.laplace import Mode, settle
+from jaxiid.pilot.modes import ModeSearch
+from jaxiid.pilot.probes import axis_scales, flat_direction, gradient_is_sound, with_traceable_gradient
+from jaxiid.pilot.walls import box_within, find_walls, walls_near
+from jaxiid.report.wording import combination
+from jaxiid.target.supports import box_coordinates
+from jaxiid.transport.affine import Affine
+from jaxiid.transport.base import Transport
+from jaxiid.transport.box import Box
+
+
+@dataclass(frozen=True)
+class Located:
+    """What the search found. It holds only arrays, so that it can pass between ranks."""
+
+    walls: Box | None
+    gradient: str
+    modes: list[Mode]
+
+
+def check_start(run: Runner, plain: Base, points: Host, decoder: Decoder) -> None:
+    """`points` are init and then any starts."""
+    latent = Latent.plain(run, plain)
+    for n in np.flatnonzero(~np.isfinite(latent.values(points)))[:1]:
+        value = latent.evaluate(points[n : n + 1]).value[0]
+        raise ValueError(
+            f"The log-density is {value} at {f'starts[{n - 1}]' if n else 'init'} ({decoder.describe(points[n])}), "
+            "where it must be finite. Start inside the support (a scale of 0 is the usual cause), and check "
+            "that the data hold no NaN."
+        )
+
+
+def framed(plain: Base, frame: Transport | None, platform: str, gradient: str | None = None) -> Base:
+    if frame is None:
+        return replace(plain, gradient=gradient or plain.gradient)
+    base = Base.of(plain.density, frame, platform)
+    return replace(base, gradient=gradient) if gradient else with_traceable_gradient(base)
+
+
+def locate(
+    run: Runner, rng: Rng, plain: Base, frame: Transport | None, points: Host, decoder: Decoder, tolerance: float,
+    use_walls: bool,
+) -> Located:
+    """Find any walls, and then the modes. `points` are init and then any starts."""
+    platform, walls = run.devices[0].platform, None
+    if frame is None and use_walls:
+        walls = _walls_around(Latent.plain(run, plain), points, rng)
+    base = framed(plain, frame or walls, platform)
+    latent, mode = _first_mode(run, rng, base, _in_base(run, base, points)[0])
+    if walls is not None:
+        near, x = walls_near(latent, walls, mode.bulk, rng)
+        if near is None or np.isfinite([near.lower, near.upper]).sum() < np.isfinite([walls.lower, walls.upper]).sum():
+            walls = near
+            latent, mode = _first_mode(run, rng, framed(plain, walls, platform), x)
+    origin, *guesses = _in_base(run, latent.base, points)
+    flat = flat_direction(latent, mode.peak, [mode.peak.loc - origin, mode.peak.loc], rng)
+    if flat is not None:
+        raise SamplingError(_improper(latent, mode, flat, decoder))
+    search = ModeSearch(latent, rng, [mode], tolerance)
+    search.add_guesses(np.array(guesses))
+    search.explore(origin)
+    return Located(walls, latent.base.gradient, search.modes)
+
+
+def _walls_around(latent: Latent, points: Host, rng: Rng) -> Box | None:
+    box = find_walls(latent, points[0], rng)
+    if box is None:
+        return None
+    keep = np.array([(points >= box.lower).all(axis=0), (points <= box.upper).all(axis=0)])
+    return box_within(np.array([box.lower, box.upper]), keep, points[0])[0]
+
+
+def _inverse_rows(frame: Transport, x: Host) -> jax.Array:
+    return jax.lax.map(frame.inverse, x)
+
+
+def _in_base(run: Runner, base: Base, points: Host) -> Host:
+    if base.frame is None:
+        return points
+    if isinstance(base.frame, Box):
+        inside = box_coordinates(np.asarray(base.frame.lower), np.asarray(base.frame.upper), points)
+        return np.where(np.isfinite(inside), inside, np.clip(np.nan_to_num(inside), -2, 2))  # a start on a wall
+    if isinstance(base.frame, Affine):
+        return base.frame.whiten(points)
+    inside = np.array(compiled(_inverse_rows, base.graph)(base.frame, points), float)
+    latent = Latent.plain(run, base)
+    inside[~np.isfinite(latent.values(inside))] = 0.1
+    if not np.isfinite(latent.values(inside[0])):
+        raise ValueError(
+            "The transport has no finite log-density near init or near the origin. It must be differentiable and "
+            "one to one, and map the latent space onto the model's support."
+        )
+    return inside
+
+
+def _first_mode(run: Runner, rng: Rng, base: Base, start: Host) -> tuple[Latent, Mode]:
+    """Climb from the start, by finite differences if autodiff proves unsound at either end."""
+    latent = Latent.plain(run, base)
+    numeric = Latent.plain(run, replace(base, gradient="numeric"))
+    if base.gradient != "numeric":
+        if gradient_is_sound(latent, Affine.diagonal(start, axis_scales(latent, start)), rng):
+            mode = settle(latent, start, rng)
+            if gradient_is_sound(latent, mode.bulk, rng):
+                return latent, mode
+    return numeric, settle(numeric, start, rng)
+
+
+def _improper(latent: Latent, mode: Mode, direction: Host, decoder: Decoder) -> str:
+    weights = direction * (abs(direction) > 0.05) * axis_scales(latent, mode.peak.loc)
+    return (
+        "The posterior looks improper: the density is flat, or falls too slowly to have a finite integral, in the "
+        f"direction {combination(weights, decoder.model.layout.coordinate_names)}. Give these parameters proper "
+        "priors, or remove one that the data cannot tell from the others."
+    )

@@ -1,0 +1,224 @@
+"""The target as the pilot and the shells see it: one mode's share of it, in latent coordinates.
+
+    latent z --transport--> base u --frame--> free coordinates x --density--> log π̃
+
+The frame is fixed for the whole fit: the user's transport, or the hard bounds that the pilot found.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxiid.execution.compilation import compiled
+from jaxiid.execution.runner import Runner
+from jaxiid.node import STATIC, Array, Host, Node, precision
+from jaxiid.target.graph import Graph, Traced, factorises_in_batches
+from jaxiid.transport.affine import Affine
+from jaxiid.transport.base import Transport
+
+# Work is counted in rough nanoseconds of one core.
+CHEAP, DEAR = 10_000, 100_000
+CPU_WORKING_SET, GPU_WORKING_SET = 2**18, 2**25  # numbers in the largest array of a vmapped density
+
+
+def power_of_two(target: float, least: int, most: int) -> int:
+    return int(np.clip(2 ** math.floor(math.log2(max(target, 1))), least, most))
+
+
+class Evaluated(NamedTuple):
+    log_density: Any  # in latent space; -inf wherever it is not a finite number
+    x: Any
+    value: Any  # of the model's density at x, NaN and +inf included
+
+
+@dataclass(frozen=True, eq=False)
+class Base(Node):
+    """The whole target in base coordinates, and how best to evaluate it."""
+
+    density: Traced
+    frame: Transport | None
+    lanes: int = field(metadata=STATIC)  # points vmapped at once
+    on_cpu: bool = field(metadata=STATIC)
+    gradient: str = field(default="reverse", metadata=STATIC)  # or "forward", or "numeric"
+
+    @classmethod
+    def of(cls, density: Traced, frame: Transport | None, platform: str) -> "Base":
+        on_cpu = platform == "cpu"
+        room = (CPU_WORKING_SET if on_cpu else GPU_WORKING_SET) / max(density.graph.footprint, 1)
+        base = cls(density, frame, power_of_two(room, 1, 2**20), on_cpu)
+        return replace(base, lanes=1) if on_cpu and base.factorises_in_batches(2) else base
+
+    def factorises_in_batches(self, points: int) -> bool:
+        shape = jax.ShapeDtypeStruct((points, self.dim), precision())
+        return factorises_in_batches(jax.vmap(self.evaluate), shape)
+
+    @property
+    def graph(self) -> Graph:
+        return self.density.graph
+
+    @property
+    def dim(self) -> int:
+        return self.graph.dim
+
+    @property
+    def work(self) -> int:
+        return self.graph.work + (self.frame.work if self.frame else 0) + 30 * self.dim + self.dim**2 // 8
+
+    def by_cost(self, cheap: int, middling: int, dear: int) -> int:
+        """Searches and checks go further where evaluations cost next to nothing."""
+        return cheap if self.work < CHEAP else middling if self.work < DEAR else dear
+
+    def evaluate(self, u: Array) -> Evaluated:
+        x, log_det = (u, 0.0) if self.frame is None else self.frame.forward(u)
+        value = self.density(x)
+        return Evaluated(value + log_det, x, value)
+
+    def score(self, u: Array) -> tuple[jax.Array, jax.Array]:
+        def log_density(u: Array) -> jax.Array:
+            return self.evaluate(u).log_density
+
+        if self.gradient == "forward":
+            return log_density(u), jax.jacfwd(log_density)(u)
+        return jax.value_and_grad(log_density)(u)
+
+    def map(self, function: Callable[[Array], Any], rows: Array) -> Any:
+        if self.lanes >= len(rows):
+            return jax.vmap(function)(rows)
+        return jax.lax.map(function, rows, batch_size=self.lanes if self.lanes > 1 else None)
+
+
+@dataclass(frozen=True, eq=False)
+class Share(Node):
+    """One mode's share of each point. The shares sum to one everywhere, so nothing is counted twice.
+
+    Each mode claims in proportion to a Student-t bump that matches its height, curvature and tails.
+    """
+
+    locs: Array  # (modes, dim)
+    whiteners: Array  # (modes, dim, dim)
+    heights: Array
+    dofs: Array
+    index: Array
+
+    def log_share(self, u: Array) -> jax.Array:
+        squares = (jnp.einsum("kij,kj->ki", self.whiteners, u - self.locs, precision="highest") ** 2).sum(axis=1)
+        power = self.dofs + u.size
+        return jax.nn.log_softmax(self.heights - power / 2 * jnp.log1p(squares / power))[self.index]
+
+
+@dataclass(frozen=True, eq=False)
+class Piece(Node):
+    """The latent density of one mode's share. `share` is None when there is one mode."""
+
+    base: Base
+    transport: Transport
+    share: Share | None = None
+
+    def through(self, transport: Transport) -> "Piece":
+        return replace(self, transport=transport)
+
+    @property
+    def work(self) -> int:
+        return self.base.work + self.transport.work + (self.share.whiteners.size // 8 if self.share else 0)
+
+    def _to_base(self, z: Array) -> tuple[jax.Array, jax.Array]:
+        u, log_det = self.transport.forward_rows(z)
+        return u, log_det if self.share is None else log_det + jax.vmap(self.share.log_share)(u)
+
+    def evaluate(self, z: Array) -> Evaluated:
+        u, extra = self._to_base(z)
+        log_density, x, value = self.base.map(self.base.evaluate, u)
+        return Evaluated(_or_zero_density(log_density + extra, x), x, value)
+
+    def score(self, z: Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        (u, extra), transpose = jax.vjp(self._to_base, z)
+        log_density, gradient = self.base.map(self.base.score, u)
+        return _or_zero_density(log_density + extra, u), transpose((gradient, jnp.ones_like(extra)))[0], u
+
+
+def _or_zero_density(log_density: jax.Array, points: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isfinite(log_density) & jnp.isfinite(points).all(axis=1), log_density, -jnp.inf)
+
+
+def _evaluate_with_base_points(piece: Piece, z: Array) -> tuple[Evaluated, jax.Array]:
+    return piece.evaluate(z), piece.transport.forward_rows(z)[0]
+
+
+class Latent:
+    """Evaluate a piece from the host, at any number of rows, through programs of one fixed shape."""
+
+    def __init__(self, run: Runner, piece: Piece) -> None:
+        self.run, self.piece, self.base, self.dim = run, piece, piece.base, piece.base.dim
+        self._placed = jax.device_put(piece)
+        self._batch = power_of_two((1e6 if self.base.on_cpu else 1e9) / self.base.work, 4, 256)
+
+    @classmethod
+    def plain(cls, run: Runner, base: Base) -> "Latent":
+        return cls(run, Piece(base, Affine.identity(base.dim)))
+
+    def through(self, transport: Transport) -> "Latent":
+        return Latent(self.run, self.piece.through(transport))
+
+    def evaluate(self, z: Host) -> Evaluated:
+        return self._apply(_evaluate_with_base_points, z)[0]
+
+    def values(self, z: Host) -> Host:
+        """The latent log-density at points of shape (..., dim)."""
+        rows = z.reshape(-1, self.dim)
+        values = self._apply(Piece.score, rows)[0] if self._scores_are_free else self.evaluate(rows).log_density
+        return values.reshape(z.shape[:-1])
+
+    def base_points(self, z: Host) -> Host:
+        if isinstance(self.piece.transport, Affine):
+            return self.piece.transport.colour(z)
+        return self._apply(Piece.score if self._scores_are_free else _evaluate_with_base_points, z)[-1]
+
+    def free_points(self, z: Host) -> Host:
+        return self.base_points(z) if self.base.frame is None else self.evaluate(z).x
+
+    def raw_scores(self, z: Host) -> tuple[Host, Host]:
+        """The log-density and its gradient, which may hold NaN."""
+        if self.base.gradient != "numeric":
+            return self._apply(Piece.score, z)[:2]
+        values, step = self.values(z), 1e-5 if precision() == np.float64 else 1e-2
+        moves = step * np.eye(self.dim)
+        rows = np.array_split(z, 1 + len(z) * self.dim**2 // 2**21)
+        right, left = (np.concatenate([self.values(some[:, None] + s * moves) for some in rows]) for s in (1, -1))
+        return values, difference(left, values[:, None], right) / step
+
+    def scores(self, z: Host) -> tuple[Host, Host]:
+        """The log-density and its gradient, with zero where there is none."""
+        values, gradients = self.raw_scores(z)
+        return values, np.where(np.isfinite(gradients) & np.isfinite(values)[:, None], gradients, 0.0)
+
+    @property
+    def _scores_are_free(self) -> bool:
+        """For a cheap density, wasting gradients costs less than compiling a second program."""
+        return self.base.work < CHEAP and self.base.gradient != "numeric"
+
+    def _apply(self, program: Callable[[Piece, Array], Any], z: Host) -> Any:
+        self.run.charge(len(z))
+        count, batch = len(z), self._batch
+        padded = np.zeros((max(1, -(-count // batch)) * batch, self.dim), precision())
+        padded[:count] = z
+        call, batches = compiled(program, self.base.graph), padded.reshape(-1, batch, self.dim)
+
+        def evaluate(_: Runner, some: Host) -> list[Any]:
+            return [jax.tree.map(np.asarray, call(self._placed, rows)) for rows in some]
+
+        step = max(1, int(4e6 // (batch * self.piece.work)))  # enough work to be worth a thread
+        groups = [batches[start : start + step] for start in range(0, len(batches), step)]
+        outputs = self.run.jobs(evaluate, groups) if len(groups) > 1 else [evaluate(self.run, batches)]
+        parts = [part for group in outputs for part in group]
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays, dtype=float)[:count], *parts)
+
+
+def difference(left: Host, middle: Host, right: Host) -> Host:
+    """A central difference over one step, or a one-sided one beside a boundary."""
+    one_sided = np.where(np.isfinite(right), right - middle, middle - left)
+    return np.where(np.isfinite(right - left), (right - left) / 2, one_sided)

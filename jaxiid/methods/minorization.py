@@ -1,0 +1,158 @@
+"""The paper's Algorithm 1: pick a shell by its estimated mass, then sample it perfectly by a residual chain.
+
+In a shell, the independence sampler's kernel is P = p Q + (1 − p) R, with Q the proposal and p = s/S − η. Its
+stationary law is p Σₖ (1 − p)ᵏ Q Rᵏ from k = 0. So draw T ≥ 1 geometric, start from Q, and take T − 1 steps of R.
+
+Proposals do not depend on the state, so all that a chain will need are evaluated first, in the same full blocks as
+everything else. No lane of the density ever waits for a long chain.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import softmax
+
+from jaxiid.execution.compilation import compiled
+from jaxiid.execution.runner import Runner
+from jaxiid.execution.seeds import Seed
+from jaxiid.methods.stream import Decode, Draws
+from jaxiid.node import Host, Rng
+from jaxiid.shells.blocks import Block, Task, run_blocks
+from jaxiid.shells.checks import Family
+from jaxiid.shells.tally import Tally
+
+ETA = 1e-5
+LEAST_CHANCE = 0.01  # a shell whose p is lower is drawn by rejection within it, which has the same law
+LEAST_CHANCE_HAND_SET = 1e-4  # the paper's own radii need chains of thousands of steps
+LANES, STEPS = 512, 16
+BLOCKS_PER_JOB = 4
+
+
+def residual_chain(log_ratio: jax.Array, proposed: jax.Array, log_uniforms: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Steps of R: with U uniform on (p, 1), move if U < α. Returns the last ratio, and the last move's number or -1."""
+
+    def step(state: tuple[jax.Array, jax.Array], inputs: tuple[jax.Array, ...]) -> tuple[tuple[jax.Array, ...], None]:
+        number, candidate, log_uniform = inputs
+        move = log_uniform < candidate - state[0]
+        return (jnp.where(move, candidate, state[0]), jnp.where(move, number, state[1])), None
+
+    numbers = jnp.arange(len(proposed), dtype=jnp.int32)
+    return jax.lax.scan(step, (log_ratio, jnp.int32(-1)), (numbers, proposed, log_uniforms))[0]  # type: ignore[arg-type]
+
+
+residual_chains = jax.vmap(residual_chain)
+
+
+def final_states(log_ratios: Host, log_uniforms: Host, starts: Host, lengths: Host) -> Host:
+    """Chain i starts at proposal starts[i] and has the next lengths[i] − 1 for its steps. Where does each end?"""
+    states, current = starts.copy(), log_ratios[starts]
+    for first in range(1, lengths.max(initial=1), STEPS):
+        running, steps = np.flatnonzero(lengths > first), np.arange(first, first + STEPS)
+        for tile in range(0, len(running), LANES):
+            lanes = np.resize(running[tile : tile + LANES], LANES)
+            slots = np.minimum(starts[lanes, None] + steps, len(log_ratios) - 1)
+            proposed = np.where(steps < lengths[lanes, None], log_ratios[slots], -np.inf)
+            ratio, move = jax.device_get(compiled(residual_chains)(current[lanes], proposed, log_uniforms[slots]))
+            current[lanes] = ratio
+            states[lanes] = np.where(move < 0, states[lanes], starts[lanes] + first + move)
+    return states
+
+
+def coalescence_times(rng: Rng, chances: Host) -> Host:
+    """T, which counts the start from Q as well as the T − 1 residual steps."""
+    return rng.geometric(chances)
+
+
+@dataclass(frozen=True, eq=False)
+class Minorization:
+    family: Family
+    log_masses: Host
+    least_chance: float
+
+    @cached_property
+    def log_floors(self) -> Host:
+        """log s/S."""
+        return np.minimum(self.family.envelope.lowest - self.family.envelope.bounds, 0)
+
+    @cached_property
+    def chances(self) -> Host:
+        """p, or 0 in a shell that is drawn by rejection."""
+        chances = np.exp(self.log_floors) - ETA
+        return np.where(chances >= self.least_chance, chances, 0.0)
+
+    @cached_property
+    def costs(self) -> Host:
+        """Evaluations for one draw from each shell."""
+        acceptance = np.exp(self.log_masses - self.family.envelope.log_weights)
+        return 1 / np.where(self.chances > 0, self.chances, np.clip(acceptance, 1e-12, 1))
+
+    @property
+    def cost(self) -> float:
+        return float(softmax(self.log_masses) @ self.costs)
+
+    def draws(self, run: Runner, seed: Seed, expected: float, decode: Decode) -> Iterator[tuple[Draws, Tally]]:
+        """An endless stream. `expected`, the number that will be taken, only sets how far ahead it works."""
+        # A little short of whole blocks, so that chance seldom adds one.
+        count = max(8, int((BLOCKS_PER_JOB - 0.15) * self.family.envelope.block_size / self.cost))
+        start = 0
+        while True:
+            jobs = range(start, max(start + 1, int(np.ceil(expected / count))))
+            yield from run.jobs(lambda alone, index: self._job(alone, seed.child(index), count, decode), jobs)
+            start = jobs.stop
+
+    def _job(self, run: Runner, seed: Seed, count: int, decode: Decode) -> tuple[Draws, Tally]:
+        """`count` draws, each kept in its place however long it takes."""
+        envelope, rng = self.family.envelope, seed.rng()
+        shells = rng.choice(len(self.log_masses), count, p=softmax(self.log_masses))
+        chained, room = self.chances[shells] > 0, BLOCKS_PER_JOB * envelope.block_size
+        x, value = np.empty((count, envelope.geometry.dim), envelope.table.rows.dtype), np.empty(count)
+        spent, tally, pending = np.zeros(count, np.int64), Tally.empty(envelope), np.arange(count)
+        lengths = self._lengths(rng, shells, 1)
+        for attempt in range(2**62):
+            if not len(pending):
+                break
+            now = pending[: max(1, np.searchsorted(np.cumsum(lengths[pending]), 2 * room))]
+            block = self._evaluate(run, seed.child(attempt), np.repeat(shells[now], lengths[now]))
+            more, weights = Tally.of(envelope, block)
+            chosen = self._choose(block, weights, lengths[now], chained[now])
+            done = chosen >= 0
+            x[now[done]], value[now[done]] = block.x[chosen[done]], block.value[chosen[done]]
+            tally, spent[now] = tally + more, spent[now] + lengths[now]
+            again = now[~done]
+            lengths[again] = self._lengths(rng, shells[again], 4)  # few are left, and a block is whole anyway
+            pending = np.r_[pending[len(now) :], again]
+        return Draws.decoded(decode, x, value, spent, chained), tally
+
+    def _lengths(self, rng: Rng, shells: Host, generosity: int) -> Host:
+        """How many proposals each draw gets in its next attempt."""
+        chances = self.chances[shells]
+        tries = np.minimum(np.ceil(generosity * self.costs[shells]), self.family.envelope.block_size)
+        return np.where(chances > 0, coalescence_times(rng, np.where(chances > 0, chances, 1)), tries.astype(int))
+
+    def _evaluate(self, run: Runner, seed: Seed, shells: Host) -> Block:
+        envelope = self.family.envelope
+        rows = np.resize(shells, (-(-len(shells) // envelope.block_size), envelope.block_size))
+
+        def task(index: int) -> Task:
+            return Task(seed.child(index).key(), rows[index])
+
+        blocks = run_blocks(run, envelope.piece, envelope.table, task, range(len(rows)), lambda _, block: block)
+        return Block(*(np.concatenate(column)[: len(shells)] for column in zip(*blocks, strict=True)))
+
+    def _choose(self, block: Block, weights: Host, lengths: Host, chained: Host) -> Host:
+        """The proposal that each draw ends on, or -1 if it must try again in the same shell."""
+        starts, total = np.cumsum(lengths) - lengths, len(weights)
+        first_accepted = np.minimum.reduceat(np.where(block.uniform < weights, np.arange(total), total), starts)
+        chosen = np.where(first_accepted < total, first_accepted, -1)
+        floors, chances = np.exp(self.log_floors)[block.shell], self.chances[block.shell]
+        # Held within [s, S], the ratios make the minorization true whatever the survey missed.
+        log_ratios = np.log(np.clip(weights, floors, 1))
+        log_uniforms = np.log(chances + (1 - chances) * block.uniform)
+        ends = final_states(log_ratios, log_uniforms, starts[chained], lengths[chained])
+        # That overweights a point below s, which this undoes. No step has used the first proposal's uniform.
+        chosen[chained] = np.where(block.uniform[starts[chained]] * floors[ends] < weights[ends], ends, -1)
+        return chosen

@@ -1,0 +1,107 @@
+"""Markov chains, many at once, with the density vmapped over them. They explore and test; they never make a draw."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxiid.latent import Latent
+from jaxiid.node import Host, Rng
+
+MAX_LEAPS = 12
+TMCMC_MOVES = 8  # for each recorded state; about the cost of one HMC trajectory
+
+
+class Walk(NamedTuple):
+    points: Host  # (transitions, chains, dim)
+    values: Host  # (transitions, chains)
+    step: float
+
+
+class _Chains:
+    def __init__(self, latent: Latent, rng: Rng, points: Host, step: float, powers: Host | float) -> None:
+        self.latent, self.rng, self.points, self.step = latent, rng, points.copy(), step
+        self.powers = np.broadcast_to(powers, len(points))
+        self.values, self.gradients = self.evaluate(points)
+
+    def evaluate(self, points: Host) -> tuple[Host, Host]:
+        raise NotImplementedError
+
+    def transition(self) -> None:
+        raise NotImplementedError
+
+    def consider(self, points: Host, values: Host, gradients: Host, log_correction: Host | float = 0.0) -> Host:
+        log_ratio = self.powers * (values - self.values) + log_correction
+        taken = log_ratio > -self.rng.exponential(size=len(points))
+        self.points[taken], self.values[taken], self.gradients[taken] = points[taken], values[taken], gradients[taken]
+        return taken
+
+    def steps(self) -> tuple[Host, Host]:
+        """A step for each chain, and which are ordinary. The others suit necks and tails, where one size fails."""
+        count = len(self.points)
+        ordinary = self.rng.random(count) < 0.7
+        ordinary[0] = True
+        log_factors = np.where(ordinary, self.rng.uniform(-0.3, 0.2, count), self.rng.uniform(-3.5, 1.5, count))
+        return (self.step * np.exp(log_factors))[:, None], ordinary
+
+    def rescale(self) -> None:
+        """Multiply by a random factor, which crosses a heavy tail in a few moves."""
+        count, dim = self.points.shape
+        # Half of the chains move along the radius, and half along one axis.
+        which = (np.arange(dim) == self.rng.integers(dim, size=(count, 1))) | (self.rng.random((count, 1)) < 0.5)
+        logs = which * (self.rng.standard_normal(count) * np.exp(self.rng.uniform(-2.5, 0.7, count)))[:, None]
+        points = self.points * np.exp(logs)
+        self.consider(points, *self.evaluate(points), logs.sum(axis=1))
+
+
+class _Hamiltonian(_Chains):
+    def evaluate(self, points: Host) -> tuple[Host, Host]:
+        return self.latent.scores(points)
+
+    def transition(self) -> None:
+        steps, ordinary = self.steps()
+        kicks = steps * self.powers[:, None]
+        start = self.rng.standard_normal(self.points.shape)
+        points, gradients, momenta = self.points, self.gradients, start
+        for _ in range(min(MAX_LEAPS, int(np.ceil(self.rng.uniform(0.8, 2.2) / self.step)))):
+            momenta = momenta + kicks / 2 * gradients
+            points = points + steps * momenta
+            values, gradients = self.evaluate(points)
+            momenta = momenta + kicks / 2 * gradients
+        taken = self.consider(points, values, gradients, (start**2 - momenta**2).sum(axis=1) / 2)
+        self.step *= np.exp(taken[ordinary].mean() - 0.7)
+
+
+class _Additive(_Chains):
+    """Dutta and Bhattacharya's additive TMCMC, with the paper's extra step that moves all coordinates one way."""
+
+    def evaluate(self, points: Host) -> tuple[Host, Host]:
+        return self.latent.values(points), np.zeros((len(points), 0))
+
+    def transition(self) -> None:
+        count, dim = self.points.shape
+        for _ in range(TMCMC_MOVES):
+            for signs in ((count, dim), (count, 1)):
+                steps, ordinary = self.steps()
+                sizes = 4 * steps * abs(self.rng.standard_normal((count, 1))) / dim**0.25
+                points = self.points + sizes * self.rng.choice([-1.0, 1.0], signs)
+                taken = self.consider(points, *self.evaluate(points))
+                self.step *= np.exp(0.15 * (taken[ordinary].mean() - 0.44))
+        self.rescale()
+
+
+def first_step(dim: int) -> float:
+    return 0.9 / dim**0.25
+
+
+def walk(
+    latent: Latent, rng: Rng, starts: Host, transitions: int, pilot: str, step: float, powers: Host | float = 1.0
+) -> Walk:
+    """Run a chain from each start. A chain with a power below one explores the density raised to that power."""
+    chains = (_Additive if pilot == "tmcmc" else _Hamiltonian)(latent, rng, starts, step, powers)
+    points, values = np.empty((transitions, *starts.shape)), np.empty((transitions, len(starts)))
+    for n in range(transitions):
+        chains.transition()
+        if n % 2:
+            chains.rescale()
+        points[n], values[n] = chains.points, chains.values
+    return Walk(points, values, chains.step)

@@ -1,0 +1,90 @@
+"""A normal fitted at a peak, by differences of gradients."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp
+
+from jaxiid.latent import Latent, difference
+from jaxiid.node import Host, Rng
+from jaxiid.pilot.climb import climb
+from jaxiid.pilot.probes import axis_scales, resolution
+from jaxiid.transport.affine import Affine
+
+STEP = 0.3  # in deviations; far above rounding, and exact for any elliptical density once the axes are right
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A peak in base coordinates."""
+
+    peak: Affine  # centred on the peak, and scaled by its curvature
+    height: float
+    bulk: Affine  # the best normal found for the mass around it
+    log_mass: float  # rough
+
+
+def curvature_normal(latent: Latent, start: Affine) -> Affine:
+    """Rescale `start` until the Hessian at its centre is minus the identity."""
+    normal, axes = start, STEP * np.eye(latent.dim)
+    for _ in range(latent.base.by_cost(7, 5, 4)):
+        values, gradients = latent.through(normal).scores(np.r_[-axes, 0 * axes[:1], axes])
+        gradients[~np.isfinite(values)] = np.nan
+        hessian = -difference(*np.split(gradients, [latent.dim, latent.dim + 1])) / STEP
+        hessian = np.where(np.isfinite(hessian), hessian, np.eye(latent.dim))
+        curvatures, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        if not curvatures.any():
+            break
+        curvatures = np.clip(abs(curvatures), 1e-4, 1e4)
+        normal = Affine(normal.loc, normal.scale @ (vectors / np.sqrt(curvatures)) @ vectors.T)
+        if abs(np.log(curvatures)).max() < 0.02:
+            break
+    return normal
+
+
+def log_mass_near(latent: Latent, normal: Affine, rng: Rng) -> tuple[float, float]:
+    """The mass by importance sampling from a normal, which errs low, and the effective share of the sample."""
+    z = rng.standard_normal((latent.base.by_cost(256, 128, 64), latent.dim))
+    log_weights = latent.through(normal).values(z) + (z**2 + np.log(2 * np.pi)).sum(axis=1) / 2
+    total = float(logsumexp(log_weights))
+    return total - np.log(len(z)), float(np.nan_to_num(1 / (len(z) * np.exp(2 * (log_weights - total)).sum())))
+
+
+def settle(latent: Latent, start: Host, rng: Rng) -> Mode:
+    """Climb from `start` to a peak, rescaling on the way. `latent` has the identity as its transport."""
+
+    def along_axes(point: Host) -> Affine:
+        return Affine.diagonal(point, axis_scales(latent, point))
+
+    normal, height = along_axes(start), -np.inf
+    rivals, trail = [normal], []
+    for attempt in range(6):
+        reached = climb(latent.through(normal), np.zeros((1, latent.dim)), 100 if attempt else 300)
+        trail = trail or [normal.colour(point) for point in reached.trail]
+        gain, height = reached.values[0] - height, reached.values[0] - normal.log_det
+        gain -= normal.log_det
+        normal = normal.moved_to(normal.colour(reached.points[0]))
+        if not gain > 0.02 + resolution(height):
+            break
+        rivals[1:] = [along_axes(normal.loc)]
+        normal = curvature_normal(latent, rivals[1])
+    log_mass, efficiency = log_mass_near(latent, normal, rng)
+    bulk = normal
+    if efficiency < 0.1:
+        # The peak may lie far from the mass, as in a funnel's neck, so try places on the way up as well.
+        for rival in rivals + [along_axes(trail[n]) for n in (2, 6, 18) if n < len(trail)]:
+            if (found := log_mass_near(latent, rival, rng)[0]) > log_mass + 1:
+                bulk, log_mass = rival, found
+    return Mode(normal, float(height), bulk, log_mass)
+
+
+def degrees_of_freedom(latent: Latent, mode: Mode, rng: Rng) -> float:
+    """Of the Student-t that falls away from the peak most like the target. Other modes only ever slow the fall."""
+    dim, dofs = latent.dim, np.array([1e6, 100, 30, 12, 7, 5, 3, 2, 1])
+    directions = rng.standard_normal((16, 1, dim))
+    radii = (dim**0.5 + 1) * np.array([1.0, 2.0, 3.0])
+    z = directions / np.linalg.norm(directions, axis=2, keepdims=True) * radii[:, None]
+    falls = np.sort(mode.height - latent.values(mode.peak.colour(z)), axis=0)[10]
+    power = (dofs + dim)[:, None]
+    misses = abs(np.log(power / 2 * np.log1p(radii**2 / power) / np.clip(falls, 1e-3, 1e9)))
+    return float(dofs[misses.sum(axis=1).argmin()])

@@ -1,0 +1,221 @@
+"""The entry points: density -> pilot -> transport -> shells -> draws -> report."""
+
+import hashlib
+import os
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxiid.drawing import draw
+from jaxiid.errors import ReliabilityWarning
+from jaxiid.execution.runner import Runner, running
+from jaxiid.execution.seeds import Seed
+from jaxiid.fitting.fitted import Fitted
+from jaxiid.fitting.setup import guard_against_deadlock, set_up
+from jaxiid.node import Host, PyTree, precision
+from jaxiid.options import Options, check_output_size, read_count
+from jaxiid.report.assessment import assess
+from jaxiid.report.plots import plot_shells
+from jaxiid.report.report import Report
+from jaxiid.report.result import Result
+from jaxiid.storage.samplers import read_fitted, write_fitted
+from jaxiid.target.layout import Layout
+from jaxiid.target.model import Model, Packaged, build_model
+
+_FITTING, _DRAWING, _BATCHES = range(3)  # branches of a seed
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sampler:
+    """A fitted sampler, from `fit` or `load`. It is immutable, and any number of draws compiles nothing more."""
+
+    _fitted: Fitted
+    _devices: Any
+    _comm: Any
+    _progress: bool | None
+
+    @property
+    def report(self) -> Report:
+        """The checks of the set-up alone, with the expected cost of a draw."""
+        with jax.enable_x64(self._fitted.x64), np.errstate(all="ignore"):
+            return assess(self._fitted, 0, self._fitted.cost, 0.0, None)
+
+    def draw(self, num_draws: int = 10_000, seed: Any = 0) -> Result:
+        """Independent draws, and their report. Calls with the same seed give the same draws."""
+        return _warned(self._draw(num_draws, seed, _DRAWING))
+
+    def batches(self, num_draws: int, batch_size: int, seed: Any = 0, *, start: int = 0) -> Iterator[Result]:
+        """`num_draws` draws in results of `batch_size`, the last perhaps smaller, made one at a time.
+
+        A batch depends only on the seed and its own number, so `start=k` resumes at batch k, counting from 0.
+        """
+        total, size = read_count(num_draws, "num_draws"), read_count(batch_size, "batch_size")
+        first, count = read_count(start, "start", least=0), -(-total // size)
+        Seed.read(seed)
+        if first > count:
+            raise ValueError(f"start is {first}, but {total:,} draws make only {count:,} batches of {size:,}.")
+        return (_warned(self._draw(min(size, total - n * size), seed, _BATCHES, n)) for n in range(first, count))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the sampler, with its `args`, for `jaxiid.load`. An old file is replaced only by a whole new one."""
+        with running(self._devices, self._comm, False, self._fitted.x64) as run:
+            run.lead(lambda run: write_fitted(run, self._fitted, path))
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the mass, bounds and acceptance in each shell, which shows where a fit is poor."""
+        return plot_shells(self._fitted.families)
+
+    def _draw(self, num_draws: int, seed: Any, *branch: int) -> Result:
+        with running(self._devices, self._comm, self._progress, self._fitted.x64) as run:
+            count, stream = _read_draws(num_draws, self._fitted.model), Seed.read(seed).child(*branch)
+            run.require_same(lambda: {"num_draws": count, "seed": stream, "the sampler": _digest(self._fitted.peaks)})
+            guard_against_deadlock(run, self._fitted.base)
+            return draw(run, self._fitted, count, stream)
+
+    def __repr__(self) -> str:
+        return f"jaxiid.Sampler of {self._fitted.model.dim} parameters: " + str(self.report).partition(": ")[2]
+
+
+def fit(
+    logdensity: Any,
+    init: PyTree = None,
+    *,
+    seed: Any = 0,
+    devices: Any = None,
+    comm: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Sampler:
+    """Do all the set-up for a density, once, and return a sampler to draw from.
+
+    Args:
+        logdensity: A JAX function of the parameters that returns their log-density, up to a constant;
+            or a model from `from_numpyro`.
+        init: A point at which it is finite: a scalar, an array or any pytree. A NumPyro model needs none.
+        seed: An int or a JAX key. It alone decides the outcome.
+        args: A tuple of data, passed as `logdensity(x, *args)`. New values of the same shape compile nothing.
+        constraints: Members of `jaxiid.constraints`, in a pytree or partial dict that matches `init`.
+        tolerance: The total-variation error above which draws are called unreliable. The default is 1e-3.
+        starts: A list of further points like `init`, near modes that the search might miss.
+        progress: Whether to show a progress bar. The default is to show one on a terminal or in a notebook.
+
+    Rarely needed:
+        method: "rejection" (the default), or "minorization", the paper's Algorithm 1.
+        transport: "affine" or "flow", rather than choosing between them; `Affine(loc, scale)`; `Radial(b)`; a JAX
+            function from a latent vector to the parameters; or several of the last three joined by `@`.
+        pilot: "hmc", the default where there is a gradient, or "tmcmc".
+        shells: `Shells(first, step, count, size)`, the paper's hand-set radii.
+        max_evaluations: The most density evaluations that one call may make.
+        devices: The JAX devices to use. The default is all that are local.
+        comm: An mpi4py communicator, every rank of which makes the same call.
+
+    Raises:
+        SamplingError: No draws can be made, or the budget is spent.
+        TypeError, ValueError: An argument is wrong.
+    """
+    with running(devices, comm, progress, precision() == np.float64) as run:
+        settings = Options.read(options)
+        fitted = _fit(run, *_read_model(logdensity, init, settings), settings, Seed.read(seed))
+    return Sampler(fitted, devices, comm, progress)
+
+
+def sample(
+    logdensity: Any,
+    init: PyTree = None,
+    num_draws: int = 10_000,
+    seed: Any = 0,
+    *,
+    devices: Any = None,
+    comm: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Result:
+    """Independent draws from a log-density, with a report of how far their law may be from it.
+
+    The same as `fit(logdensity, init, seed=seed, ...).draw(num_draws, seed)`; `fit` lists the options.
+    Unreliable draws come with a `ReliabilityWarning`.
+    """
+    with running(devices, comm, progress, precision() == np.float64) as run:
+        settings, stream, count = Options.read(options), Seed.read(seed), read_count(num_draws, "num_draws")
+        model, points = _read_model(logdensity, init, settings)
+        _read_draws(count, model)
+        fitted = _fit(run, model, points, settings, stream, num_draws=count)
+        result = draw(run, fitted, count, stream.child(_DRAWING))
+    return _warned(result)
+
+
+def load(
+    path: str | os.PathLike[str],
+    logdensity: Any,
+    *,
+    args: tuple[Any, ...] | None = None,
+    init: PyTree = None,
+    transport: Any = None,
+    devices: Any = None,
+    comm: Any = None,
+    progress: bool | None = None,
+) -> Sampler:
+    """Open a file from `Sampler.save`. The sampler gives the same draws as the one that was saved.
+
+    A file holds no code. So pass again whatever was code: the density, a `transport` that included a function,
+    and an `init` or `args` made of your own classes.
+
+    Raises:
+        ValueError: The density gives other values than it did, the file is damaged, or its format is newer.
+    """
+    with running(devices, comm, False, precision() == np.float64) as run:
+        return Sampler(read_fitted(run, path, logdensity, args, init, transport), devices, comm, progress)
+
+
+def _read_model(logdensity: Any, init: PyTree, options: Options) -> tuple[Model, Host]:
+    """The model, and init and any starts as rows of free coordinates."""
+    starts = [] if options.starts is None else list(options.starts)
+    if isinstance(logdensity, Packaged):
+        if options.constraints is not None or options.args:
+            raise ValueError("A NumPyro model has its own constraints and data. Pass its data to from_numpyro.")
+        init = logdensity.init if init is None else logdensity.unconstrain(init)
+        starts = [logdensity.unconstrain(start) for start in starts]
+    elif init is None:
+        raise TypeError("init is missing. Pass a point at which the log-density is finite, such as jnp.zeros(3).")
+    layout = Layout.of(init, options.constraints)
+    points = [layout.flatten(init, "init"), *(layout.flatten(start, f"starts[{n}]") for n, start in enumerate(starts))]
+    return build_model(logdensity, layout, options.args), np.array(points)
+
+
+def _read_draws(num_draws: Any, model: Model) -> int:
+    count = read_count(num_draws, "num_draws")
+    check_output_size(count, (model.output_size + 1) * precision().itemsize)
+    return count
+
+
+def _fit(run: Runner, model: Model, points: Host, options: Options, seed: Seed, **also: Any) -> Fitted:
+    def call() -> dict[str, Any]:
+        named = ("method", "tolerance", "pilot", "shells", "max_evaluations")
+        transport = options.transport
+        return also | {name: getattr(options, name) for name in named} | {
+            "seed": seed.words,
+            "float64": run.x64,
+            "the kind and number of devices": (run.devices[0].platform, len(run.devices)),
+            "the shape of init": dict(zip(model.layout.names, model.layout.shapes, strict=True)),
+            "constraints": list(map(str, model.layout.supports)),
+            "the values of init and starts": _digest(points),
+            "transport": transport if isinstance(transport, str) else type(transport).__name__,
+            "the log-density or its data": model.density.digest(),
+        }
+
+    run.require_same(call)
+    return set_up(run, seed.child(_FITTING).rng(), model, points, options)
+
+
+def _digest(array: Host) -> str:
+    return hashlib.blake2b(array.tobytes(), digest_size=6).hexdigest()
+
+
+def _warned(result: Result) -> Result:
+    if not result.report.reliable:
+        warnings.warn("These draws are not reliable. " + " ".join(result.report.problems), ReliabilityWarning, stacklevel=3)
+    return result

@@ -1,0 +1,116 @@
+"""Test an envelope on points that did not set it, from both sides."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxiid.execution.runner import Runner
+from jaxiid.execution.seeds import Seed
+from jaxiid.latent import Latent
+from jaxiid.node import Host, Rng
+from jaxiid.pilot.chains import first_step, walk
+from jaxiid.pilot.warmup import Visits
+from jaxiid.shells.blocks import Block, run_in_shells
+from jaxiid.shells.bounds import Sightings, raised_bounds
+from jaxiid.shells.envelope import Envelope
+from jaxiid.shells.tally import STANDARD_ERRORS, Tally
+
+POINTS_KEPT = 8192
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """A tested envelope around one mode."""
+
+    envelope: Envelope
+    tally: Tally  # the proposals' side
+    missed: float  # the target's side: an upper estimate of mean (1 − 1/w)₊
+    typical: Host  # some latent points from the target
+
+    @property
+    def excess(self) -> float:
+        """An upper estimate of the share of this mode's mass that lies above the envelope."""
+        return max(self.tally.excess(self.envelope), self.missed)
+
+    @property
+    def cost(self) -> float:
+        return self.tally.cost(self.envelope)
+
+    @property
+    def log_mass(self) -> float:
+        return self.tally.log_mass(self.envelope)[0]
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What the chains of a test saw, for mending the envelope and for saying where it fails."""
+
+    visits: Visits  # a bounded, even sample
+    count: int
+    shells: Host  # of those above the envelope
+    log_weights: Host
+    worst_points: Host
+
+    @classmethod
+    def none(cls, dim: int) -> "Findings":
+        return cls(Visits.none(dim), 0, np.zeros(0, int), np.zeros(0), np.zeros((0, dim)))
+
+
+def _propose(run: Runner, rng: Rng, envelope: Envelope, count: int, wanted: int) -> tuple[Tally, Host]:
+    """Fresh proposals, widened so that every shell gets some, and `wanted` of them resampled by w."""
+    shares = np.exp(envelope.log_weights - envelope.log_weight)
+    counts = np.ceil(count * (shares + 0.15 / len(shares))).astype(int) + 2
+    # Systematic resampling, block by block: the expected number of copies of a point is its share of the mass.
+    copies = 1.5 * wanted * envelope.cost * shares / counts
+
+    def finish(_: int, block: Block) -> tuple[Tally, Host]:
+        tally, weights = Tally.of(envelope, block)
+        running = np.floor(block.uniform[0] + np.cumsum(np.minimum(weights * copies[block.shell], wanted / 16)))
+        return tally, np.repeat(block.z, np.diff(running, prepend=0).astype(int), axis=0)
+
+    tally, points = Tally.empty(envelope), []
+    seed = Seed.drawn_from(rng)
+    for part, some in run_in_shells(run, envelope.piece, envelope.table, envelope.block_size, seed, counts, finish):
+        tally += part
+        points.append(some)
+    pool = np.concatenate(points, dtype=float)
+    return tally, np.resize(rng.permutation(pool), (wanted, envelope.geometry.dim))
+
+
+def check_envelope(run: Runner, rng: Rng, envelope: Envelope, tolerance: float, pilot: str) -> tuple[Family, Findings]:
+    """Proposals cannot see where they never go, so chains set out from them and report what the target holds."""
+    base, geometry = envelope.piece.base, envelope.geometry
+    tolerance = min(tolerance, 0.01)
+    group, length = base.by_cost(256, 64, 16), base.by_cost(32, 24, 16)
+    groups = max(2, int(np.ceil(base.by_cost(24, 10, 5) / tolerance / (group * length))))
+    count = int(base.by_cost(48, 16, 6) / tolerance * min(envelope.cost, max(10.0, 1e6 / envelope.piece.work)))
+    tally, starts = _propose(run, rng, envelope, count, groups * group)
+    seed, thinning = Seed.drawn_from(rng), -(-groups * group * length // POINTS_KEPT)
+
+    def explore(alone: Runner, n: int) -> tuple[Host, ...]:
+        latent, some = Latent(alone, envelope.piece), starts[n * group : (n + 1) * group]
+        points, values, _ = walk(latent, seed.child(n).rng(), some, length, pilot, first_step(geometry.dim))
+        shell, log_ratio = geometry.locate(points, values)
+        log_weights = log_ratio - envelope.bounds[shell]
+        above, last = log_weights > 0, slice(None, None, -thinning)
+        worst = points[log_weights.argmax(axis=0), np.arange(group)][log_weights.max(axis=0) > 0]
+        missed = -np.expm1(-np.maximum(log_weights, 0)).mean(axis=0)
+        return missed, shell[above], log_weights[above], worst, np.vstack(points[last]), values[last].ravel()
+
+    missed, shells, log_weights, worst, points, values = map(
+        np.concatenate, zip(*run.jobs(explore, range(groups)), strict=True)
+    )
+    visits = len(missed) * length
+    # The chains are independent of one another, whatever the states within each are.
+    upper = missed.mean() + STANDARD_ERRORS * missed.std() / len(missed) ** 0.5 + 1 / visits
+    family = Family(envelope, tally, min(1.0, float(upper)), starts[: min(256, 2**16 // geometry.dim + 32)])
+    return family, Findings(Visits(points, values), visits, shells, log_weights, worst)
+
+
+def mended(family: Family, findings: Findings, tolerance: float) -> Envelope:
+    """The envelope, raised over what its test saw."""
+    envelope, tally = family.envelope, family.tally
+    shells = np.r_[tally.breach_shells, findings.shells]
+    log_ratios = np.r_[tally.breach_log_weights, findings.log_weights] + envelope.bounds[shells]
+    seen = Sightings(shells, log_ratios, tally.counts, findings.count)
+    return replace(envelope, bounds=raised_bounds(envelope.geometry, envelope.bounds, family.log_mass, seen, tolerance))

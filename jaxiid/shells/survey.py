@@ -1,0 +1,79 @@
+"""The mass, minimum and maximum of each shell, by Monte Carlo, and then by gradient ascent."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+from scipy.special import logsumexp
+
+from jaxiid.execution.compilation import compiled
+from jaxiid.execution.runner import Runner
+from jaxiid.execution.seeds import Seed
+from jaxiid.latent import Latent, Piece
+from jaxiid.node import Host, Rng, precision
+from jaxiid.shells.blocks import Block, block_size, run_in_shells
+from jaxiid.shells.geometry import Geometry
+
+CLIMBERS, ASCENT_STEPS = 64, 24
+MOST_KEPT = 2**20  # ratios kept over all shells
+
+_adam = optax.scale_by_adam(b1=0.5, b2=0.9)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """For each shell, of the log of the ratio of the latent density to the shell's shape."""
+
+    size: int
+    log_mean: Host
+    lowest: Host  # log ŝ
+    highest: Host  # (shells, kept), falling; the first column is log Ŝ
+    best_points: Host
+
+
+def survey_shells(run: Runner, rng: Rng, piece: Piece, geometry: Geometry, size: int) -> Survey:
+    count = len(geometry)
+    kept = min(size, max(32, min(size // 8, MOST_KEPT // count)))
+    total, lowest = np.full(count, -np.inf), np.full(count, np.inf)
+    highest, best_points = np.full((count, kept), -np.inf), np.zeros((count, geometry.dim))
+
+    def summarise(_: int, block: Block) -> list[tuple[Any, ...]]:
+        shells, starts = np.unique(block.shell, return_index=True)
+        return [
+            (shell, logsumexp(ratios), ratios.min(), np.sort(ratios)[-kept:], block.z[start + ratios.argmax()].copy())
+            for shell, start, ratios in zip(shells, starts, np.split(block.log_ratio, starts[1:]), strict=True)
+        ]
+
+    sizes = np.full(count, size)
+    for rows in run_in_shells(run, piece, geometry.table(), block_size(piece), Seed.drawn_from(rng), sizes, summarise):
+        for shell, log_sum, low, high, point in rows:
+            if high[-1] >= highest[shell, 0]:
+                best_points[shell] = point
+            total[shell], lowest[shell] = np.logaddexp(total[shell], log_sum), min(lowest[shell], low)
+            highest[shell] = np.sort(np.r_[highest[shell], high])[::-1][:kept]
+    return Survey(size, total - np.log(size), lowest, highest, best_points)
+
+
+def ascend(latent: Latent, geometry: Geometry, survey: Survey) -> tuple[Host, Host]:
+    """Climb the ratio within the heaviest shells, from their best points. Returns each shell's summit and ratio."""
+    summits, ratios = survey.best_points.copy(), survey.highest[:, 0].copy()
+    shells = np.argsort(-(geometry.log_volumes + ratios), kind="stable")[:CLIMBERS]
+    z, dim = summits[shells], geometry.dim
+    inner, outer = np.exp(geometry.edges[shells] + 1e-6), np.exp(geometry.edges[shells + 1] - 1e-6)
+    shapes = jax.eval_shape(_adam.init, jax.ShapeDtypeStruct((CLIMBERS, dim), precision()))
+    state = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
+    for pace in np.geomspace(0.2, 0.005, ASCENT_STEPS):
+        values, gradients = latent.scores(z)
+        found, ratio = geometry.locate(z, values)
+        higher = (found == shells) & (ratio > ratios[shells])
+        summits[shells[higher]], ratios[shells[higher]] = z[higher], ratio[higher]
+        radius = np.linalg.norm(z, axis=1, keepdims=True)
+        gradients = np.nan_to_num(radius * gradients + (dim - geometry.rates[shells, None]) * z / radius)
+        lanes = np.resize(np.clip(gradients, -1e12, 1e12), (CLIMBERS, dim))
+        update, state = compiled(_adam.update, ("adam", dim), light=True)(lanes, state)
+        z = z + pace * radius / dim**0.5 * np.asarray(update)[: len(z)]
+        radius = np.linalg.norm(z, axis=1)
+        z *= (np.clip(radius, inner, outer) / radius)[:, None]
+    return summits, ratios

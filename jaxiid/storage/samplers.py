@@ -1,0 +1,1 @@
+read_fitted=write_fitted=None

@@ -1,0 +1,1 @@
+"""Diffeomorphisms from a latent space, where the target is nearly spherical, to the parameters."""

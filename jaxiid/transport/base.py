@@ -1,0 +1,86 @@
+"""The interface of every transport, and their composition."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+from jaxiid.node import Array, Node
+
+
+class Transport(Node):
+    """A diffeomorphism θ = T(z) on flat vectors. `outer @ inner` applies `inner` first."""
+
+    def forward(self, z: Array) -> tuple[jax.Array, jax.Array]:
+        """T(z), and log |det ∇T(z)|."""
+        raise NotImplementedError
+
+    def inverse(self, x: Array) -> jax.Array:
+        """The z for which T(z) = x."""
+        raise NotImplementedError
+
+    def forward_rows(self, z: Array) -> tuple[jax.Array, jax.Array]:
+        """`forward` of each row."""
+        return jax.vmap(self.forward)(z)
+
+    def bind(self, layout: Any) -> "Transport":
+        """This transport, checked against the parameters of a model and spelled out for them."""
+        return self
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__.lower()
+
+    @property
+    def work(self) -> int:
+        """Rough count of the operations in one call, beyond a few for each coordinate."""
+        return 0
+
+    def __matmul__(self, inner: Any) -> "Composed":
+        return Composed(self, as_transport(inner))
+
+    def __rmatmul__(self, outer: Any) -> "Composed":
+        return Composed(as_transport(outer), self)
+
+
+@dataclass(frozen=True, eq=False)
+class Composed(Transport):
+    outer: Transport
+    inner: Transport
+
+    def forward(self, z: Array) -> tuple[jax.Array, jax.Array]:
+        middle, inner_log_det = self.inner.forward(z)
+        x, outer_log_det = self.outer.forward(middle)
+        return x, inner_log_det + outer_log_det
+
+    def forward_rows(self, z: Array) -> tuple[jax.Array, jax.Array]:
+        middle, inner_log_det = self.inner.forward_rows(z)
+        x, outer_log_det = self.outer.forward_rows(middle)
+        return x, inner_log_det + outer_log_det
+
+    def inverse(self, x: Array) -> jax.Array:
+        return self.inner.inverse(self.outer.inverse(x))
+
+    def bind(self, layout: Any) -> Transport:
+        return Composed(self.outer.bind(layout), self.inner.bind(layout))
+
+    @property
+    def name(self) -> str:
+        return f"{self.outer.name} + {self.inner.name}"
+
+    @property
+    def work(self) -> int:
+        return self.outer.work + self.inner.work
+
+
+def as_transport(value: Any) -> Transport:
+    from jaxiid.transport.function import Function  # a subclass of Transport, so it cannot be imported above
+
+    if isinstance(value, Transport):
+        return value
+    if callable(value) and not isinstance(value, type):
+        return Function(value)
+    raise TypeError(
+        "transport must be 'affine', 'flow', jaxiid.Affine(loc, scale), jaxiid.Radial(b), a JAX function from a "
+        f"latent vector to the parameters, or several of these joined by @; got {value!r}."
+    )

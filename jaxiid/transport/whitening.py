@@ -1,0 +1,39 @@
+"""The linear map outside a flow. It decides which coordinates the flow bends, and which it conditions on."""
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from jaxiid.node import Host
+from jaxiid.transport.affine import Affine
+
+STRONG_CORRELATION = 0.5
+LEADERS = 2
+
+
+def whitening_for_flow(affine: Affine, z: Host, scores: Host) -> tuple[Affine, Host]:
+    """Split `affine`'s normal into an outer map and an inner Cholesky factor, given latent points and their scores.
+
+    The outer map mixes only coordinates that are strongly correlated, since skew and funnels usually lie along the
+    model's own axes. It puts first the coordinates whose gradients are least linear, such as hierarchical scales.
+    """
+    root = affine.scale / affine.deviations[:, None]
+    inverse_root = np.linalg.inv(root)
+    correlation, precision = root @ root.T, inverse_root.T @ inverse_root
+    order = np.argsort(-np.median(abs((scores + z) @ inverse_root), axis=0), kind="stable")
+    partial = precision / np.sqrt(np.outer(np.diag(precision), np.diag(precision)))
+    block = connected_components(np.maximum(abs(correlation), abs(partial)) > STRONG_CORRELATION)[1]
+    # After the leaders, what explains most of the others (an intercept, say) is taken out of them first.
+    rest = order[LEADERS:]
+    pivots = np.r_[order[:LEADERS], rest[np.argsort(-(correlation[rest] ** 2).sum(axis=1), kind="stable")]]
+    outer = np.zeros_like(root)
+    for label in np.unique(block):
+        members = pivots[block[pivots] == label]
+        outer[np.ix_(members, members)] = _cholesky(root[members])
+    outer = outer[:, order]
+    return Affine(affine.loc, affine.deviations[:, None] * outer), _cholesky(np.linalg.solve(outer, root))
+
+
+def _cholesky(root: Host) -> Host:
+    """Of root rootᵀ, without forming that product and so squaring its condition number."""
+    upper = np.linalg.qr(root.T, mode="r")
+    return upper.T * np.sign(np.diag(upper))
