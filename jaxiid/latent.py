@@ -89,7 +89,12 @@ class Base(Node):
     def map(self, function: Callable[[Array], Any], rows: Array) -> Any:
         if self.lanes >= len(rows):
             return jax.vmap(function)(rows)
-        return jax.lax.map(function, rows, batch_size=self.lanes if self.lanes > 1 else None)
+        if self.lanes > 1:
+            return jax.lax.map(function, rows, batch_size=self.lanes)
+        function = jax.jit(function)  # traced once for both uses
+        blank = jax.tree.map(lambda a: jnp.full(a.shape, jnp.nan, a.dtype), jax.eval_shape(function, rows[0]))
+        # One at a time, rows of padding can be skipped.
+        return jax.lax.map(lambda row: jax.lax.cond(jnp.isnan(row[0]), lambda _: blank, function, row), rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,8 +150,8 @@ def _or_zero_density(log_density: jax.Array, points: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(log_density) & jnp.isfinite(points).all(axis=1), log_density, -jnp.inf)
 
 
-def _evaluate_with_base_points(piece: Piece, z: Array) -> tuple[Evaluated, jax.Array]:
-    return piece.evaluate(z), piece.transport.forward_rows(z)[0]
+def _base_points(piece: Piece, z: Array) -> jax.Array:
+    return piece.transport.forward_rows(z)[0]
 
 
 class Latent:
@@ -155,7 +160,7 @@ class Latent:
     def __init__(self, run: Runner, piece: Piece) -> None:
         self.run, self.piece, self.base, self.dim = run, piece, piece.base, piece.base.dim
         self._placed = jax.device_put(piece)
-        self._batch = power_of_two((1e6 if self.base.on_cpu else 1e9) / self.base.work, 4, 256)
+        self._batch = power_of_two((1e6 if self.base.on_cpu else 1e9) / self.base.work, 8, 256)
 
     @classmethod
     def plain(cls, run: Runner, base: Base) -> "Latent":
@@ -165,7 +170,7 @@ class Latent:
         return Latent(self.run, self.piece.through(transport))
 
     def evaluate(self, z: Host) -> Evaluated:
-        return self._apply(_evaluate_with_base_points, z)[0]
+        return self._apply(Piece.evaluate, z)
 
     def values(self, z: Host) -> Host:
         """The latent log-density at points of shape (..., dim)."""
@@ -176,7 +181,7 @@ class Latent:
     def base_points(self, z: Host) -> Host:
         if isinstance(self.piece.transport, Affine):
             return self.piece.transport.colour(z)
-        return self._apply(Piece.score if self._scores_are_free else _evaluate_with_base_points, z)[-1]
+        return self._apply(Piece.score, z)[2] if self._scores_are_free else self._apply(_base_points, z, charge=False)
 
     def free_points(self, z: Host) -> Host:
         return self.base_points(z) if self.base.frame is None else self.evaluate(z).x
@@ -201,10 +206,10 @@ class Latent:
         """For a cheap density, wasting gradients costs less than compiling a second program."""
         return self.base.work < CHEAP and self.base.gradient != "numeric"
 
-    def _apply(self, program: Callable[[Piece, Array], Any], z: Host) -> Any:
-        self.run.charge(len(z))
+    def _apply(self, program: Callable[[Piece, Array], Any], z: Host, charge: bool = True) -> Any:
+        self.run.charge(len(z) * charge)
         count, batch = len(z), self._batch
-        padded = np.zeros((max(1, -(-count // batch)) * batch, self.dim), precision())
+        padded = np.full((max(1, -(-count // batch)) * batch, self.dim), np.nan if self.base.lanes == 1 else 0, precision())
         padded[:count] = z
         call, batches = compiled(program, self.base.graph), padded.reshape(-1, batch, self.dim)
 

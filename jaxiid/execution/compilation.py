@@ -12,8 +12,8 @@ from jax.sharding import Mesh, PartitionSpec
 
 OWNERS_KEPT = 16
 
-# The older CPU code generator compiles twice as fast, where it still exists, and its code is no slower.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+# A first call is mostly compilation, and these about halve it. One that this XLA does not know is left out.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512, "xla_llvm_disable_expensive_passes": True}
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
 _programs: OrderedDict[Hashable, dict[Hashable, Callable[..., Any]]] = OrderedDict()
@@ -68,3 +68,8 @@ def compiled(
             body = _sharded(function, mesh_of(devices)) if devices else functools.partial(function)
             programs[key] = jax.jit(body, compiler_options=_options(light))
         return programs[key]
+
+
+def blank_state(init: Callable[[Any], Any], like: Any) -> Any:
+    """The all-zero first state of an optimiser. Calling `init` itself would compile a program for each array."""
+    return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), jax.eval_shape(init, like))

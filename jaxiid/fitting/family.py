@@ -1,7 +1,7 @@
 """Choose one mode's transport, climbing from affine to a flow only as far as needed, and test its envelope."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ from jaxiid.fitting.learning import Learner
 from jaxiid.latent import Latent, Piece
 from jaxiid.node import Host, Rng
 from jaxiid.pilot.warmup import Visits, warm_up
+from jaxiid.pilot.widened import Widened
 from jaxiid.shells.checks import Family, Findings, check_envelope, mended
 from jaxiid.shells.envelope import Envelope, build_envelope
 from jaxiid.shells.radii import Shells
@@ -22,7 +23,9 @@ GOOD_COST = 3.0  # evaluations for each draw; below this, training takes longer 
 FAIR_COST = 6.0  # below this, another round of training is unlikely to pay
 HOPELESS_COST = 1e5
 MAX_ROUNDS = 8
-MAX_MENDS = 3
+MAX_TESTS = 4
+MAX_LIFT = 1.0
+ROUGH = 0.4  # a roughness at which a draw would cost more than is fair
 
 import os,time
 def dbg(*a):
@@ -70,51 +73,53 @@ class FamilyFitter:
         if transport not in (None, "flow"):
             return self.tested(self._enclose(*run.lead(lambda run: _fixed(run, piece, visits, transport)), piece))
         attempts = []
-        if transport is None and visits.roughness < 0.7:
+        if transport is None and visits.roughness < ROUGH:
             attempts.append(self.tested(self._enclose(affine, visits, piece), GOOD_COST))
             if self._passes(attempts[0]) and attempts[0].cost <= GOOD_COST:
                 return attempts[0]
         self.hunt(piece, rng.permutation(visits.points)[:16])
-        return self._best(attempts + self._learn(piece, visits), piece, visits)
+        learned = self._learn(piece, visits)
+        if transport is None and not (self._passes(learned[-1]) and learned[-1].cost <= 2 * FAIR_COST):
+            plain = attempts[0] if attempts else self._enclose(affine, visits, piece)
+            attempts = [self.tested(plain, learned[-1].cost)]
+        return self._best(attempts + learned)
 
     def _learn(self, piece: Piece, visits: Visits) -> list[Attempt]:
-        run, rng = self.run, self.rng.spawn(1)[0]
+        """Train in rounds. Building and testing an envelope is dear, so a round must first promise to be worth it."""
+        run, rng, trouble = self.run, self.rng.spawn(1)[0], visits.points[:0]
         learner: Learner | None = None  # lives on the leading rank alone
 
-        def improve(run: Runner) -> tuple[Transport, Visits]:
+        def improve(run: Runner) -> tuple[Transport, Visits, Widened]:
             nonlocal learner
             learner = learner or Learner(run, rng, piece, visits, self.pilot)
             return learner.improve(run, trouble)
 
+        # The dearer the test, the fewer its chains, and the wider the margin by which it should be passed.
+        goal = self.tolerance / piece.base.by_cost(4, 8, 20)
         attempts: list[Attempt] = []
-        trouble, history = visits.points[:0], [visits.roughness]
-        for round in range(MAX_ROUNDS):
+        roughness: list[float] = []
+        for number in range(MAX_ROUNDS):
             with run.stage("transport"):
-                flow, held_back = run.lead(improve)
-            history.append(held_back.roughness)
+                flow, held_back, probes = run.lead(improve)
+            roughness.append(held_back.roughness)
+            dbg("round", number, roughness[-1], probes.cost(goal), run.ledger.spent)
+            stalled = len(roughness) > 3 and min(roughness[-2:]) > 0.8 * min(roughness[:-2])
+            last, wanted = stalled or number == MAX_ROUNDS - 1, GOOD_COST if number < piece.base.by_cost(2, 2, 1) else FAIR_COST
             trouble = trouble[:0]
-            dbg("round", round, history[-1], run.ledger.spent)
-            stalled = round >= 2 and history[-1] > 0.85 * min(history[1:-1])
-            if history[-1] > (0.15 if round == 0 else 0.3) and not stalled and round < MAX_ROUNDS - 1:
+            if not last and (roughness[-1] > ROUGH or probes.cost(goal) > wanted):
                 continue
-            attempts.append(attempt := self.tested(self._enclose(flow, held_back, piece), 5 * FAIR_COST))
-            passed = [a.cost for a in attempts if self._passes(a)]
-            if min(passed, default=np.inf) <= (GOOD_COST if round < 2 else FAIR_COST) or (passed and stalled and len(attempts) > 2):
-                break
-            if len(attempts) > 2 and min(a.cost for a in attempts) > HOPELESS_COST:
+            attempt = _lifted(self._enclose(flow, held_back, piece), probes, goal)
+            attempts.append(attempt := self.tested(attempt, HOPELESS_COST if last else 1.3 * wanted))
+            if last or self._passes(attempt):
                 break
             trouble = np.r_[attempt.suspects[:8], attempt.findings.worst_points if attempt.findings else trouble]
         return attempts
 
-    def _best(self, attempts: list[Attempt], affine_piece: Piece, visits: Visits) -> Attempt:
+    def _best(self, attempts: list[Attempt]) -> Attempt:
         """The least work among those that pass. A flow can be worse than none."""
         if passed := [attempt for attempt in attempts if self._passes(attempt)]:
             return min(passed, key=lambda attempt: attempt.cost * attempt.envelope.piece.work)
-        untested = [attempt for attempt in attempts if not attempt.family]
-        tried = [attempt for attempt in attempts if attempt.family]
-        if untested:
-            tried.append(self.tested(min(untested, key=lambda attempt: attempt.cost)))
-        return min(tried, key=lambda attempt: (attempt.family.excess if attempt.family else np.inf, attempt.cost))
+        return min(attempts, key=lambda attempt: (attempt.family.excess if attempt.family else np.inf, attempt.cost))
 
     def _passes(self, attempt: Attempt) -> bool:
         return attempt.family is not None and attempt.family.excess <= self.tolerance
@@ -130,21 +135,30 @@ class FamilyFitter:
 
     def tested(self, attempt: Attempt, cost_limit: float = HOPELESS_COST) -> Attempt:
         """Test the envelope, and while it fails, raise it and test it afresh. Not past the limit on its cost."""
-        envelope = attempt.envelope
-        for mends in range(MAX_MENDS + 1):
-            if not envelope.cost <= cost_limit:
-                break
-            with self.run.stage("checks"):
-                family, findings = check_envelope(self.run, self.rng, envelope, self.tolerance, self.pilot)
-            attempt = Attempt(envelope, attempt.suspects, findings.visits, family, findings)
-            dbg("check", family.cost, family.tally.excess(envelope), family.missed, self.run.ledger.spent)
+        raised_limit = min(cost_limit, max(30.0, 3e6 / attempt.envelope.piece.work))
+        for tests in range(MAX_TESTS):
+            envelope, family, findings = attempt.envelope, attempt.family, attempt.findings
             if self._passes(attempt):
                 break
-            if not mends:
-                self.hunt(envelope.piece, np.r_[family.tally.breach_points[:16], findings.worst_points[:16]])
-            envelope = mended(family, findings, self.tolerance)
-            cost_limit = min(cost_limit, max(30.0, 3e6 / envelope.piece.work))
+            if family and findings:
+                if tests < 2:
+                    breaches = family.tally.breach_points[np.argsort(-family.tally.breach_log_weights)]
+                    self.hunt(envelope.piece, np.r_[breaches[:4], findings.worst_points[:16], breaches[4:]])
+                envelope = mended(family, findings, self.tolerance)
+            if not envelope.cost <= (raised_limit if family else cost_limit):
+                break
+            with self.run.stage("checks"):
+                family, findings = check_envelope(self.run, self.rng, envelope, self.tolerance, self.pilot, family)
+            attempt = Attempt(envelope, attempt.suspects, findings.visits if findings.count else attempt.visits, family, findings)
+            dbg("check", family.cost, family.tally.excess(envelope), family.missed, self.run.ledger.spent)
         return attempt
+
+
+def _lifted(attempt: Attempt, probes: Widened, goal: float) -> Attempt:
+    envelope = attempt.envelope
+    shell, log_ratio = envelope.geometry.locate(probes.points, probes.values)
+    lift = np.clip(probes.lift(log_ratio - envelope.bounds[shell], goal), 0, MAX_LIFT)
+    return replace(attempt, envelope=replace(envelope, bounds=envelope.bounds + lift))
 
 
 def _inverse_rows(transport: Transport, x: Host) -> jax.Array:

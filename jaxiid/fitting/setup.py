@@ -22,7 +22,7 @@ from jaxiid.pilot.modes import MAX_MODES, ModeSearch, shares_of
 from jaxiid.pilot.probes import with_traceable_gradient
 from jaxiid.report import diagnosis
 from jaxiid.report.rounding import rounding_error
-from jaxiid.shells.checks import Family, Findings, mended
+from jaxiid.shells.checks import Family, Findings
 from jaxiid.target.model import Model
 from jaxiid.transport.affine import Affine
 from jaxiid.transport.base import Transport, as_transport
@@ -62,17 +62,12 @@ def set_up(run: Runner, rng: Rng, model: Model, points: Host, options: Options) 
 def repair(run: Runner, rng: Rng, fitted: Fitted, families: list[Family]) -> Fitted:
     """After draws have shown an envelope to be too low. `families` hold the draws' tallies as well."""
     fitter = _Fitter(run, rng, fitted.model, fitted.options, fitted.base, fitted.modes)
-    attempts = []
+    nothing = Findings.none(fitted.model.dim)
     try:
-        for family, tolerance in zip(families, fitter.tolerances, strict=True):
-            envelope, breaches = family.envelope, family.tally.breach_points
-            nothing = Findings.none(envelope.geometry.dim)
-            attempt = Attempt(envelope, breaches, nothing.visits, family, nothing)
-            if family.excess > tolerance:
-                fitter.hunt(envelope.piece, breaches[np.argsort(-family.tally.breach_log_weights)])
-                raised = Attempt(mended(family, nothing, tolerance), breaches, nothing.visits)
-                attempt = fitter.for_family(tolerance).tested(raised)
-            attempts.append(attempt)
+        attempts = [
+            fitter.for_family(tolerance).tested(Attempt(family.envelope, family.typical, nothing.visits, family, nothing))
+            for family, tolerance in zip(families, fitter.tolerances, strict=True)
+        ]
     except NewMode:
         attempts = fitter.fit_families()
     return fitter.finish(attempts)

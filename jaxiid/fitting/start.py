@@ -11,10 +11,10 @@ from jaxiid.execution.compilation import compiled
 from jaxiid.execution.runner import Runner
 from jaxiid.latent import Base, Latent
 from jaxiid.node import Host, Rng
-from jaxiid.pilot.laplace import Mode, settle
+from jaxiid.pilot.laplace import Mode, along_axes, settle
 from jaxiid.pilot.modes import ModeSearch
 from jaxiid.pilot.probes import axis_scales, flat_direction, gradient_is_sound, with_traceable_gradient
-from jaxiid.pilot.walls import box_within, find_walls, walls_near
+from jaxiid.pilot.walls import box_within, find_walls, meets_a_cliff, walls_near
 from jaxiid.report.wording import combination
 from jaxiid.target.supports import box_coordinates
 from jaxiid.transport.affine import Affine
@@ -55,16 +55,22 @@ def locate(
     use_walls: bool,
 ) -> Located:
     """Find any walls, and then the modes. `points` are init and then any starts."""
-    platform, walls = run.devices[0].platform, None
-    if frame is None and use_walls:
-        walls = _walls_around(Latent.plain(run, plain), points, rng)
-    base = framed(plain, frame or walls, platform)
-    latent, mode = _first_mode(run, rng, base, _in_base(run, base, points)[0])
+    platform = run.devices[0].platform
+
+    def climb_within(frame: Transport | None, x: Host) -> tuple[Latent, Mode]:
+        base = framed(plain, frame, platform)
+        return _first_mode(run, rng, base, _in_base(run, base, x[None])[0])
+
+    (latent, mode), walls = climb_within(frame, points[0]), None
+    if frame is None and use_walls and meets_a_cliff(latent, mode.bulk, rng):
+        walls = _walls_around(latent, points, rng)
+    if walls is not None and walls_near(latent, walls, mode.bulk, rng)[0] is None:
+        walls = None
     if walls is not None:
+        latent, mode = climb_within(walls, points[0])
         near, x = walls_near(latent, walls, mode.bulk, rng)
-        if near is None or np.isfinite([near.lower, near.upper]).sum() < np.isfinite([walls.lower, walls.upper]).sum():
-            walls = near
-            latent, mode = _first_mode(run, rng, framed(plain, walls, platform), x)
+        if near is None or not np.array_equal([near.lower, near.upper], [walls.lower, walls.upper]):
+            walls, (latent, mode) = near, climb_within(near, x)
     origin, *guesses = _in_base(run, latent.base, points)
     flat = flat_direction(latent, mode.peak, [mode.peak.loc - origin, mode.peak.loc], rng)
     if flat is not None:
@@ -80,7 +86,7 @@ def _walls_around(latent: Latent, points: Host, rng: Rng) -> Box | None:
     if box is None:
         return None
     keep = np.array([(points >= box.lower).all(axis=0), (points <= box.upper).all(axis=0)])
-    return box_within(np.array([box.lower, box.upper]), keep, points[0])[0]
+    return box_within(np.array([box.lower, box.upper]), keep)
 
 
 def _inverse_rows(frame: Transport, x: Host) -> jax.Array:
@@ -109,13 +115,13 @@ def _in_base(run: Runner, base: Base, points: Host) -> Host:
 def _first_mode(run: Runner, rng: Rng, base: Base, start: Host) -> tuple[Latent, Mode]:
     """Climb from the start, by finite differences if autodiff proves unsound at either end."""
     latent = Latent.plain(run, base)
-    numeric = Latent.plain(run, replace(base, gradient="numeric"))
-    if base.gradient != "numeric":
-        if gradient_is_sound(latent, Affine.diagonal(start, axis_scales(latent, start)), rng):
-            mode = settle(latent, start, rng)
-            if gradient_is_sound(latent, mode.bulk, rng):
-                return latent, mode
-    return numeric, settle(numeric, start, rng)
+    normal = along_axes(latent, start)
+    if base.gradient != "numeric" and gradient_is_sound(latent, normal, rng):
+        mode = settle(latent, normal, rng)
+        if gradient_is_sound(latent, mode.bulk, rng):
+            return latent, mode
+    latent = Latent.plain(run, replace(base, gradient="numeric"))
+    return latent, settle(latent, normal, rng)
 
 
 def _improper(latent: Latent, mode: Mode, direction: Host, decoder: Decoder) -> str:

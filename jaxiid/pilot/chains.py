@@ -59,16 +59,19 @@ class _Hamiltonian(_Chains):
 
     def transition(self) -> None:
         steps, ordinary = self.steps()
-        kicks = steps * self.powers[:, None]
-        start = self.rng.standard_normal(self.points.shape)
+        powers, start = self.powers[:, None], self.rng.standard_normal(self.points.shape)
+        # Under a flow the target is nearly a standard normal. That part of the motion is a rotation, done exactly.
+        spring = float(self.latent.piece.transport.learned)
+        angles = steps * np.sqrt(powers)
+        cos, sinc = (np.cos(angles), np.sin(angles) / np.sqrt(powers)) if spring else (1.0, steps)
         points, gradients, momenta = self.points, self.gradients, start
-        for _ in range(min(MAX_LEAPS, int(np.ceil(self.rng.uniform(0.8, 2.2) / self.step)))):
-            momenta = momenta + kicks / 2 * gradients
-            points = points + steps * momenta
+        for _ in range(int(np.clip(self.rng.uniform(1.0, 2.4) / self.step + self.rng.random(), 1, MAX_LEAPS))):
+            momenta = momenta + steps / 2 * powers * (gradients + spring * points)
+            points, momenta = cos * points + sinc * momenta, cos * momenta - spring * powers * sinc * points
             values, gradients = self.evaluate(points)
-            momenta = momenta + kicks / 2 * gradients
+            momenta = momenta + steps / 2 * powers * (gradients + spring * points)
         taken = self.consider(points, values, gradients, (start**2 - momenta**2).sum(axis=1) / 2)
-        self.step *= np.exp(taken[ordinary].mean() - 0.7)
+        self.step = min(self.step * np.exp(taken[ordinary].mean() - 0.7), 1.0 if spring else np.inf)
 
 
 class _Additive(_Chains):
@@ -89,19 +92,16 @@ class _Additive(_Chains):
         self.rescale()
 
 
-def first_step(dim: int) -> float:
-    return 0.9 / dim**0.25
-
-
 def walk(
-    latent: Latent, rng: Rng, starts: Host, transitions: int, pilot: str, step: float, powers: Host | float = 1.0
+    latent: Latent, rng: Rng, starts: Host, transitions: int, pilot: str, step: float | None = None, powers: Host | float = 1.0
 ) -> Walk:
     """Run a chain from each start. A chain with a power below one explores the density raised to that power."""
+    step = step or (0.9 if latent.piece.transport.learned else 0.9 / latent.dim**0.25)
     chains = (_Additive if pilot == "tmcmc" else _Hamiltonian)(latent, rng, starts, step, powers)
     points, values = np.empty((transitions, *starts.shape)), np.empty((transitions, len(starts)))
     for n in range(transitions):
         chains.transition()
-        if n % 2:
+        if n % 4 == 3:
             chains.rescale()
         points[n], values[n] = chains.points, chains.values
     return Walk(points, values, chains.step)

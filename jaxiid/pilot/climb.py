@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxiid.execution.compilation import compiled
+from jaxiid.execution.compilation import blank_state, compiled
 from jaxiid.latent import Latent
-from jaxiid.node import Host, precision
+from jaxiid.node import Host
 from jaxiid.pilot.probes import resolution
 
 LANES = 64
@@ -30,15 +30,14 @@ def _turn(state: Any, point: jax.Array, gradient: jax.Array, moved: jax.Array, f
     return -direction, jax.tree.map(lambda new, old: jnp.where(moved, new, old), updated, state)
 
 
-_turn_lanes = jax.vmap(_turn)
+_start_lanes, _turn_lanes = jax.vmap(_lbfgs.init), jax.vmap(_turn)
 
 
 class _Compass:
     """optax's memory of curvature. Its own line search takes seconds to compile, so the host does that part."""
 
     def __init__(self, dim: int) -> None:
-        shapes = jax.eval_shape(jax.vmap(_lbfgs.init), jax.ShapeDtypeStruct((LANES, dim), precision()))
-        self._state = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
+        self._state = blank_state(_start_lanes, np.zeros((LANES, dim)))
         self._turn = compiled(_turn_lanes, ("lbfgs", dim), light=dim <= 64)
 
     def directions(self, *lanes: Host) -> Host:

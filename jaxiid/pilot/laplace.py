@@ -27,7 +27,7 @@ class Mode:
 def curvature_normal(latent: Latent, start: Affine) -> Affine:
     """Rescale `start` until the Hessian at its centre is minus the identity."""
     normal, axes = start, STEP * np.eye(latent.dim)
-    for _ in range(latent.base.by_cost(7, 5, 4)):
+    for _ in range(latent.base.by_cost(7, 5, 2)):
         values, gradients = latent.through(normal).scores(np.r_[-axes, 0 * axes[:1], axes])
         gradients[~np.isfinite(values)] = np.nan
         hessian = -difference(*np.split(gradients, [latent.dim, latent.dim + 1])) / STEP
@@ -50,29 +50,28 @@ def log_mass_near(latent: Latent, normal: Affine, rng: Rng) -> tuple[float, floa
     return total - np.log(len(z)), float(np.nan_to_num(1 / (len(z) * np.exp(2 * (log_weights - total)).sum())))
 
 
-def settle(latent: Latent, start: Host, rng: Rng) -> Mode:
-    """Climb from `start` to a peak, rescaling on the way. `latent` has the identity as its transport."""
+def along_axes(latent: Latent, point: Host, guess: Affine | None = None) -> Affine:
+    return Affine.diagonal(point, axis_scales(latent, point, 1.0 if guess is None else guess.deviations))
 
-    def along_axes(point: Host) -> Affine:
-        return Affine.diagonal(point, axis_scales(latent, point))
 
-    normal, height = along_axes(start), -np.inf
-    rivals, trail = [normal], []
+def settle(latent: Latent, start: Affine, rng: Rng) -> Mode:
+    """Climb from the centre of `start` to a peak, rescaling on the way. `latent` has the identity as its transport."""
+    normal, height = start, -np.inf
+    rivals, trail = [start], []
     for attempt in range(6):
         reached = climb(latent.through(normal), np.zeros((1, latent.dim)), 100 if attempt else 300)
         trail = trail or [normal.colour(point) for point in reached.trail]
-        gain, height = reached.values[0] - height, reached.values[0] - normal.log_det
-        gain -= normal.log_det
+        before, height = height, reached.values[0] - normal.log_det
         normal = normal.moved_to(normal.colour(reached.points[0]))
-        if not gain > 0.02 + resolution(height):
+        if not height > before + 0.02 + resolution(height):
             break
-        rivals[1:] = [along_axes(normal.loc)]
+        rivals[1:] = [along_axes(latent, normal.loc, rivals[-1])]
         normal = curvature_normal(latent, rivals[1])
     log_mass, efficiency = log_mass_near(latent, normal, rng)
     bulk = normal
     if efficiency < 0.1:
         # The peak may lie far from the mass, as in a funnel's neck, so try places on the way up as well.
-        for rival in rivals + [along_axes(trail[n]) for n in (2, 6, 18) if n < len(trail)]:
+        for rival in rivals + [along_axes(latent, trail[n], start) for n in (2, 6, 18) if n < len(trail)]:
             if (found := log_mass_near(latent, rival, rng)[0]) > log_mass + 1:
                 bulk, log_mass = rival, found
     return Mode(normal, float(height), bulk, log_mass)

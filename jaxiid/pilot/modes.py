@@ -5,7 +5,7 @@ import numpy as np
 from jaxiid.latent import Latent, Share
 from jaxiid.node import Host, Rng
 from jaxiid.pilot.climb import LANES, climb
-from jaxiid.pilot.laplace import Mode, degrees_of_freedom, settle
+from jaxiid.pilot.laplace import Mode, along_axes, degrees_of_freedom, settle
 from jaxiid.pilot.probes import resolution
 
 MAX_MODES = 32
@@ -43,7 +43,7 @@ class ModeSearch:
     def add_guesses(self, guesses: Host) -> None:
         """A guess may lie on a far narrower hill than any known, so each is climbed on its own scale."""
         for guess in guesses:
-            self._add(settle(self._latent, guess, self._rng))
+            self._add(guess)
 
     def climb_from(self, starts: Host) -> None:
         main, latent = self.modes[0], self._latent
@@ -59,10 +59,11 @@ class ModeSearch:
                 if false_alarms >= allowed or len(self.modes) > MAX_MODES:
                     break
                 if self._is_new(points[lane], values[lane]):
-                    false_alarms += not self._add(settle(latent, points[lane], self._rng))
+                    false_alarms += not self._add(points[lane])
 
-    def _add(self, mode: Mode) -> bool:
-        """Whether it is a new mode that matters."""
+    def _add(self, start: Host) -> bool:
+        """Whether it leads to a new mode that matters."""
+        mode = settle(self._latent, along_axes(self._latent, start), self._rng)
         if not (np.isfinite(mode.log_mass) and self._is_new(mode.peak.loc, mode.height)):
             return False
         self._seen.append(mode)

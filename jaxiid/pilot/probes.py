@@ -15,18 +15,26 @@ def resolution(values: Host | float) -> Host:
     return 8 * float(np.finfo(precision()).eps) * np.abs(values)
 
 
-def axis_scales(latent: Latent, point: Host) -> Host:
-    """Along each axis, the step over which the log-density bends by one: a normal's conditional deviation."""
-    centre = latent.values(point)
-    bend = max(1.0, float(4 * resolution(centre)))
-    low, high = np.full(latent.dim, -62.0), np.full(latent.dim, 62.0)
-    for _ in range(8):
-        middle = (low + high) / 2
-        right, left = latent.values(point + np.array([1, -1])[:, None, None] * np.diag(2.0**middle)) - centre
+def axis_scales(latent: Latent, point: Host, guess: Host | float = 1.0) -> Host:
+    """Along each axis, the step over which the log-density bends by about one: a normal's conditional deviation."""
+    centre, reach = latent.values(point), 62.0
+    wanted = max(1.0, float(4 * resolution(centre)))
+    low, high = np.full(latent.dim, -reach), np.full(latent.dim, reach)
+    logs, axes = np.log2(guess) + np.zeros(latent.dim), np.arange(latent.dim)
+    for attempt in range(12):
+        moves = (axes[:, None] == np.arange(latent.dim)) * 2.0 ** logs[axes, None]
+        right, left = latent.values(point + np.array([moves, -moves])) - centre
         # Beside a boundary only one side tells anything.
-        too_far = ~(np.where(np.isfinite(right + left), abs(right + left), abs(np.maximum(right, left))) < bend)
-        low, high = np.where(too_far, low, middle), np.where(too_far, middle, high)
-    return np.where(high < 62, 2.0 ** ((low + high) / 2), np.maximum(1.0, abs(point)))
+        bend = np.log2(abs(np.where(np.isfinite(right + left), right + left, np.maximum(right, left))) / wanted)
+        low[axes], high[axes] = np.where(bend < 0, logs[axes], low[axes]), np.where(bend < 0, high[axes], logs[axes])
+        # A parabola gives the answer at once. Where that leaves the bracket or is slow to agree, bisect.
+        parabolic = logs[axes] - bend / 2
+        trusted = (parabolic >= low[axes]) & (parabolic <= high[axes]) & ((attempt < 3) | (abs(bend) < 1))
+        logs[axes] = np.where(trusted, parabolic, (low + high)[axes] / 2)
+        axes = axes[~(abs(bend) < 1) & ((high - low)[axes] > 0.5)]
+        if not len(axes):
+            break
+    return np.where(logs < reach - 1, 2.0**logs, np.maximum(1.0, abs(point)))
 
 
 def with_traceable_gradient(base: Base) -> Base:
@@ -59,7 +67,7 @@ def flat_direction(latent: Latent, normal: Affine, hints: list[Host], rng: Rng) 
     It is in units of each coordinate's conditional scale. The rays start beside the mode, so that a ridge which
     narrows as it goes, such as a funnel's neck, does not count.
     """
-    scales, dim = axis_scales(latent, normal.loc), latent.dim
+    scales, dim = axis_scales(latent, normal.loc, normal.deviations), latent.dim
     widest = np.linalg.svd(normal.scale / scales[:, None])[0][:, 0]
     oblique = np.array([v / np.linalg.norm(v) for v in (widest, *(hint / scales for hint in hints)) if v.any()])
     starts = normal.loc + 0.3 * scales * rng.standard_normal((3, dim)) / dim**0.5

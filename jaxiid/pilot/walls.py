@@ -9,12 +9,17 @@ import numpy as np
 from jaxiid.latent import Latent
 from jaxiid.node import Host, Rng, representable
 from jaxiid.pilot.probes import axis_scales
-from jaxiid.target.supports import box_coordinates
 from jaxiid.transport.affine import Affine
 from jaxiid.transport.box import Box
 
 CLIFF = 1e3  # a fall of the log-density that leaves nothing
 SIDES = np.array([-1.0, 1.0])[:, None]
+
+
+def meets_a_cliff(latent: Latent, bulk: Affine, rng: Rng) -> bool:
+    """Whether the density drops to nothing under some of this normal, so that walls are worth looking for."""
+    values = latent.through(bulk).values(np.r_[np.zeros((1, latent.dim)), rng.standard_normal((127, latent.dim))])
+    return bool((values < values[0] - 100 * CLIFF).mean() > 0.03)
 
 
 def find_walls(latent: Latent, start: Host, rng: Rng) -> Box | None:
@@ -52,7 +57,7 @@ def find_walls(latent: Latent, start: Host, rng: Rng) -> Box | None:
     margin = np.minimum(0.1 * scales, (walls[1] - walls[0]) / 4)
     start = np.clip(start, walls[0] + margin, walls[1] - margin)
     nearby = np.clip(start + 2 * scales * rng.standard_normal((32, dim)), walls[0] + margin, walls[1] - margin)
-    return box_within(walls, ~leaks(latent, walls, np.r_[start[None], nearby], scales, rng, 64), start)[0]
+    return box_within(walls, ~leaks(latent, walls, np.r_[start[None], nearby], scales, rng, 64))
 
 
 def _plainest(a: float, b: float) -> float:
@@ -64,12 +69,10 @@ def _plainest(a: float, b: float) -> float:
     return next((c for c in candidates if low <= representable(np.array(c)) <= high), a)
 
 
-def box_within(walls: Host, keep: Host, point: Host) -> tuple[Box | None, Host]:
-    """The box of some of the walls, and `point` in its coordinates."""
-    lower, upper = np.where(keep, walls, SIDES * np.inf)
-    if not np.isfinite([lower, upper]).any():
-        return None, point
-    return Box(lower, upper), box_coordinates(lower, upper, point)
+def box_within(walls: Host, keep: Host) -> Box | None:
+    """The box of some of the walls."""
+    kept = np.where(keep, walls, SIDES * np.inf)
+    return Box(*kept) if np.isfinite(kept).any() else None
 
 
 def leaks(latent: Latent, walls: Host, points: Host, scales: Host, rng: Rng, tries: int) -> Host:
@@ -86,7 +89,7 @@ def leaks(latent: Latent, walls: Host, points: Host, scales: Host, rng: Rng, tri
 
 
 def walls_near(framed: Latent, box: Box, bulk: Affine, rng: Rng) -> tuple[Box | None, Host]:
-    """Keep only the walls that the mass comes near, since the frame bends what may have been a normal."""
+    """The walls that the mass comes near, and its centre. A far wall would only bend what may be a normal."""
     x = framed.through(bulk).evaluate(np.r_[np.zeros((1, framed.dim)), rng.standard_normal((64, framed.dim))]).x
     walls, spread = np.array([box.lower, box.upper]), np.median(abs(x[1:] - x[0]), axis=0) / 0.67
-    return box_within(walls, ~(abs(walls - x[0]) > 6 * spread), x[0])
+    return box_within(walls, ~(abs(walls - x[0]) > 4 * spread)), x[0]

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxiid.latent import Latent
 from jaxiid.node import Host, Rng
-from jaxiid.pilot.chains import first_step, walk
+from jaxiid.pilot.chains import walk
 from jaxiid.transport.affine import Affine
 
 ELLIPTICAL = 0.01  # a roughness below which the peak's own curvature cannot be bettered
@@ -98,7 +98,8 @@ def warm_up(latent: Latent, rng: Rng, pilot: str) -> tuple[Affine, Visits]:
     assert isinstance(affine, Affine)
     if pilot != "tmcmc" and is_elliptical(latent, rng):
         return affine, Visits.none(latent.dim)
-    z, step, dim = scatter(latent, rng, chain_count(latent)), first_step(latent.dim), latent.dim
+    z, dim = scatter(latent, rng, chain_count(latent)), latent.dim
+    step: float | None = None
     length = max(12, -(-3 * dim // len(z)))
     for window in range(latent.base.by_cost(8, 6, 4)):
         trail, _, step = walk(latent, rng, z, length, pilot, step)

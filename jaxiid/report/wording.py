@@ -11,4 +11,4 @@ def combination(weights: Host, names: list[str], most: int = 6) -> str:
     """A direction, such as `+1·a −0.5·b`, by its largest parts."""
     parts = np.sort(np.argsort(-abs(weights), kind="stable")[: min(most, np.count_nonzero(weights))])
     terms = (f"{weights[n] / abs(weights).max():+.2g}·{names[n]}" for n in parts)
-    return " ".join(terms) + " …" * (np.count_nonzero(weights) > most)
+    return " ".join(terms) + (" …" if np.count_nonzero(weights) > most else "")

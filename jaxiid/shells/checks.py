@@ -8,7 +8,7 @@ from jaxiid.execution.runner import Runner
 from jaxiid.execution.seeds import Seed
 from jaxiid.latent import Latent
 from jaxiid.node import Host, Rng
-from jaxiid.pilot.chains import first_step, walk
+from jaxiid.pilot.chains import walk
 from jaxiid.pilot.warmup import Visits
 from jaxiid.shells.blocks import Block, run_in_shells
 from jaxiid.shells.bounds import Sightings, raised_bounds
@@ -16,6 +16,7 @@ from jaxiid.shells.envelope import Envelope
 from jaxiid.shells.tally import STANDARD_ERRORS, Tally
 
 POINTS_KEPT = 8192
+COARSEST = 0.01  # a looser tolerance is tested as thoroughly as this one
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,34 +78,60 @@ def _propose(run: Runner, rng: Rng, envelope: Envelope, count: int, wanted: int)
     return tally, np.resize(rng.permutation(pool), (wanted, envelope.geometry.dim))
 
 
-def check_envelope(run: Runner, rng: Rng, envelope: Envelope, tolerance: float, pilot: str) -> tuple[Family, Findings]:
-    """Proposals cannot see where they never go, so chains set out from them and report what the target holds."""
-    base, geometry = envelope.piece.base, envelope.geometry
-    tolerance = min(tolerance, 0.01)
-    group, length = base.by_cost(256, 64, 16), base.by_cost(32, 24, 16)
-    groups = max(2, int(np.ceil(base.by_cost(24, 10, 5) / tolerance / (group * length))))
-    count = int(base.by_cost(48, 16, 6) / tolerance * min(envelope.cost, max(10.0, 1e6 / envelope.piece.work)))
-    tally, starts = _propose(run, rng, envelope, count, groups * group)
-    seed, thinning = Seed.drawn_from(rng), -(-groups * group * length // POINTS_KEPT)
+def _from_proposals(run: Runner, rng: Rng, envelope: Envelope, tolerance: float, wanted: int) -> tuple[Tally, Host]:
+    affordable_cost = min(envelope.cost, max(10.0, 1e6 / envelope.piece.work))
+    count = int(envelope.piece.base.by_cost(48, 16, 6) * affordable_cost / min(tolerance, COARSEST))
+    tally, starts = _propose(run, rng, envelope, count, wanted)
+    for _ in range(2):
+        # One high proposal can fail a sound envelope. More proposals, pooled with it, settle whether it is rare.
+        if tolerance < tally.excess(envelope) < 3 * tolerance:
+            tally += _propose(run, rng, envelope, count, 1)[0]
+    return tally, starts
+
+
+def _from_chains(
+    run: Runner, rng: Rng, envelope: Envelope, starts: list[Host], length: int, tolerance: float, pilot: str
+) -> tuple[float, Findings]:
+    chains, seed = sum(map(len, starts)), Seed.drawn_from(rng)
+    kept = slice(None, None, chains * length // -POINTS_KEPT)
 
     def explore(alone: Runner, n: int) -> tuple[Host, ...]:
-        latent, some = Latent(alone, envelope.piece), starts[n * group : (n + 1) * group]
-        points, values, _ = walk(latent, seed.child(n).rng(), some, length, pilot, first_step(geometry.dim))
-        shell, log_ratio = geometry.locate(points, values)
+        points, values, _ = walk(Latent(alone, envelope.piece), seed.child(n).rng(), starts[n], length, pilot)
+        shell, log_ratio = envelope.geometry.locate(points, values)
         log_weights = log_ratio - envelope.bounds[shell]
-        above, last = log_weights > 0, slice(None, None, -thinning)
-        worst = points[log_weights.argmax(axis=0), np.arange(group)][log_weights.max(axis=0) > 0]
-        missed = -np.expm1(-np.maximum(log_weights, 0)).mean(axis=0)
-        return missed, shell[above], log_weights[above], worst, np.vstack(points[last]), values[last].ravel()
+        above, missed = log_weights > 0, -np.expm1(-np.maximum(log_weights, 0)).mean(axis=0)
+        worst = points[log_weights.argmax(axis=0), np.arange(len(missed))][missed > 0]
+        return missed, shell[above], log_weights[above], worst, np.vstack(points[kept]), values[kept].ravel()
 
-    missed, shells, log_weights, worst, points, values = map(
-        np.concatenate, zip(*run.jobs(explore, range(groups)), strict=True)
-    )
+    reports, total = [], 0.0
+    for report in run.jobs(explore, range(len(starts))):
+        reports.append(report)
+        total += report[0].sum()
+        if total > tolerance * chains and len(reports) * len(starts[0]) >= 128:
+            break  # it has failed, whatever the other chains find
+    missed, shells, log_weights, worst, points, values = map(np.concatenate, zip(*reports, strict=True))
     visits = len(missed) * length
     # The chains are independent of one another, whatever the states within each are.
     upper = missed.mean() + STANDARD_ERRORS * missed.std() / len(missed) ** 0.5 + 1 / visits
-    family = Family(envelope, tally, min(1.0, float(upper)), starts[: min(256, 2**16 // geometry.dim + 32)])
-    return family, Findings(Visits(points, values), visits, shells, log_weights, worst)
+    return min(1.0, float(upper)), Findings(Visits(points, values), visits, shells, log_weights, worst)
+
+
+def check_envelope(
+    run: Runner, rng: Rng, envelope: Envelope, tolerance: float, pilot: str, lower: Family | None = None
+) -> tuple[Family, Findings]:
+    """Proposals cannot see where they never go, so chains set out from them and report what the target holds.
+
+    `lower` is the test of an envelope that lay below this one. If its chains passed, so would these.
+    """
+    base = envelope.piece.base
+    group, length = base.by_cost(256, 64, 16), base.by_cost(32, 16, 12)
+    groups = max(2, int(np.ceil(base.by_cost(24, 12, 6) / min(tolerance, COARSEST) / (group * length))))
+    tally, starts = _from_proposals(run, rng, envelope, tolerance, groups * group)
+    if lower and lower.missed <= tolerance / 2:
+        missed, findings = lower.missed, Findings.none(base.dim)
+    else:
+        missed, findings = _from_chains(run, rng, envelope, np.split(starts, groups), length, tolerance, pilot)
+    return Family(envelope, tally, missed, starts[: min(256, 2**16 // base.dim + 32)].copy()), findings
 
 
 def mended(family: Family, findings: Findings, tolerance: float) -> Envelope:

@@ -3,16 +3,15 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 import optax
 from scipy.special import logsumexp
 
-from jaxiid.execution.compilation import compiled
+from jaxiid.execution.compilation import blank_state, compiled
 from jaxiid.execution.runner import Runner
 from jaxiid.execution.seeds import Seed
 from jaxiid.latent import Latent, Piece
-from jaxiid.node import Host, Rng, precision
+from jaxiid.node import Host, Rng
 from jaxiid.shells.blocks import Block, block_size, run_in_shells
 from jaxiid.shells.geometry import Geometry
 
@@ -62,8 +61,7 @@ def ascend(latent: Latent, geometry: Geometry, survey: Survey) -> tuple[Host, Ho
     shells = np.argsort(-(geometry.log_volumes + ratios), kind="stable")[:CLIMBERS]
     z, dim = summits[shells], geometry.dim
     inner, outer = np.exp(geometry.edges[shells] + 1e-6), np.exp(geometry.edges[shells + 1] - 1e-6)
-    shapes = jax.eval_shape(_adam.init, jax.ShapeDtypeStruct((CLIMBERS, dim), precision()))
-    state = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
+    state = blank_state(_adam.init, np.zeros((CLIMBERS, dim)))
     for pace in np.geomspace(0.2, 0.005, ASCENT_STEPS):
         values, gradients = latent.scores(z)
         found, ratio = geometry.locate(z, values)

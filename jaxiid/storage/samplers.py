@@ -1,1 +1,153 @@
-read_fitted=write_fitted=None
+"""What a saved sampler holds, and how it is joined to its density again.
+
+The names in `CLASSES` and those classes' field names are the file format. To change one, raise `archive.FORMAT`,
+convert older files when reading, and add a fixture beside the one in tests/data.
+"""
+
+import os
+from dataclasses import fields, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxiid.execution.runner import Cost, Runner
+from jaxiid.fitting.fitted import Fitted
+from jaxiid.fitting.setup import guard_against_deadlock, user_frame
+from jaxiid.fitting.start import framed
+from jaxiid.latent import Base, Latent, Piece, Share
+from jaxiid.methods.masses import Masses
+from jaxiid.node import Host, PyTree, precision
+from jaxiid.options import Options
+from jaxiid.pilot.laplace import Mode
+from jaxiid.shells.checks import Family
+from jaxiid.shells.envelope import Envelope
+from jaxiid.shells.geometry import Geometry
+from jaxiid.shells.radii import Shells
+from jaxiid.shells.tally import Tally
+from jaxiid.storage import archive
+from jaxiid.target.layout import Layout
+from jaxiid.target.model import Packaged, build_model
+from jaxiid.target.supports import Bounded, Ordered, Simplex, Support
+from jaxiid.transport.affine import Affine
+from jaxiid.transport.base import Composed
+from jaxiid.transport.box import Box
+from jaxiid.transport.flow import Bend, Coupling, Flow, Tails, Triangle
+from jaxiid.transport.radial import Radial
+from jaxiid.version import __version__
+
+CLASSES: dict[str, type] = {
+    "affine": Affine,
+    "bend": Bend,
+    "bounded": Bounded,
+    "box": Box,
+    "composed": Composed,
+    "cost": Cost,
+    "coupling": Coupling,
+    "envelope": Envelope,
+    "family": Family,
+    "flow": Flow,
+    "geometry": Geometry,
+    "masses": Masses,
+    "mode": Mode,
+    "options": Options,
+    "ordered": Ordered,
+    "piece": Piece,
+    "radial": Radial,
+    "real": Support,
+    "share": Share,
+    "shells": Shells,
+    "simplex": Simplex,
+    "tails": Tails,
+    "tally": Tally,
+    "triangle": Triangle,
+}
+CODE = "<code>"  # stands for what a file cannot hold, and `load` must be given again
+PROBES = 64  # for each mode
+
+
+def _savable(value: Any) -> Any:
+    try:
+        archive.encode(value, CLASSES, [])
+    except archive.UnsavableError:
+        return CODE
+    return value
+
+
+def _with_base(families: list[Family], base: Any) -> list[Family]:
+    return [replace(f, envelope=replace(f.envelope, piece=replace(f.envelope.piece, base=base))) for f in families]
+
+
+def _fingerprint(run: Runner, families: list[Family]) -> tuple[Host, Host]:
+    """Latent and model log-densities at points from each mode's bulk, and three times as far out."""
+    parts = [Latent(run, f.envelope.piece).evaluate(np.r_[f.typical[:PROBES], 3 * f.typical[:PROBES]]) for f in families]
+    return np.concatenate([part.log_density for part in parts]), np.concatenate([part.value for part in parts])
+
+
+def write_fitted(run: Runner, fitted: Fitted, path: str | os.PathLike[str]) -> None:
+    layout, options = fitted.model.layout, fitted.options
+    guard_against_deadlock(run, fitted.base)
+    content = {field.name: getattr(fitted, field.name) for field in fields(fitted) if field.name != "model"} | {
+        "options": replace(options, args=(), constraints=None, transport=_savable(options.transport)),
+        "families": _with_base(fitted.families, None),
+        "args": _savable(options.args),
+        "structure": _savable(layout.treedef.unflatten(range(len(layout.names)))),
+        "layout": (layout.names, layout.shapes, layout.supports),
+        "frame": _savable(fitted.base.frame),
+        "gradient": fitted.base.gradient,
+        "fingerprint": _fingerprint(run, fitted.families),
+        "versions": {"jaxiid": __version__, "jax": jax.__version__},
+    }
+    archive.write(path, content, CLASSES)
+
+
+def _given(saved: Any, given: Any, name: str) -> Any:
+    if given is None and isinstance(saved, str) and saved == CODE:
+        raise ValueError(f"This sampler's {name} held code or classes of your own, so pass it again: load(…, {name}=…).")
+    return saved if given is None else given
+
+
+def read_fitted(
+    run: Runner, path: str | os.PathLike[str], logdensity: Any, args: Any, init: PyTree, transport: Any
+) -> Fitted:
+    content = archive.read(path, CLASSES)
+    run.x64, platform = content["x64"], run.devices[0].platform
+    if isinstance(logdensity, Packaged):
+        init = logdensity.init
+    options = replace(
+        content["options"],
+        args=_given(content["args"], args, "args"),
+        transport=_given(content["options"].transport, transport, "transport"),
+    )
+    names, shapes, supports = content["layout"]
+    layout = Layout(jax.tree.structure(_given(content["structure"], init, "init")), names, shapes, supports)
+    if init is not None:
+        found = Layout.of(init)
+        if (found.names, found.shapes) != (names, shapes):
+            raise ValueError(f"The sampler was saved for other parameters: {dict(zip(names, shapes, strict=True))}.")
+        layout = replace(layout, treedef=found.treedef)
+    with run.settings():
+        try:
+            model = build_model(logdensity, layout, options.args)
+        except (TypeError, ValueError, KeyError, IndexError, AttributeError) as error:
+            raise ValueError(f"This is a different density: it fails on the saved parameters ({error}).") from error
+        frame = user_frame(options.transport, model) or content["frame"]
+        base = framed(Base.of(model.density, None, platform), frame, platform, content["gradient"])
+        guard_against_deadlock(run, base)
+        content |= {"model": model, "options": options, "families": _with_base(content["families"], base)}
+        _compare(content["fingerprint"], _fingerprint(run, content["families"]))
+    return Fitted(**{field.name: content[field.name] for field in fields(Fitted)})
+
+
+def _compare(saved: tuple[Host, Host], now: tuple[Host, Host]) -> None:
+    """Allow for another machine's rounding, and for more of it far out, where the density is ill conditioned."""
+    (before, values), (after, _) = saved, now
+    top, eps = before.max(), np.finfo(precision()).eps
+    fall = np.minimum(top - before, 60)
+    slack = (eps**0.5 + 16 * eps * abs(values[before.argmax()])) * (1 + fall) ** 2
+    change = abs(np.maximum(after, top - 60) - np.maximum(before, top - 60))
+    if (change > slack).any():
+        raise ValueError(
+            "This is a different density from the one that was saved: at the stored points its log differs by up to "
+            f"{change.max():.3g}. Pass the same model and data, or fit the new one."
+        )

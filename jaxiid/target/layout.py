@@ -13,8 +13,6 @@ from jaxiid.target.supports import Shape, Support
 
 MAX_DIMENSION = 5000  # the transport holds a dense matrix, and fitting it takes cubic time
 
-REAL = Support()
-
 
 def leaf_name(path: tuple[Any, ...]) -> str:
     """`a.b` for dicts and attributes, `x` for a bare array, and `x_0` for the first of a tuple."""
@@ -76,7 +74,7 @@ class Layout:
 
     @property
     def constrained(self) -> bool:
-        return any(support is not REAL for support in self.supports)
+        return any(type(support) is not Support for support in self.supports)
 
     @property
     def coordinate_names(self) -> list[str]:
@@ -129,7 +127,7 @@ def _supports(paths: list[tuple[Any, ...]], constraints: PyTree) -> tuple[Suppor
     def steps(path: tuple[Any, ...]) -> list[str]:
         return [jax.tree_util.keystr((key,), simple=True) for key in path]
 
-    supports = [REAL] * len(paths)
+    supports = [Support()] * len(paths)
     for place, support in jax.tree.leaves_with_path(constraints):
         if not isinstance(support, Support):
             raise TypeError(

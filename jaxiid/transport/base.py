@@ -36,6 +36,11 @@ class Transport(Node):
         """Rough count of the operations in one call, beyond a few for each coordinate."""
         return 0
 
+    @property
+    def learned(self) -> bool:
+        """Whether it was trained to make the target a standard normal."""
+        return False
+
     def __matmul__(self, inner: Any) -> "Composed":
         return Composed(self, as_transport(inner))
 
@@ -71,6 +76,10 @@ class Composed(Transport):
     @property
     def work(self) -> int:
         return self.outer.work + self.inner.work
+
+    @property
+    def learned(self) -> bool:
+        return self.inner.learned
 
 
 def as_transport(value: Any) -> Transport:

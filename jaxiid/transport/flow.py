@@ -1,8 +1,10 @@
 """The learned transport: a small normalising flow.
 
-From the latent side: a triangular map; then layers that each bend every coordinate and shift and scale some of them
-by functions of the others; then a map that sets the weight of each tail. Every step has a closed-form inverse.
-Steps work on points in columns, shape (dim, n), which vectorises well however small the dimension.
+From the latent side: a triangular map; then layers that each shift and scale some coordinates by functions of the
+others, and bend them all; then a map that sets the weight of each tail. Every step has a closed-form inverse.
+
+Points lie in columns, shape (dim, n), which vectorises well however small the dimension. Each step's `pull` is
+written out, since training differentiates it again, and autodiff twice over takes far longer to compile.
 """
 
 from dataclasses import dataclass
@@ -16,112 +18,115 @@ from jax.scipy.linalg import solve_triangular
 from jaxiid.node import Array, Host, Rng
 from jaxiid.transport.base import Transport
 
-CURVED_UNITS, LINEAR_UNITS = 24, 8
+CURVED_UNITS, LINEAR_UNITS = 12, 4
 MAX_LOG_SCALE = 12.0
 
 
-def _saturate(x: Array, limit: float) -> jax.Array:
-    return x * jax.lax.rsqrt(1 + (x / limit) ** 2)
-
-
-class Bend(NamedTuple):
-    """u + c √(w² + u²) about a centre: a slope for each tail. Each field has shape (dim, 1)."""
-
-    skew: Any
-    centre: Any
-    log_width: Any
-
-    def forward(self, x: Array) -> tuple[jax.Array, jax.Array]:
-        c, width, u = _saturate(self.skew, 0.98), jnp.exp(self.log_width), x - self.centre
-        root = jnp.sqrt(width**2 + u**2)
-        return x + c * (root - width), jnp.log(1 + c * u / root).sum(axis=0)
-
-    def inverse(self, y: Array) -> jax.Array:
-        c, width = _saturate(self.skew, 0.98), jnp.exp(self.log_width)
-        v = y - self.centre + c * width
-        return self.centre + (v - c * jnp.sqrt(v**2 + (1 - c**2) * width**2)) / (1 - c**2)
-
-
-class Coupling(NamedTuple):
-    """Shift and scale the coordinates that are not `given` by a one-layer network of those that are."""
-
-    given: Any  # (dim, 1), zeros and ones
-    weights_in: Any  # (units, dim)
-    bias_in: Any  # (units, 1)
-    weights_out: Any  # (2, dim, units)
-    bias_out: Any  # (2, dim, 1)
-
-    def _shift_and_log_scale(self, x: Array) -> tuple[jax.Array, jax.Array]:
-        hidden = jnp.matmul(self.weights_in * self.given.T, x, precision="highest") + self.bias_in
-        curved = (np.arange(len(hidden)) < CURVED_UNITS)[:, None]
-        hidden = jnp.where(curved, jnp.sqrt(hidden**2 + 1) - 1, hidden)
-        shift, log_scale = (
-            (jnp.matmul(weights, hidden, precision="highest") + bias) * (1 - self.given)
-            for weights, bias in zip(self.weights_out, self.bias_out, strict=True)
-        )
-        return shift, _saturate(log_scale, MAX_LOG_SCALE)
-
-    def forward(self, x: Array) -> tuple[jax.Array, jax.Array]:
-        shift, log_scale = self._shift_and_log_scale(x)
-        return x * jnp.exp(log_scale) + shift, log_scale.sum(axis=0)
-
-    def inverse(self, y: Array) -> jax.Array:
-        shift, log_scale = self._shift_and_log_scale(y)
-        return (y - shift) * jnp.exp(-log_scale)
-
-
-class Tails(NamedTuple):
-    """shift + sinh(b asinh(a x) / a) / b: tails like a power b / a of x. Each field has shape (dim, 1)."""
-
-    log_a: Any
-    log_b: Any
-    shift: Any
-
-    def forward(self, x: Array) -> tuple[jax.Array, jax.Array]:
-        y, slope = _power(x, jnp.exp(self.log_a), jnp.exp(self.log_b))
-        return y + self.shift, jnp.log(slope).sum(axis=0)
-
-    def inverse(self, y: Array) -> jax.Array:
-        return _power(y - self.shift, jnp.exp(self.log_b), jnp.exp(self.log_a))[0]
-
-
-def _power(x: Array, a: Array, b: Array) -> tuple[jax.Array, jax.Array]:
-    # Spelled with exp and log, which XLA vectorises, where sinh and arcsinh are not.
-    sign, root = jnp.where(x < 0, -1.0, 1.0).astype(x.dtype), jnp.sqrt(1 + (a * x) ** 2)
-    grown = jnp.exp(b / a * jnp.log(sign * a * x + root))
-    return sign * (grown - 1 / grown) / (2 * b), (grown + 1 / grown) / (2 * root)
-
-
-class Triangle(NamedTuple):
-    """A linear map: (I + the strict lower triangle) times a positive diagonal, plus a shift."""
-
-    lower: Any  # (dim, dim)
-    log_diagonal: Any  # (dim, 1)
-    shift: Any  # (dim, 1)
-
-    @property
-    def matrix(self) -> jax.Array:
-        return (jnp.tril(self.lower, -1) + jnp.eye(len(self.lower), dtype=self.lower.dtype)) * jnp.exp(self.log_diagonal.T)
-
-    def forward(self, z: Array) -> tuple[jax.Array, jax.Array]:
-        log_det = jnp.broadcast_to(self.log_diagonal.sum(), z.shape[1:])
-        return jnp.matmul(self.matrix, z, precision="highest") + self.shift, log_det
-
-    def inverse(self, x: Array) -> jax.Array:
-        return solve_triangular(self.matrix, x - self.shift, lower=True)
-
-
 class Pulled(NamedTuple):
-    """Points, with the gradient and value of the log-density, seen from further toward the latent side."""
+    """Points and the log-density's gradients at them, carried toward latent space, and the Jacobian so far."""
 
     points: Any
     scores: Any
-    values: Any
+    slopes: Any  # a product for each coordinate, since a log is dear
+    log_scales: Any  # a sum for each coordinate
 
-    def through(self, step: Bend | Coupling | Tails | Triangle) -> "Pulled":
-        points = step.inverse(self.points)
-        (_, log_det), transpose = jax.vjp(step.forward, points)
-        return Pulled(points, transpose((self.scores, jnp.ones_like(log_det)))[0], self.values + log_det)
+
+def _times(matrix: Array, columns: Array) -> jax.Array:
+    return jnp.matmul(matrix, columns, precision="highest")
+
+
+class Bend(NamedTuple):
+    """u + skew √(width² + u²) about a centre, with |skew| < 1: a slope for each tail. Shapes are (dim, 1)."""
+
+    skew: Any
+    centre: Any
+    width: Any
+
+    def forward(self, x: Array) -> tuple[jax.Array, jax.Array]:
+        """The image, and the slope."""
+        root = jnp.sqrt(self.width**2 + (x - self.centre) ** 2)
+        return x + self.skew * (root - self.width), 1 + self.skew * (x - self.centre) / root
+
+    def pull(self, state: Pulled) -> Pulled:
+        c, width = self.skew, self.width
+        v, k = state.points - self.centre + c * width, 1 - c**2
+        outer = jnp.sqrt(v**2 + k * width**2)
+        per_root = k / (outer - c * v)
+        slope = outer * per_root
+        scores = state.scores * slope + c * (width * per_root) ** 2 / outer
+        return Pulled(self.centre + (v - c * outer) / k, scores, state.slopes * slope, state.log_scales)
+
+
+class Coupling(NamedTuple):
+    """Shift and scale by a one-layer network. Its weights are zero wherever a coordinate would both feed and follow."""
+
+    weights_in: Any  # (units, dim)
+    bias_in: Any  # (units, 1)
+    weights_out: Any  # (2 dim, units)
+    bias_out: Any  # (2 dim, 1)
+
+    def _network(self, x: Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The shift, the log-scale, and the slope of each unit."""
+        inputs = _times(self.weights_in, x) + self.bias_in
+        curved, root = (np.arange(len(inputs)) < CURVED_UNITS)[:, None], jnp.sqrt(inputs**2 + 1)
+        shift, log_scale = jnp.split(_times(self.weights_out, jnp.where(curved, root - 1, inputs)) + self.bias_out, 2)
+        limit = x.dtype.type(MAX_LOG_SCALE)
+        return shift, jax.lax.clamp(-limit, log_scale, limit), jnp.where(curved, inputs / root, 1)
+
+    def forward(self, x: Array) -> tuple[jax.Array, jax.Array]:
+        """The image, and the log-scale."""
+        shift, log_scale, _ = self._network(x)
+        return x * jnp.exp(log_scale) + shift, log_scale
+
+    def pull(self, state: Pulled) -> Pulled:
+        shift, log_scale, unit_slopes = self._network(state.points)
+        centred, scale = state.points - shift, jnp.exp(log_scale)
+        at_units = _times(self.weights_out.T, jnp.concatenate([state.scores, state.scores * centred + 1]))
+        scores = state.scores * scale + _times(self.weights_in.T, unit_slopes * at_units)
+        return Pulled(centred / scale, scores, state.slopes, state.log_scales + log_scale)
+
+
+class Tails(NamedTuple):
+    """sinh(b asinh(a x) / a) / b: tails like the power b / a of x. Shapes are (dim, 1)."""
+
+    a: Any
+    b: Any
+
+    def forward(self, x: Array) -> tuple[jax.Array, jax.Array]:
+        """The image, and the slope."""
+        y, cosh_in, cosh_out = _power(x, self.a, self.b)
+        return y, cosh_out / cosh_in
+
+    def pull(self, y: Array, scores: Array) -> Pulled:
+        x, cosh_out, cosh_in = _power(y, self.b, self.a)
+        slope = cosh_out / cosh_in
+        scores = scores * slope + (self.b**2 * y / cosh_out - self.a**2 * x / cosh_in) / cosh_in
+        return Pulled(x, scores, slope, jnp.zeros_like(x))
+
+
+def _power(x: Array, a: Array, b: Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    # Spelled with exp and log, which are far quicker in XLA than sinh and arcsinh.
+    sign, root = jnp.where(x < 0, -1.0, 1.0).astype(x.dtype), jnp.sqrt(1 + (a * x) ** 2)
+    grown = jnp.exp(b / a * jnp.log(sign * a * x + root))
+    return sign * (grown - 1 / grown) / (2 * b), root, (grown + 1 / grown) / 2
+
+
+class Triangle(NamedTuple):
+    """shift + (I + lower) diag(exp(log_diagonal)) z, where `lower` is strictly lower triangular."""
+
+    lower: Any
+    log_diagonal: Any  # (dim, 1)
+    shift: Any  # (dim, 1)
+
+    def forward(self, z: Array) -> jax.Array:
+        scaled = z * jnp.exp(self.log_diagonal)
+        return scaled + _times(self.lower, scaled) + self.shift
+
+    def pull(self, state: Pulled) -> Pulled:
+        scale = jnp.exp(self.log_diagonal)
+        z = solve_triangular(self.lower, state.points - self.shift, lower=True, unit_diagonal=True) / scale
+        scores = (state.scores + _times(self.lower.T, state.scores)) * scale
+        return Pulled(z, scores, state.slopes, state.log_scales + self.log_diagonal)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,62 +137,65 @@ class Flow(Transport):
     tails: Tails
 
     @classmethod
-    def starting_at(cls, shift: Host, cholesky: Host, rng: Rng) -> "Flow":
-        """The map shift + cholesky z. The coordinates that most shape the others should come first."""
-        dim, units = len(shift), CURVED_UNITS + LINEAR_UNITS
-        given = _conditioning_sets(dim)[:, :, None]
-        layers = len(given)
-        fan_in = np.maximum(given.sum(axis=1, keepdims=True), 1)
+    def starting_at(cls, cholesky: Host, rng: Rng) -> "Flow":
+        """The map cholesky z. The coordinates that most shape the others should come first."""
+        dim, units = len(cholesky), CURVED_UNITS + LINEAR_UNITS
+        given = conditioning_sets(dim)[:, None, :]
+        layers, fan_in = len(given), np.maximum(given.sum(axis=2, keepdims=True), 1)
         couplings = Coupling(
-            given,
-            rng.standard_normal((layers, units, dim)) / np.sqrt(fan_in),
+            rng.standard_normal((layers, units, dim)) * given / np.sqrt(fan_in),
             rng.standard_normal((layers, units, 1)) * (np.arange(units) < CURVED_UNITS)[:, None],
-            np.zeros((layers, 2, dim, units)),
-            np.zeros((layers, 2, dim, 1)),
+            np.zeros((layers, 2 * dim, units)),
+            np.zeros((layers, 2 * dim, 1)),
         )
         flat, diagonal = np.zeros((layers, dim, 1)), np.diag(cholesky)
-        bends = Bend(flat, flat + np.resize([-1.5, 1.5, 0.0], layers)[:, None, None], flat + 0.3)
-        tails = Tails(flat[0] - 1.0, flat[0] - 1.0, flat[0])
-        return cls(Triangle(cholesky / diagonal, np.log(diagonal)[:, None], shift[:, None]), couplings, bends, tails)
+        bends = Bend(flat, flat + np.resize([-1.5, 1.5, 0.0], layers)[:, None, None], flat + 1.3)
+        triangle = Triangle(np.tril(cholesky / diagonal, -1), np.log(diagonal)[:, None], flat[0])
+        return cls(triangle, couplings, bends, Tails(flat[0] + 0.4, flat[0] + 0.4))
 
     def forward_rows(self, z: Array) -> tuple[jax.Array, jax.Array]:
-        def layer(state: tuple[jax.Array, jax.Array], steps: tuple[Coupling, Bend]) -> tuple[Any, None]:
-            x, log_det = state
-            for step in steps:
-                x, more = step.forward(x)
-                log_det += more
-            return (x, log_det), None
+        def layer(state: tuple[jax.Array, ...], steps: tuple[Coupling, Bend]) -> tuple[Any, None]:
+            x, log_scale = steps[0].forward(state[0])
+            x, slope = steps[1].forward(x)
+            return (x, state[1] * slope, state[2] + log_scale), None
 
-        (x, log_det), _ = jax.lax.scan(layer, self.triangle.forward(z.T), (self.couplings, self.bends))
-        x, more = self.tails.forward(x)
-        return x.T, log_det + more
+        x = self.triangle.forward(z.T)
+        start = x, jnp.ones_like(x), jnp.zeros_like(x) + self.triangle.log_diagonal
+        (x, slopes, log_scales), _ = jax.lax.scan(layer, start, (self.couplings, self.bends))
+        x, slope = self.tails.forward(x)
+        return x.T, (jnp.log(slopes * slope) + log_scales).sum(axis=0)
 
     def forward(self, z: Array) -> tuple[jax.Array, jax.Array]:
-        x, log_det = self.forward_rows(z[None])
+        x, log_det = self.forward_rows(jnp.asarray(z)[None])
         return x[0], log_det[0]
 
-    def pull(self, pulled: Pulled) -> Pulled:
-        """Carry columns of points, scores and values to latent space in one pass, without calling the density."""
+    def pull(self, x: Array, scores: Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Columns of points and of the target's scores as seen in latent space, and the log-Jacobian, in one pass."""
 
         def layer(state: Pulled, steps: tuple[Coupling, Bend]) -> tuple[Pulled, None]:
-            return state.through(steps[1]).through(steps[0]), None
+            return steps[0].pull(steps[1].pull(state)), None
 
-        pulled, _ = jax.lax.scan(layer, pulled.through(self.tails), (self.couplings, self.bends), reverse=True)
-        return pulled.through(self.triangle)
+        state, _ = jax.lax.scan(layer, self.tails.pull(x, scores), (self.couplings, self.bends), reverse=True)
+        z, scores, slopes, log_scales = self.triangle.pull(state)
+        return z, scores, (jnp.log(slopes) + log_scales).sum(axis=0)
 
     def inverse_rows(self, x: Array) -> jax.Array:
-        return self.pull(Pulled(x.T, jnp.zeros_like(x.T), jnp.zeros_like(x[:, 0]))).points.T
+        return self.pull(x.T, jnp.zeros_like(x.T))[0].T
 
     def inverse(self, x: Array) -> jax.Array:
         return self.inverse_rows(jnp.asarray(x)[None])[0]
 
     @property
     def work(self) -> int:
-        return self.triangle.lower.size // 8 + self.couplings.weights_out.size // 2 + 1000
+        return self.triangle.lower.size // 8 + self.couplings.weights_out.size // 2 + 500
+
+    @property
+    def learned(self) -> bool:
+        return True
 
 
-def _conditioning_sets(dim: int) -> Host:
-    """Which coordinates each layer is given, from the latent side on. Most layers are given the leading ones."""
+def conditioning_sets(dim: int) -> Host:
+    """Which coordinates feed each layer, from the latent side on. The leading ones feed most layers."""
     rank = np.arange(dim)
     leading, even = rank < 2, rank % 2 == 0
     sets = [rank < 1, ~even, leading, leading | even, leading | ~even, rank < min(4, (dim + 1) // 2)]

@@ -1,5 +1,7 @@
 """Fit a flow to stored points, values and gradients of the target. Training never calls the density."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,18 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxiid.execution.compilation import compiled
+from jaxiid.execution.compilation import blank_state, compiled
 from jaxiid.node import Host, Rng
-from jaxiid.transport.flow import Flow, Pulled
+from jaxiid.transport.flow import Bend, Coupling, Flow, Tails, Triangle, conditioning_sets
 
-BATCH = 128
 STEPS_PER_CALL = 50  # short calls keep Ctrl-C prompt
-import os
-OUTLIER = float(os.environ.get("OUT",10.0))  # beyond this multiple of the typical squared gap, a point pulls less and less
-VW=float(os.environ.get("VW",2.0))
-ML=float(os.environ.get("ML",1.0))
+OUTLIER = 10.0  # beyond this multiple of the typical squared gap, a point pulls less and less
 
-_optimiser = optax.chain(optax.zero_nans(), optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99))
+_optimiser = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99))
 
 
 @dataclass(frozen=True)
@@ -35,15 +33,18 @@ class Examples:
         return Examples(*(np.concatenate(pair)[-keep:] for pair in pairs))
 
 
-def _loss(flow: Flow, batch: Pulled) -> jax.Array:
-    """How far the latent density is from a standard normal, in its gradients and in its values."""
-    z, scores, values = flow.pull(batch)
-    log_weights = values + (z**2).sum(axis=0) / 2
-    centre = jax.lax.stop_gradient(log_weights.mean())
-    gaps = ((scores + z) ** 2).sum(axis=0) + VW * (log_weights - centre) ** 2 + 1e-4
+def _loss(flow: Flow, batch: tuple[jax.Array, ...], use_values: bool) -> tuple[jax.Array, jax.Array]:
+    """The log of the mean squared gap between the latent score and a standard normal's, and each point's gap."""
+    points, target_scores, values = batch
+    z, scores, log_det = flow.pull(points, target_scores)
+    gaps, likelihood = ((scores + z) ** 2).sum(axis=0) + 1e-4, jnp.zeros(())
+    if use_values:
+        # Scores cannot see a step or a boundary. Elsewhere these terms only add noise, which grows with dimension.
+        log_weights = values + log_det + (z**2).sum(axis=0) / 2
+        gaps += 2 * (log_weights - jax.lax.stop_gradient(log_weights.mean())) ** 2 / len(z)
+        likelihood = 4 * log_weights.mean() / len(z)
     knee = OUTLIER * jax.lax.stop_gradient(jnp.sqrt(gaps).mean() ** 2)
-    # Gaps alone would let the flow spill over a hard boundary; the likelihood term holds it inside.
-    return jnp.log((knee * jnp.log1p(gaps / knee)).mean()) + ML * log_weights.mean() / len(z)
+    return jnp.log((knee * jnp.log1p(gaps / knee)).mean()) + likelihood, gaps
 
 
 def _unravel(like: Flow, flat: Any) -> Flow:
@@ -52,45 +53,66 @@ def _unravel(like: Flow, flat: Any) -> Flow:
     return treedef.unflatten(flat[end - a.size : end].reshape(a.shape) for a, end in zip(leaves, ends, strict=True))
 
 
-def _ravel(flow: Flow) -> Host:
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(flow)], dtype=np.float32)
+def _ravel(flow: Flow, like: Flow) -> Host:
+    leaves = jax.tree.leaves(jax.tree.map(lambda a, b: np.broadcast_to(a, b.shape).ravel(), flow, like))
+    return np.concatenate(leaves, dtype=np.float32)
 
 
-def _descend(like: Flow, paces: jax.Array, state: Any, rates: jax.Array, batches: Pulled) -> Any:
-    # On one flat vector, Adam compiles to a few loops rather than a few for each array.
-    def step(state: Any, inputs: tuple[jax.Array, Pulled]) -> tuple[Any, None]:
-        (flat, moments), (rate, batch) = state, inputs
-        gradient = jax.grad(lambda flat: _loss(_unravel(like, flat), batch))(flat) * paces
-        update, moments = _optimiser.update(jnp.clip(gradient, -1e12, 1e12), moments)
-        return (flat - rate * paces * update, moments), None
-
-    return jax.lax.scan(step, state, (rates, batches))[0]
-
-
-def _paces(flow: Flow) -> Flow:
-    """Relative step sizes. Many weights that feed one output must each move less."""
-    ones = jax.tree.map(np.ones_like, flow)
-    given, dim = flow.couplings.given, len(flow.triangle.lower)
-    couplings = ones.couplings._replace(
-        given=0 * given,
-        weights_in=ones.couplings.weights_in / np.sqrt(np.maximum(given.sum(axis=1, keepdims=True), 1)),
-        weights_out=ones.couplings.weights_out * 0.25 * min(1.0, (10 / dim) ** 0.5),
+def _rules(flow: Flow) -> Host:
+    """For each weight: its relative step size, which is zero if it must stay zero, and its least and greatest value."""
+    dim = len(flow.triangle.lower)
+    given = conditioning_sets(dim)
+    feeds, follows = given[:, None, :], np.tile(1 - given, 2)[:, :, None]
+    # Many weights that feed one output must each move less.
+    couplings = Coupling(
+        feeds / np.sqrt(np.maximum(feeds.sum(axis=2, keepdims=True), 1)),
+        1.0,
+        follows * 0.25 * min(1.0, (10 / dim) ** 0.5),
+        follows,
     )
-    return Flow(ones.triangle._replace(lower=ones.triangle.lower / dim**0.5), couplings, ones.bends, ones.tails)
+    paces = Flow(Triangle(np.tri(dim, k=-1) / dim**0.5, 1.0, 1.0), couplings, Bend(0.5, 1.0, 1.0), Tails(0.4, 0.4))
+    least = Flow(Triangle(*[-np.inf] * 3), Coupling(*[-np.inf] * 4), Bend(-0.95, -np.inf, 0.1), Tails(0.05, 0.05))
+    most = Flow(Triangle(*[np.inf] * 3), Coupling(*[np.inf] * 4), Bend(0.95, np.inf, np.inf), Tails(4.0, 4.0))
+    return np.array([_ravel(rule, flow) for rule in (paces, least, most)])
 
 
-def train(flow: Flow, examples: Examples, rng: Rng, steps: int, rate: float) -> Flow:
-    """Adam, warmed up and then decayed to nothing. In float32: the result is a valid transport whatever its weights."""
+@functools.cache
+def _descent(use_values: bool) -> Callable[..., Any]:
+    def descend(like: Flow, rules: jax.Array, state: Any, rates: jax.Array, batches: tuple[jax.Array, ...]) -> Any:
+        # On one flat vector, Adam compiles to a few loops rather than a few for each array.
+        paces, least, most = rules
+
+        def step(state: Any, inputs: tuple[jax.Array, tuple[jax.Array, ...]]) -> tuple[Any, jax.Array]:
+            (flat, moments), (rate, batch) = state, inputs
+            gradients, gaps = jax.grad(_loss, has_aux=True)(_unravel(like, flat), batch, use_values)
+            gradient = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(gradients)]) * paces
+            update, moments = _optimiser.update(jnp.where(abs(gradient) < 1e12, gradient, 0.0), moments)
+            return (jnp.clip(flat - rate * paces * update, least, most), moments), gaps
+
+        return jax.lax.scan(step, state, (rates, batches))
+
+    return descend
+
+
+def train(flow: Flow, examples: Examples, rng: Rng, steps: int, use_values: bool, pace: float = 1.0) -> Flow:
+    """Adam, warmed up and then decayed to nothing. In float32: the result is a valid transport whatever its weights.
+
+    Points that fit badly are picked more often, since it is the worst fit that sets an envelope's height.
+    """
     columns = examples.points, examples.scores, examples.values - np.median(examples.values)
     points, scores, values = (column.astype(np.float32) for column in columns)
+    count, dim = points.shape
+    batch, rate = (128, 0.03) if dim <= 16 else (64, 0.02) if dim <= 64 else (32, 0.015)  # a point is dim equations
     progress = (np.arange(steps - steps % STEPS_PER_CALL) + 0.5) / steps
-    rates = (rate * np.minimum(progress / 0.05, 1) * np.cos(progress * np.pi / 2) ** 2).astype(np.float32)
+    rates = (pace * rate * np.minimum(progress / 0.05, 1) * np.cos(progress * np.pi / 2) ** 2).astype(np.float32)
+    last_gaps = np.ones(count)
     with jax.enable_x64(False):
-        flat = _ravel(flow)
-        moments = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), jax.eval_shape(_optimiser.init, flat))
-        state, fixed = (flat, moments), jax.device_put((_unravel(flow, flat), _ravel(_paces(flow))))
+        descend, flat = compiled(_descent(use_values), ("flow", dim)), _ravel(flow, flow)
+        state, fixed = (flat, blank_state(_optimiser.init, flat)), jax.device_put((_unravel(flow, flat), _rules(flow)))
         for some_rates in rates.reshape(-1, STEPS_PER_CALL):
-            rows = rng.integers(len(points), size=(STEPS_PER_CALL, BATCH))
-            batches = Pulled(points[rows].transpose(0, 2, 1), scores[rows].transpose(0, 2, 1), values[rows])
-            state = jax.device_get(compiled(_descend, ("flow", flat.size))(*fixed, state, some_rates, batches))
-    return _unravel(flow, state[0].astype(float)) if np.isfinite(state[0]).all() else flow
+            chances = np.sqrt(np.clip(last_gaps / np.median(last_gaps), 1, 1000))
+            rows = rng.choice(count, (STEPS_PER_CALL, batch), p=chances / chances.sum())
+            batches = points[rows].transpose(0, 2, 1), scores[rows].transpose(0, 2, 1), values[rows]
+            state, gaps = jax.device_get(descend(*fixed, state, some_rates, batches))
+            last_gaps[rows] = np.where(np.isfinite(gaps), gaps, 1e-4)
+    return _unravel(flow, state[0].astype(float))

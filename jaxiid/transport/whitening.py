@@ -19,7 +19,7 @@ def whitening_for_flow(affine: Affine, z: Host, scores: Host) -> tuple[Affine, H
     root = affine.scale / affine.deviations[:, None]
     inverse_root = np.linalg.inv(root)
     correlation, precision = root @ root.T, inverse_root.T @ inverse_root
-    order = np.argsort(-np.median(abs((scores + z) @ inverse_root), axis=0), kind="stable")
+    order = _by_influence(root, scores + z)
     partial = precision / np.sqrt(np.outer(np.diag(precision), np.diag(precision)))
     block = connected_components(np.maximum(abs(correlation), abs(partial)) > STRONG_CORRELATION)[1]
     # After the leaders, what explains most of the others (an intercept, say) is taken out of them first.
@@ -31,6 +31,21 @@ def whitening_for_flow(affine: Affine, z: Host, scores: Host) -> tuple[Affine, H
         outer[np.ix_(members, members)] = _cholesky(root[members])
     outer = outer[:, order]
     return Affine(affine.loc, affine.deviations[:, None] * outer), _cholesky(np.linalg.solve(outer, root))
+
+
+def _by_influence(root: Host, gaps: Host) -> Host:
+    """Coordinates, by how far the scores along each are from a normal's, once the leaders before it are taken out."""
+    leaders: list[int] = []
+    directions = root.copy()
+    while True:
+        lengths = np.linalg.norm(directions, axis=1)
+        influence = abs(gaps @ directions.T).mean(axis=0) / np.maximum(lengths, 1e-12)
+        influence[leaders] = -1
+        if len(leaders) == min(2 * LEADERS, len(root)):
+            return np.r_[leaders, np.argsort(-influence, kind="stable")[: len(root) - len(leaders)]].astype(int)
+        leaders.append(int(influence.argmax()))
+        unit = directions[leaders[-1]] / lengths[leaders[-1]]
+        directions -= np.outer(directions @ unit, unit)
 
 
 def _cholesky(root: Host) -> Host:

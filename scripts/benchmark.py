@@ -1,0 +1,132 @@
+"""Time jaxiid, in float64. Every figure comes from a fresh process, pinned to its cores (Linux only).
+
+usage: python scripts/benchmark.py peers [TARGET...]   beside NUTS, many-chain HMC and the ceiling (bench extra)
+       python scripts/benchmark.py cores [TARGET...]   two cores over one: threads, devices, ranks (mpi extra)
+       python scripts/benchmark.py size TARGET...      one default call on every core, such as for logistic_200
+       python scripts/benchmark.py growth              time and memory against draws, rows and repeated fits
+"""
+
+import argparse
+import json
+import os
+import resource
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from benchmark_targets import logistic, target
+
+import jaxiid
+
+PEERS = ["challenger", "salmonella", "gaussian_100", "logistic_20", "eight_schools", "skewed_30"]
+
+
+def seconds(work: Callable[[], Any]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def peak_mib() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def measure_ours(name: str, method: str = "rejection", devices: str = "1", ranks: str = "") -> dict[str, float]:
+    jax.config.update("jax_num_cpu_devices", int(devices))
+    comm, (logdensity, init) = None, target(name)
+    if ranks:
+        from mpi4py.MPI import COMM_WORLD as comm
+    began = time.perf_counter()
+    sampler = jaxiid.fit(logdensity, init, method=method, comm=comm)
+    report = sampler.draw(10_000).report
+    cold, count = time.perf_counter() - began, 300_000
+    count = int(count / seconds(lambda: sampler.draw(count))) + 1000 if comm is None else 10**6  # about a second
+    warm = np.median([seconds(lambda seed=seed: sampler.draw(count, seed)) for seed in range(1, 4)])
+    serial = sum(cost.seconds for stage, cost in report.stages.items() if stage in ("modes", "pilot", "transport"))
+    return {"cold": cold, "rate": count / warm, "reliable": report.reliable, "serial": serial, "dim": len(init)}
+
+
+def measure_peers(name: str) -> dict[str, float]:
+    from benchmark_peers import ceiling, many_chain_hmc, nuts
+
+    model = target(name)
+    x, rate, cold = nuts(model)
+    return {"rate": rate, "cold": cold, "hmc": many_chain_hmc(model, x), "ceiling": ceiling(model, x)}
+
+
+def measure_size(name: str) -> dict[str, Any]:
+    began = time.perf_counter()
+    report = jaxiid.sample(*target(name)).report
+    figures = {"seconds": round(time.perf_counter() - began), "MiB": round(peak_mib())}
+    return figures | {"reliable": report.reliable, "cost": round(report.evaluations_per_draw, 2), "transport": report.transport}
+
+
+def measure_growth() -> dict[str, Any]:
+    sampler = jaxiid.fit(*target("gaussian_10"))
+    before = peak_mib()
+    few, many = (min(seconds(lambda n=n: sampler.draw(n)) for _ in range(2)) for n in (10**6, 10**7))
+    found = {"time for 10x draws": many / few, "MiB for 1e7 draws, of which output is 839": peak_mib() - before}
+    short, long = (seconds(lambda rows=rows: jaxiid.sample(*logistic(3, rows))) for rows in (10**4, 10**5))
+    found["time for 10x rows"] = long / short
+    rng, resident = np.random.default_rng(0), []
+    for _ in range(200):
+        jaxiid.fit(lambda x, y: -((y - x) ** 2).sum() / 2, 0.0, args=(rng.normal(size=50),))
+        with open("/proc/self/statm") as pages:
+            resident.append(int(pages.read().split()[1]) * resource.getpagesize() / 2**20)
+    return found | {"MiB gained from fit 20 to fit 200": resident[-1] - resident[19]}
+
+
+def fresh(cores: int, measure: Callable[..., Any], *arguments: str, ranks: int = 0) -> Any:
+    allowed = sorted(os.sched_getaffinity(0))[:cores]
+    command = [sys.executable, __file__, "--measure", measure.__name__, *arguments]
+    if ranks:  # one core each
+        each = [["-n", "1", "taskset", "-c", str(core), *command, ":"] for core in allowed]
+        command = ["mpiexec", *(word for words in each for word in words)][:-1]
+    command = ["taskset", "-c", ",".join(map(str, allowed)), *command]
+    output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, timeout=3600).stdout
+    return json.JSONDecoder().raw_decode(output)[0]
+
+
+def row(*cells: Any) -> None:
+    print("| " + " | ".join(f"{float(f'{c:.3g}'):,g}" if isinstance(c, float) else str(c) for c in cells) + " |", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("table", choices=["peers", "cores", "size", "growth"])
+    parser.add_argument("targets", nargs="*")
+    given, every_core = parser.parse_args(), len(os.sched_getaffinity(0))
+    if given.table == "peers":
+        row("target", "jaxiid, 1000/s", "NUTS", "many-chain HMC", "ceiling", "jaxiid, cold s", "NUTS, cold s")
+        for name in given.targets or PEERS:
+            ours, peers = fresh(1, measure_ours, name), fresh(1, measure_peers, name)
+            rates = (rate / 1000 for rate in (ours["rate"], peers["rate"], peers["hmc"], peers["ceiling"]))
+            row(name + " (unreliable)" * (not ours["reliable"]), *rates, ours["cold"], peers["cold"])
+    elif given.table == "cores":
+        row("target", "one core, 1000/s", "threads", "devices", "ranks", "minorization on one", "serial s", "cold s")
+        for name in given.targets or ["logistic_20"]:
+            one = fresh(1, measure_ours, name)
+            others = [fresh(2, measure_ours, name), fresh(2, measure_ours, name, "rejection", "2")]
+            others.append(fresh(2, measure_ours, name, "rejection", "1", "mpi", ranks=2) if shutil.which("mpiexec") else None)
+            others.append(fresh(1, measure_ours, name, "minorization"))
+            ratios = (other["rate"] / one["rate"] if other else "no MPI" for other in others)
+            row(name, one["rate"] / 1000, *ratios, one["serial"], one["cold"])
+    elif given.table == "size":
+        for name in given.targets:
+            print(name, fresh(every_core, measure_size, name), flush=True)
+    else:
+        for name, value in fresh(every_core, measure_growth).items():
+            row(name, value)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    if sys.argv[1:2] == ["--measure"]:
+        print(json.dumps(globals()[sys.argv[2]](*sys.argv[3:])), flush=True)
+    else:
+        main()

@@ -1,0 +1,85 @@
+"""The program that test_parallel.py starts in fresh processes: parallel_worker.py JOB FOLDER DEVICES [mpi]"""
+
+import sys
+from pathlib import Path
+
+import jax
+
+job, folder, devices, *mpi = sys.argv[1:]
+jax.config.update("jax_num_cpu_devices", int(devices))
+jax.config.update("jax_enable_x64", True)
+
+import jax.numpy as jnp  # noqa: E402
+import numpy as np  # noqa: E402
+
+import jaxiid  # noqa: E402
+
+comm, rank = None, 0
+if mpi:
+    from mpi4py import MPI
+
+    comm, rank = MPI.COMM_WORLD, MPI.COMM_WORLD.rank
+
+
+def skewed(x):
+    return jnp.sum(20 * x - jnp.exp(x))
+
+
+def draws():
+    found = {}
+    for method in ("rejection", "minorization"):
+        sampler = jaxiid.fit(skewed, np.zeros(2), method=method, comm=comm, tolerance=0.005, progress=True)
+        for count in (1, 2, 150_001):
+            result = sampler.draw(count, seed=count)
+            found[f"{method} {count}"] = result.draws
+        found[method] = [result.report.tv_error, result.report.log_evidence, result.report.evaluations_per_draw]
+    np.savez(Path(folder) / f"{rank}.npz", **found)
+    assert ("mpi4jax" in sys.modules) == bool(mpi)
+
+
+def cholesky():
+    distances = abs(np.subtract.outer(*[np.arange(160.0)] * 2))
+
+    def logdensity(x):
+        root = jnp.linalg.cholesky(jnp.exp(-jnp.exp(x[0]) * distances))
+        white = jax.scipy.linalg.solve_triangular(root, np.sin(distances[0]), lower=True)
+        return -jnp.log(root.diagonal()).sum() - white @ white / 2 - 50 * x[0] ** 2
+
+    assert jaxiid.sample(logdensity, np.zeros(1), 2000, tolerance=0.01).report.reliable
+
+
+def failure():
+    """Each must raise the same error on both ranks, and leave the communicator fit for the next."""
+
+    def fails_on_rank_1(x):
+        if rank == 1:
+            raise ZeroDivisionError("only here")
+        return skewed(x)
+
+    calls = {
+        "seed": {"seed": rank},
+        "shape": {"init": np.zeros(2 + rank)},
+        "method": {"method": ("rejection", "minorization")[rank]},
+        "data": {"logdensity": lambda x, y: skewed(x + y), "args": (np.full(2, rank),)},
+        "argument": {"num_draws": 10 - 10 * rank},
+        "tracing": {"logdensity": fails_on_rank_1},
+    }
+    for name, changes in calls.items():
+        try:
+            jaxiid.sample(**{"logdensity": skewed, "init": np.zeros(2), "comm": comm} | changes)
+        except Exception as error:
+            (Path(folder) / f"{name} {rank}").write_text(str(error))
+
+    def check(x):
+        if rank == 1 and x.size > 1000:
+            raise ZeroDivisionError("in the middle of the survey")
+        return np.zeros(x.shape[:-1])
+
+    def fails_later(x):
+        zero = jax.pure_callback(check, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="expand_dims")
+        return skewed(x) + zero
+
+    jaxiid.sample(fails_later, np.zeros(4), comm=comm)
+
+
+{"draws": draws, "cholesky": cholesky, "failure": failure}[job]()

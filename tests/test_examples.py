@@ -1,0 +1,78 @@
+import challenger
+import numpy as np
+import pytest
+import rdata
+import salmonella
+from laws import assert_law
+from rongelap_data import read_sites, simulate_sites
+from scipy import stats
+
+import jaxiid
+
+
+def test_challenger_against_quadrature():
+    result = jaxiid.sample(challenger.logdensity, challenger.INIT, 50_000)
+    slopes, middles = np.linspace(-110, 25, 1200), np.linspace(-9, 5, 300)[:, None]
+    odds = (middles - 0.86 * slopes)[..., None] + slopes[:, None] * challenger.FAHRENHEIT / 81
+    mass = np.exp(-np.logaddexp(0, np.where(challenger.FAILED, -odds, odds)).sum(axis=-1)).sum(axis=0)
+    assert_law(np.interp(result.draws["beta"], slopes, (np.cumsum(mass) - mass / 2) / mass.sum()), stats.uniform())
+    assert np.corrcoef(list(result.draws.values()))[0, 1] == pytest.approx(-0.99769, abs=1e-4)
+
+
+def test_salmonella_has_the_correlations_of_quadrature():
+    result = jaxiid.sample(salmonella.logdensity, salmonella.INIT, 200_000)
+    correlations = np.corrcoef(list(result.draws.values()))[np.triu_indices(3, 1)]
+    assert correlations == pytest.approx([-0.967, 0.751, -0.859], abs=0.005)
+
+
+def test_rongelap_with_flat_priors_is_improper():
+    """The likelihood of the covariance parameters levels off as alpha goes to 0 with alpha sigma² held fixed."""
+    sites = simulate_sites()
+    km = np.hypot(sites.east - sites.east[:, None], sites.north - sites.north[:, None]) / 1000
+    contrasts = np.diff(np.eye(len(km)), axis=0)  # integrates the intercept out
+    field = contrasts @ np.log(sites.count / sites.seconds)
+    levels = [
+        stats.multivariate_normal(cov=contrasts @ (np.expm1(-alpha * km) * 3 / alpha) @ contrasts.T).logpdf(field)
+        for alpha in (1e-4, 1e-6, 1e-8)
+    ]
+    assert np.ptp(levels) < 0.01
+
+
+CLEAN = "east_m,north_m,count,seconds\n-6050,-3270,75,300\n-6050,-3165,371,300\n-5925,-3320,1931,200\n"
+EXPECTED = [[-6050, -6050, -5925], [-3270, -3165, -3320], [75, 371, 1931], [300, 300, 200]]
+
+
+@pytest.mark.parametrize(
+    "raw",
+    [
+        CLEAN.encode(),
+        CLEAN.replace("\n", "\r\n").encode("utf-8-sig"),
+        CLEAN.replace(",", "\t").encode("utf-16"),
+        ("Relevé\n\n" + CLEAN.upper().replace(",", ";").replace("300", "300,0") + ";;;\n").encode("cp1252"),
+        CLEAN.replace("1931", '"1 931"').replace("-", "−").replace("\n", ",\r").encode(),
+    ],
+)
+def test_a_csv_as_spreadsheets_save_it(raw, tmp_path):
+    (tmp_path / "data.csv").write_bytes(raw)
+    np.testing.assert_array_equal(list(vars(read_sites(tmp_path / "data.csv")).values()), EXPECTED)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (CLEAN.replace("1931", '"1,931"'), "line 4.*thousands"),
+        (CLEAN.replace("371", "n/a"), "line 3.*count"),
+        (CLEAN.replace("seconds", "hours"), "names the columns"),
+        (CLEAN.replace("-3165", "-3270"), "same place"),
+    ],
+)
+def test_a_csv_that_cannot_be_read_says_why(text, message, tmp_path):
+    (tmp_path / "data.csv").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        read_sites(tmp_path / "data.csv")
+
+
+def test_an_rda_file(tmp_path):
+    east, north, count, seconds = np.array(EXPECTED, float)
+    rdata.write_rda(tmp_path / "r.rda", {"rongelap": {"coords": np.c_[east, north], "data": count, "units.m": seconds}})
+    np.testing.assert_array_equal(list(vars(read_sites(tmp_path / "r.rda")).values()), EXPECTED)

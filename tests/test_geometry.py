@@ -1,0 +1,68 @@
+import math
+
+import jax
+import numpy as np
+import pytest
+from laws import LEVEL, assert_law, assert_share
+from scipy import integrate, stats
+
+from jaxiid.execution.seeds import Seed
+from jaxiid.shells.geometry import Geometry, propose
+
+draw = jax.jit(propose, static_argnums=3)
+
+
+def random_geometry(seed, dim):
+    rng = np.random.default_rng(seed)
+    edges = np.r_[-np.inf, np.sort(rng.normal(size=4)), np.inf]
+    return Geometry.rounded(dim, edges, np.r_[dim, rng.normal(0, 3, 3), -rng.uniform(0.5, 2)], rng.normal(size=5))
+
+
+@pytest.mark.parametrize(("seed", "dim"), enumerate([1, 2, 3, 7, 20]))
+def test_volumes_match_quadrature(seed, dim):
+    geometry = random_geometry(seed, dim)
+    sphere = 2 * math.pi ** (dim / 2) / math.gamma(dim / 2)
+    for j, log_volume in enumerate(geometry.log_volumes):
+
+        def shape(t, j=j):
+            return math.exp(geometry.levels[j] + (geometry.rates[j] - dim) * (t - geometry.anchors[j]) + dim * t)
+
+        assert math.exp(log_volume) == pytest.approx(sphere * integrate.quad(shape, *geometry.edges[j : j + 2])[0])
+
+
+def test_the_volume_of_a_ball_in_high_dimensions_does_not_overflow():
+    geometry = Geometry.rounded(2000, np.array([-np.inf, 5.0, np.inf]), np.array([2000.0, -1.0]), np.zeros(2))
+    assert geometry.log_volumes[0] == pytest.approx(1000 * math.log(math.pi) - math.lgamma(1001) + 2000 * 5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_proposals_follow_each_shells_power_law_and_agree_with_locate(seed):
+    geometry = random_geometry(seed, 3)
+    shells = np.repeat(np.arange(5), 4000)
+    z, shell, log_shape, _ = jax.device_get(draw(geometry.table(), Seed.read(seed).key(), shells, 3))
+    found, log_ratio = geometry.locate(z, log_shape)
+    assert (found == shells).all() and (shell == shells).all()
+    np.testing.assert_allclose(log_ratio, 0, atol=1e-9)
+    radius = np.linalg.norm(z, axis=1)
+    low, high = (np.exp(geometry.rates * edge)[shells] for edge in (geometry.edges[:-1], geometry.edges[1:]))
+    assert_law((radius ** geometry.rates[shells] - low) / (high - low), stats.uniform())
+    assert_law(z / radius[:, None], stats.uniform(-1, 2))  # Archimedes: each coordinate of a direction is uniform
+
+
+def test_a_thin_shell_is_filled_and_not_just_its_outer_surface():
+    edges = np.r_[-np.inf, np.log([2.0, 2.02]), np.inf]
+    geometry = Geometry.rounded(3, edges, np.array([3.0, 3.0, -1.0]), np.zeros(3))
+    radius = np.linalg.norm(draw(geometry.table(), Seed.read(0).key(), np.ones(20_000, int), 3).z, axis=1)
+    law = stats.uniform(2.0**3, 2.02**3 - 2.0**3)
+    assert_law(radius**3, law)
+    papers = 2.02 * np.random.default_rng(0).random(20_000) ** 1e-5
+    assert stats.kstest(papers**3, law.cdf).pvalue < LEVEL
+
+
+def test_shells_are_picked_in_proportion_to_their_masses():
+    masses = np.array([0.5, 0.0, 0.3, 0.199, 0.001])
+    with np.errstate(divide="ignore"):
+        table = random_geometry(0, 3).table(np.log(masses))
+    shell = np.asarray(draw(table, Seed.read(1).key(), np.full(20_000, -1), 3).shell)
+    for j, mass in enumerate(masses):
+        assert_share(shell == j, mass)

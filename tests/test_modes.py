@@ -1,0 +1,72 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.special import logsumexp
+from laws import assert_evidence, assert_law, assert_share
+from scipy import stats
+
+import jaxiid
+from jaxiid.pilot.modes import ModeSearch
+
+
+def mixture(x, weights, locs, scales):
+    squares = jnp.sum(((x - locs) / scales[:, None]) ** 2, axis=1)
+    return logsumexp(jnp.log(weights) - squares / 2 - x.size * jnp.log(scales * np.sqrt(2 * np.pi)))
+
+
+class Marginal:
+    def __init__(self, weights, locs, scales):
+        self.cdf = lambda x: stats.norm.cdf(x[:, None], locs[:, 0], scales) @ weights
+
+
+def sample_mixture(weights, locs, scales, **options):
+    parts = tuple(np.array(part, float) for part in (weights, locs, scales))
+    result = jaxiid.sample(mixture, np.full(parts[1].shape[1], 0.1), 40_000, args=parts, **options)
+    assert_law(result.draws[:, 0], Marginal(*parts))  # includes the test that modes come in random order
+    assert_evidence(result.report, 0.0)
+    return result
+
+
+def assert_masses(result, weights):
+    assert [mode.mass for mode in result.report.modes] == pytest.approx(sorted(weights, reverse=True), rel=0.02)
+
+
+@pytest.mark.parametrize("method", ["rejection", "minorization"])
+def test_three_modes_of_unequal_width(method):
+    result = sample_mixture([0.5, 0.3, 0.2], [[0, 0], [15, 5], [-12, 8]], [2.0, 0.4, 1.0], method=method)
+    assert_masses(result, [0.5, 0.3, 0.2])
+    np.testing.assert_allclose(result.report.modes[1].location, [15, 5], atol=0.01)
+    assert "modes" in str(result.report)
+
+
+def test_a_one_per_cent_mode():
+    result = sample_mixture([0.99, 0.01], [[0, 0], [10, -10]], [1, 1])
+    assert_masses(result, [0.99, 0.01])
+    assert_share(result.draws[:, 0] > 5, 0.01)
+
+
+@pytest.mark.parametrize("method", ["rejection", "minorization"])
+def test_overlapping_modes_count_nothing_twice(method):
+    result = sample_mixture([0.6, 0.4], [[-1.5, 0], [1.5, 0]], [1, 1], method=method)
+    assert [mode.mass for mode in result.report.modes] == pytest.approx([0.6, 0.4], abs=0.03)
+
+
+def test_a_far_narrow_mode_is_found_from_a_start():
+    result = sample_mixture([0.9, 0.1], [np.zeros(15), np.full(15, 8)], [1, 0.1], starts=[np.full(15, 7.9)])
+    assert_masses(result, [0.9, 0.1])
+
+
+def test_a_mode_that_only_the_survey_meets_is_added(monkeypatch):
+    monkeypatch.setattr(ModeSearch, "explore", lambda *_: None)
+    assert_masses(sample_mixture([0.7, 0.3], [[0, 0], [2, 2]], [1, 0.03]), [0.7, 0.3])
+
+
+def test_the_mirror_modes_of_a_mixture_model():
+    y = np.random.default_rng(0).normal(np.repeat([1.0, 5.0], 40))
+
+    def posterior(means):
+        return logsumexp(-((y[:, None] - means) ** 2) / 2, axis=1).sum() - means @ means / 200
+
+    result = jaxiid.sample(posterior, np.array([0.0, 1.0]))
+    assert_masses(result, [0.5, 0.5])
+    assert_share(result.draws[:, 0] < result.draws[:, 1], 0.5)

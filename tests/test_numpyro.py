@@ -1,0 +1,79 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from laws import assert_evidence, assert_law
+from numpyro.infer import Predictive
+from scipy import stats
+
+import jaxiid
+
+rng = np.random.default_rng(0)
+X = np.c_[np.ones(40), rng.normal(size=40)]
+Y = X @ [1.0, -2.0] + rng.normal(size=40)
+
+
+def regression(x, y=None):
+    variance = numpyro.sample("variance", dist.InverseGamma(3.0, 2.0))
+    beta = numpyro.sample("beta", dist.Normal(0, 2 * jnp.sqrt(variance)), sample_shape=(2,))
+    numpyro.deterministic("sigma", jnp.sqrt(variance))
+    with numpyro.plate("rows", len(x)):
+        numpyro.sample("y", dist.Normal(x @ beta, jnp.sqrt(variance)), obs=y)
+
+
+def test_a_conjugate_regression_and_its_predictions(tmp_path):
+    model = jaxiid.from_numpyro(regression, X, y=Y)
+    sampler = jaxiid.fit(model, starts=[{"variance": 2.0}])
+    result = sampler.draw()
+    covariance = np.linalg.inv(X.T @ X + np.eye(2) / 4)
+    mean = covariance @ X.T @ Y
+    shape, rate = 3 + 20, 2 + (Y @ Y - Y @ X @ mean) / 2
+    assert_law(result.draws["variance"], stats.invgamma(shape, scale=rate))
+    assert_law((result.draws["beta"] - mean) / np.sqrt(rate / shape * np.diag(covariance)), stats.t(2 * shape))
+    assert_evidence(result.report, stats.multivariate_t(np.zeros(40), 2 / 3 * (np.eye(40) + 4 * X @ X.T), 6).logpdf(Y))
+    np.testing.assert_allclose(result.draws["sigma"] ** 2, result.draws["variance"])
+    predicted = Predictive(regression, result.draws)(jax.random.key(0), X)["y"]
+    np.testing.assert_allclose(predicted.mean(axis=0), X @ mean, atol=0.06)
+    sampler.save(tmp_path / "model.jaxiid")
+    np.testing.assert_array_equal(jaxiid.load(tmp_path / "model.jaxiid", model).draw().draws["beta"], result.draws["beta"])
+
+
+def test_a_hierarchy_against_quadrature():
+    effect, error = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+    def schools():
+        mu, tau = numpyro.sample("mu", dist.Normal(0, 5)), numpyro.sample("tau", dist.HalfCauchy(5))
+        with numpyro.plate("schools", 8):
+            numpyro.sample("y", dist.Normal(mu + tau * numpyro.sample("z", dist.Normal()), error), obs=effect)
+
+    result = jaxiid.sample(jaxiid.from_numpyro(schools))
+    logs = np.linspace(-14, 8, 2000)
+    likelihood = [stats.multivariate_normal(cov=np.diag(error**2 + np.exp(2 * t)) + 25).pdf(effect) for t in logs]
+    mass = likelihood * stats.halfcauchy(scale=5).pdf(np.exp(logs)) * np.exp(logs) * (logs[1] - logs[0])
+    assert_law(np.interp(np.log(result.draws["tau"]), logs, (np.cumsum(mass) - mass / 2) / mass.sum()), stats.uniform())
+    assert_evidence(result.report, np.log(mass.sum()))
+    assert result.report.evaluations_per_draw < 10
+
+
+def test_a_dirichlet():
+    counts, prior = np.array([12, 30, 7, 21]), np.array([1.0, 2.0, 3.0, 1.0])
+
+    def model():
+        numpyro.sample("counts", dist.Multinomial(70, numpyro.sample("p", dist.Dirichlet(prior))), obs=counts)
+
+    result = jaxiid.sample(jaxiid.from_numpyro(model))
+    for column, alpha in zip(result.draws["p"].T, prior + counts, strict=True):
+        assert_law(column, stats.beta(alpha, 77 - alpha))
+    assert_evidence(result.report, stats.dirichlet_multinomial.logpmf(counts, prior, 70))
+
+
+def test_a_discrete_latent_site_is_refused():
+    with pytest.raises(ValueError, match=r"'coin' is a discrete latent.*Sum it out"):
+        jaxiid.from_numpyro(lambda: numpyro.sample("coin", dist.Bernoulli(0.5)))
+
+
+def test_a_start_outside_its_support_is_named():
+    with pytest.raises(ValueError, match="start of variance"):
+        jaxiid.fit(jaxiid.from_numpyro(regression, X, y=Y), {"variance": -1.0})

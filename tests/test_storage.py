@@ -1,0 +1,94 @@
+import json
+import os
+import zipfile
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from laws import assert_law, normal, skewed, skewed_sampler
+from scipy import stats
+
+import jaxiid
+
+DATA = Path(__file__).parent / "data"
+
+
+@pytest.fixture
+def saved(tmp_path):
+    skewed_sampler("rejection").save(tmp_path / "sampler.jaxiid")
+    return tmp_path / "sampler.jaxiid"
+
+
+@pytest.mark.parametrize("method", ["rejection", "minorization"])
+def test_a_loaded_sampler_gives_the_same_draws_and_report(method, tmp_path):
+    sampler = skewed_sampler(method)
+    sampler.save(tmp_path / "sampler")
+    with jax.enable_x64(False):  # the file decides the precision
+        loaded = jaxiid.load(str(tmp_path / "sampler"), skewed).draw(5000, seed=5)
+    original = sampler.draw(5000, seed=5)
+    np.testing.assert_array_equal(loaded.draws, original.draws)
+    assert loaded.report.scalars() == original.report.scalars()
+
+
+def released_density(p, gap):
+    """Two modes, a constraint, a wall and data, so that the fixture holds one of everything."""
+    modes = jnp.logaddexp(normal(p["place"] - gap), normal(p["place"] + gap))
+    return jnp.where(p["wait"][0] > 0, modes + 2 * jnp.log(p["rate"]) - p["rate"] - p["wait"][0], -jnp.inf)
+
+
+def test_a_file_of_format_1_still_opens():
+    """The fixture is a flow, under minorization, saved by version 0.1.0. Never regenerate it."""
+    result = jaxiid.load(DATA / "format_1.jaxiid", released_density).draw(20_000)
+    assert result.report.transport == "bounds + affine + flow" and len(result.report.modes) == 2
+    assert_law(result.draws["rate"], stats.gamma(3))
+    assert_law(result.draws["wait"][0], stats.expon())
+    assert_law(abs(result.draws["place"]), stats.foldnorm(5))
+    np.testing.assert_allclose(result.draws["rate"][:3], np.loadtxt(DATA / "format_1_rates.txt"), rtol=1e-4)
+    with pytest.raises(ValueError, match="different density"):
+        jaxiid.load(DATA / "format_1.jaxiid", released_density, args=(5.1,))
+
+
+def test_a_transport_that_is_code_is_asked_for_again(tmp_path):
+    sampler = jaxiid.fit(normal, 0.0, transport=jnp.sinh)
+    sampler.save(tmp_path / "sampler")
+    with pytest.raises(ValueError, match="transport="):
+        jaxiid.load(tmp_path / "sampler", normal)
+    loaded = jaxiid.load(tmp_path / "sampler", normal, transport=jnp.sinh)
+    np.testing.assert_array_equal(loaded.draw(50).draws, sampler.draw(50).draws)
+
+
+@pytest.mark.parametrize("other", [normal, lambda x: skewed(x) + 0.01, lambda x: skewed(1.001 * x), lambda p: p["a"]])
+def test_a_different_density_is_refused(saved, other):
+    with pytest.raises(ValueError, match="different density"):
+        jaxiid.load(saved, other)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda b: b"", lambda b: b[: len(b) // 2], lambda b: b[:9000] + b"\1\2\3" + b[9003:], lambda b: b.replace(b"\n", b"\r\n")],
+    ids=["empty", "cut short", "changed", "copied as text"],
+)
+def test_a_damaged_file_is_refused(saved, damage):
+    saved.write_bytes(damage(saved.read_bytes()))
+    with pytest.raises(ValueError, match="damaged"):
+        jaxiid.load(saved, skewed)
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    with zipfile.ZipFile(tmp_path / "future", "w") as archive:
+        archive.writestr("jaxiid.json", json.dumps({"format": 999}))
+    with pytest.raises(ValueError, match=r"newer.*Upgrade"):
+        jaxiid.load(tmp_path / "future", skewed)
+
+
+def test_a_failed_save_leaves_the_old_file_whole(saved, monkeypatch):
+    def full(_):
+        raise OSError("No space left on device")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        skewed_sampler("minorization").save(saved)
+    assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]

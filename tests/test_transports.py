@@ -1,0 +1,126 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from laws import assert_evidence, assert_law, banana, normal
+from scipy import stats
+
+import jaxiid
+from jaxiid.target.layout import Layout
+from jaxiid.target.supports import box_coordinates
+from jaxiid.transport.base import as_transport
+from jaxiid.transport.box import Box
+from jaxiid.transport.flow import Flow
+from jaxiid.transport.training import _ravel, _rules, _unravel
+
+DIM = 4
+rng = np.random.default_rng(0)
+MATRIX = rng.normal(size=(DIM, DIM)) + 2 * np.eye(DIM)
+BOX = Box(np.array([-np.inf, 0.0, -np.inf, -1.0]), np.array([np.inf, np.inf, 2.0, 3.0]))
+
+
+def random_flow(dim):
+    rng = np.random.default_rng(dim)
+    flow = Flow.starting_at(np.linalg.cholesky(np.eye(dim) + 0.5), rng)
+    paces, least, most = _rules(flow)
+    return _unravel(flow, np.clip(_ravel(flow, flow) + 0.2 * paces * rng.normal(size=len(paces)), least, most))
+
+
+TRANSPORTS = {
+    "diagonal": jaxiid.Affine(1.0, [1.0, 2.0, 3.0, 4.0]),
+    "dense": jaxiid.Affine(np.arange(DIM), MATRIX),
+    "lighter": jaxiid.Radial(0.6),
+    "heavier": jaxiid.Radial(0.6, tails="heavier"),
+    "box": BOX,
+    "flow": random_flow(DIM),
+    "function": lambda z: jnp.sinh(MATRIX @ z / 3),
+    "composed": jnp.sinh @ jaxiid.Affine(0.5, 0.3) @ jaxiid.Radial(0.4),
+}
+
+
+@pytest.mark.parametrize("name", TRANSPORTS)
+def test_round_trip_and_log_determinant(name):
+    transport = as_transport(TRANSPORTS[name]).bind(Layout.of(np.zeros(DIM)))
+
+    def check(z):
+        x, log_det = transport.forward(z)
+        jacobian = jax.jacfwd(lambda z: transport.forward(z)[0])(z)
+        return transport.inverse(x), log_det, jnp.linalg.slogdet(jacobian)[1]
+
+    z = np.random.default_rng(1).normal(size=(30, DIM)) * np.linspace(0, 1.5, 30)[:, None]
+    back, log_det, by_autodiff = jax.jit(jax.vmap(check))(z)
+    np.testing.assert_allclose(back, z, atol=1e-7)
+    np.testing.assert_allclose(log_det, by_autodiff, atol=1e-7)
+
+
+def test_the_hosts_inverse_of_a_box_agrees():
+    z = rng.normal(size=(20, DIM))
+    np.testing.assert_allclose(box_coordinates(BOX.lower, BOX.upper, np.asarray(BOX.forward_rows(z)[0])), z)
+
+
+@pytest.mark.parametrize("dim", [1, 5])
+def test_a_flow_pulls_scores_as_autodiff_does(dim):
+    flow, z = random_flow(dim), rng.normal(size=(10, dim))
+
+    @jax.jit
+    def both(z):
+        def latent(z):
+            x, log_det = flow.forward_rows(z)
+            return jnp.sin(x).sum() + log_det.sum()
+
+        x, log_det = flow.forward_rows(z)
+        return flow.pull(x.T, jnp.cos(x.T)), (z.T, jax.grad(latent)(z).T, log_det)
+
+    for pulled, expected in zip(*both(z), strict=True):
+        np.testing.assert_allclose(pulled, expected, atol=1e-7)
+
+
+def test_transforming_the_proposal_too_would_leave_p_unchanged():
+    """Why only the target is transformed: done to both, as in the paper, the Jacobians cancel."""
+    x, log_det = jaxiid.Radial(0.5, tails="heavier").forward_rows(rng.normal(size=(50, DIM)))
+    target, uniform = jax.vmap(normal)(x), 0.0
+    spread = np.ptp((target + log_det) - (uniform + log_det))
+    assert spread == pytest.approx(np.ptp(target))
+    assert np.ptp(target + log_det) != pytest.approx(spread, rel=0.05)
+
+
+def assert_banana(result):
+    assert_law(np.c_[result.draws[:, 0], result.draws[:, 1] - result.draws[:, 0] ** 2], stats.norm())
+    assert_evidence(result.report, np.log(2 * np.pi))
+
+
+@pytest.mark.parametrize("method", ["rejection", "minorization"])
+def test_a_curved_target_gets_a_flow(method):
+    result = jaxiid.sample(banana, np.zeros(2), 30_000, method=method)
+    assert result.report.transport == "affine + flow"
+    assert result.report.stages["transport"].evaluations > 0
+    assert result.report.evaluations_per_draw < (3 if method == "rejection" else 30)
+    assert_banana(result)
+
+
+def test_a_users_function_is_used_as_given():
+    result = jaxiid.sample(banana, np.zeros(2), transport=lambda z: jnp.array([z[0], z[1] + z[0] ** 2]))
+    assert result.report.transport == "function (given)"
+    assert result.report.evaluations_per_draw < 1.1
+    assert_banana(result)
+
+
+def test_a_function_that_misses_part_of_the_support_is_flagged():
+    with pytest.warns(jaxiid.ReliabilityWarning, match="not a bijection"):
+        jaxiid.sample(normal, np.ones(1), transport=jnp.exp)
+
+
+@pytest.mark.parametrize("transport", [jaxiid.Radial(0.3), jaxiid.Affine(0.3, 1.5) @ jaxiid.Radial(0.5, "heavier")])
+def test_radial_maps_and_a_users_location_and_scale(transport):
+    result = jaxiid.sample(normal, np.ones(2), transport=transport, method="minorization")
+    assert_law(result.draws, stats.norm())
+    assert_evidence(result.report, np.log(2 * np.pi))
+
+
+def test_when_no_transport_will_do_the_parameters_at_fault_are_named():
+    def funnel(p):
+        return normal(p["plain"]) + normal(p["log_scale"] / 3) + normal(p["z"] * jnp.exp(-p["log_scale"])) - 6 * p["log_scale"]
+
+    init = {"plain": np.zeros(2), "log_scale": 0.0, "z": np.ones(6)}
+    with pytest.raises((jaxiid.SamplingError, jaxiid.ReliabilityWarning), match=r"log_scale.*non-centred"):
+        jaxiid.sample(funnel, init, transport="affine", max_evaluations=5e6)

@@ -1,0 +1,98 @@
+"""Each fault is put into the real sampler, and the check that passes in test_methods.py must fail."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from laws import assert_law, skewed_sampler
+from scipy import stats
+
+from jaxiid import drawing
+from jaxiid.execution.runner import running
+from jaxiid.methods import minorization
+from jaxiid.methods.stream import Draws
+from jaxiid.shells.blocks import Task, run_blocks
+from jaxiid.shells.checks import check_envelope
+from jaxiid.shells.tally import Tally
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxiid.ReliabilityWarning")
+
+
+def with_bounds(sampler, change):
+    (family,) = sampler._fitted.families
+    envelope = replace(family.envelope, bounds=change(family.envelope))
+    return replace(sampler, _fitted=replace(sampler._fitted, families=[replace(family, envelope=envelope)]))
+
+
+def assert_wrong(sampler):
+    result = sampler.draw(200_000, seed=1)
+    with pytest.raises(AssertionError, match="wrong"):
+        assert_law(result.draws, stats.loggamma(4))
+    return result
+
+
+def test_t_residual_steps(monkeypatch):
+    sampler = skewed_sampler("minorization")
+    monkeypatch.setattr(minorization, "coalescence_times", lambda rng, chances: rng.geometric(chances) + 1)
+    assert_wrong(sampler)
+
+
+def test_a_cut_tail(monkeypatch):
+    def cut(envelope):
+        beyond = np.cumsum(np.exp(envelope.log_masses - np.log(36))[::-1])[::-1]
+        return np.where(beyond < 0.01, envelope.bounds - 60, envelope.bounds)
+
+    monkeypatch.setattr(drawing, "MAX_REPAIRS", 0)
+    assert_wrong(with_bounds(skewed_sampler("rejection"), cut))
+
+
+def understated():
+    return with_bounds(skewed_sampler("rejection"), lambda envelope: envelope.bounds - 0.5)
+
+
+def test_an_understated_bound_is_wrong_and_reported(monkeypatch):
+    monkeypatch.setattr(drawing, "MAX_REPAIRS", 0)
+    report = assert_wrong(understated()).report
+    assert not report.reliable and report.tv_error > 0.01
+
+
+def test_an_understated_bound_is_mended_and_the_draws_made_afresh():
+    result = understated().draw(200_000, seed=1)
+    assert result.report.reliable
+    assert_law(result.draws, stats.loggamma(4))
+
+
+def test_a_retry_within_the_same_shell(monkeypatch):
+    def retrying(run, family, seed, expected, decode):
+        envelope, size = family.envelope, family.envelope.block_size
+        for index in range(10**6):
+            shells = seed.child(index).rng().choice(len(envelope.bounds), size, p=np.exp(envelope.log_weights - envelope.log_weight))
+            x = np.full((size, 2), np.nan)
+            for attempt in range(20):
+                task = Task(seed.child(index, attempt).key(), shells)
+                (block,) = run_blocks(run, envelope.piece, envelope.table, lambda _, t=task: t, range(1), lambda _, b: b)
+                taken = np.isnan(x[:, 0]) & (block.uniform < Tally.of(envelope, block)[1])
+                x[taken] = block.x[taken]
+            x = x[~np.isnan(x[:, 0])]
+            yield Draws(x, *np.zeros((3, len(x)))), Tally.empty(envelope)
+
+    sampler = skewed_sampler("rejection")
+    monkeypatch.setattr(drawing, "rejection_draws", retrying)
+    assert_wrong(sampler)
+
+
+@pytest.mark.parametrize("spoil", [np.sort, lambda x: np.repeat(x[::2], 2)], ids=["sorted", "sticky"])
+def test_dependent_draws(spoil):
+    with pytest.raises(AssertionError, match="wrong"):
+        assert_law(spoil(np.random.default_rng(0).normal(size=10_000)), stats.norm())
+
+
+def test_the_targets_side_sees_mass_that_proposals_never_reach():
+    def thin_tail(envelope):
+        return np.where(envelope.geometry.edges[:-1] > np.log(2.8), envelope.bounds - 40, envelope.bounds)
+
+    envelope = with_bounds(skewed_sampler("rejection"), thin_tail)._fitted.families[0].envelope
+    with running(None, None, False, True) as run:
+        family, _ = check_envelope(run, np.random.default_rng(0), envelope, 1e-3, "hmc")
+    lost = np.exp(envelope.log_masses[envelope.geometry.edges[:-1] > np.log(2.8)] - np.log(36)).sum()
+    assert lost > 0.003 and family.missed > 0.8 * lost
