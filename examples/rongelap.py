@@ -32,7 +32,9 @@ def model(sites: Sites) -> tuple[Callable[[dict[str, jax.Array]], jax.Array], di
         log_alpha = jnp.clip(p["log_alpha"], least, most)
         root = jnp.linalg.cholesky(jnp.exp(-jnp.exp(log_alpha) * km))
         squares = jnp.sum(solve_triangular(root, p["field"], lower=True) ** 2)
-        prior = -(squares * jnp.exp(-p["log_variance"]) + len(km) * p["log_variance"]) / 2 - jnp.log(root.diagonal()).sum()
+        prior = (
+            -(squares * jnp.exp(-p["log_variance"]) + len(km) * p["log_variance"]) / 2 - jnp.log(root.diagonal()).sum()
+        )
         log_mean = p["beta"] + p["field"] + np.log(sites.seconds)
         likelihood = jnp.sum(sites.count * log_mean - jnp.exp(log_mean))
         return jnp.where(log_alpha == p["log_alpha"], prior + likelihood, -jnp.inf)

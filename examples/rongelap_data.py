@@ -81,7 +81,11 @@ def _read_rda(path: Path) -> Sites:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # it knows no constructor for the class "geodata", and needs none
             data = rdata.read_rda(path)["rongelap"]
-        columns = (*np.asarray(data["coords"], float).T, np.asarray(data["data"], float), np.asarray(data["units.m"], float))
+        columns = (
+            *np.asarray(data["coords"], float).T,
+            np.asarray(data["data"], float),
+            np.asarray(data["units.m"], float),
+        )
     except Exception as error:
         raise ValueError(f"it does not hold geoRglm's `rongelap`, with coords, data and units.m ({error!r})") from error
     return Sites(*columns)
@@ -114,7 +118,9 @@ def _read_csv(text: str) -> Sites:
     for delimiter in ",;\t| ":
         reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
         try:
-            rows = [(reader.line_num, cells) for cells in reader if "".join(cells).strip() and not cells[0].startswith("#")]
+            rows = [
+                (reader.line_num, cells) for cells in reader if "".join(cells).strip() and not cells[0].startswith("#")
+            ]
         except csv.Error as error:
             raise ValueError(f"line {reader.line_num} is not CSV: {error}") from error
         for position, (_, header) in enumerate(rows):
@@ -127,7 +133,9 @@ def _read_rows(rows: list[tuple[int, list[str]]], header: list[str], places: lis
     for line, cells in rows:
         if len(cells) <= max(places) or "".join(cells[len(header) :]).strip():
             raise ValueError(f"line {line} has {len(cells)} cells, where the header has {len(header)}: {cells}")
-    values = [[_number(cells[place], line, name) for place, name in zip(places, COLUMNS, strict=True)] for line, cells in rows]
+    values = [
+        [_number(cells[place], line, name) for place, name in zip(places, COLUMNS, strict=True)] for line, cells in rows
+    ]
     return Sites(*np.array(values).reshape(-1, 4).T)
 
 

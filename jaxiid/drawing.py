@@ -60,7 +60,9 @@ def _draw_once(run: Runner, fitted: Fitted, count: int, seed: Seed) -> tuple[Res
 
     def stream(n: int) -> Iterator[Draws]:
         arguments = seed.child(n + 1), expected[n], decode
-        source = fitted.chains[n].draws(run, *arguments) if fitted.masses else rejection_draws(run, families[n], *arguments)
+        source = (
+            fitted.chains[n].draws(run, *arguments) if fitted.masses else rejection_draws(run, families[n], *arguments)
+        )
         for draws, tally in source:
             families[n] = replace(families[n], tally=families[n].tally + tally)
             yield draws
@@ -70,7 +72,9 @@ def _draw_once(run: Runner, fitted: Fitted, count: int, seed: Seed) -> tuple[Res
     nans_before, interrupted = run.ledger.nan_count, False
     try:
         with run.stage("draws", count):
-            for draws in interleave([stream(n) for n in range(len(families))], log_rates, not fitted.masses, seed.child(0)):
+            for draws in interleave(
+                [stream(n) for n in range(len(families))], log_rates, not fitted.masses, seed.child(0)
+            ):
                 draws = draws.take(slice(count - made))
                 end = made + len(draws.rows)
                 rows[made:end], log_density[made:end] = draws.rows, draws.log_density

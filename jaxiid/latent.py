@@ -209,7 +209,9 @@ class Latent:
     def _apply(self, program: Callable[[Piece, Array], Any], z: Host, charge: bool = True) -> Any:
         self.run.charge(len(z) * charge)
         count, batch = len(z), self._batch
-        padded = np.full((max(1, -(-count // batch)) * batch, self.dim), np.nan if self.base.lanes == 1 else 0, precision())
+        padded = np.full(
+            (max(1, -(-count // batch)) * batch, self.dim), np.nan if self.base.lanes == 1 else 0, precision()
+        )
         padded[:count] = z
         call, batches = compiled(program, self.base.graph), padded.reshape(-1, batch, self.dim)
 

@@ -63,7 +63,7 @@ class Sampler:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the sampler, with its `args`, for `jaxiid.load`. An old file is replaced only by a whole new one."""
         with running(self._devices, self._comm, False, self._fitted.x64) as run:
-            run.lead(lambda run: write_fitted(run, self._fitted, path))
+            run.lead(write_fitted, self._fitted, path)
 
     def plot(self) -> Any:
         """A Matplotlib figure of the mass, bounds and acceptance in each shell, which shows where a fit is poor."""
@@ -196,16 +196,20 @@ def _fit(run: Runner, model: Model, points: Host, options: Options, seed: Seed, 
     def call() -> dict[str, Any]:
         named = ("method", "tolerance", "pilot", "shells", "max_evaluations")
         transport = options.transport
-        return also | {name: getattr(options, name) for name in named} | {
-            "seed": seed.words,
-            "float64": run.x64,
-            "the kind and number of devices": (run.devices[0].platform, len(run.devices)),
-            "the shape of init": dict(zip(model.layout.names, model.layout.shapes, strict=True)),
-            "constraints": list(map(str, model.layout.supports)),
-            "the values of init and starts": _digest(points),
-            "transport": transport if isinstance(transport, str) else type(transport).__name__,
-            "the log-density or its data": model.density.digest(),
-        }
+        return (
+            also
+            | {name: getattr(options, name) for name in named}
+            | {
+                "seed": seed.words,
+                "float64": run.x64,
+                "the kind and number of devices": (run.devices[0].platform, len(run.devices)),
+                "the shape of init": dict(zip(model.layout.names, model.layout.shapes, strict=True)),
+                "constraints": list(map(str, model.layout.supports)),
+                "the values of init and starts": _digest(points),
+                "transport": transport if isinstance(transport, str) else type(transport).__name__,
+                "the log-density or its data": model.density.digest(),
+            }
+        )
 
     run.require_same(call)
     return set_up(run, seed.child(_FITTING).rng(), model, points, options)
@@ -217,5 +221,7 @@ def _digest(array: Host) -> str:
 
 def _warned(result: Result) -> Result:
     if not result.report.reliable:
-        warnings.warn("These draws are not reliable. " + " ".join(result.report.problems), ReliabilityWarning, stacklevel=3)
+        warnings.warn(
+            "These draws are not reliable. " + " ".join(result.report.problems), ReliabilityWarning, stacklevel=3
+        )
     return result

@@ -63,7 +63,11 @@ def measure_size(name: str) -> dict[str, Any]:
     began = time.perf_counter()
     report = jaxiid.sample(*target(name)).report
     figures = {"seconds": round(time.perf_counter() - began), "MiB": round(peak_mib())}
-    return figures | {"reliable": report.reliable, "cost": round(report.evaluations_per_draw, 2), "transport": report.transport}
+    return figures | {
+        "reliable": report.reliable,
+        "cost": round(report.evaluations_per_draw, 2),
+        "transport": report.transport,
+    }
 
 
 def measure_growth() -> dict[str, Any]:
@@ -93,7 +97,10 @@ def fresh(cores: int, measure: Callable[..., Any], *arguments: str, ranks: int =
 
 
 def row(*cells: Any) -> None:
-    print("| " + " | ".join(f"{float(f'{c:.3g}'):,g}" if isinstance(c, float) else str(c) for c in cells) + " |", flush=True)
+    print(
+        "| " + " | ".join(f"{float(f'{c:.3g}'):,g}" if isinstance(c, float) else str(c) for c in cells) + " |",
+        flush=True,
+    )
 
 
 def main() -> None:
@@ -112,7 +119,9 @@ def main() -> None:
         for name in given.targets or ["logistic_20"]:
             one = fresh(1, measure_ours, name)
             others = [fresh(2, measure_ours, name), fresh(2, measure_ours, name, "rejection", "2")]
-            others.append(fresh(2, measure_ours, name, "rejection", "1", "mpi", ranks=2) if shutil.which("mpiexec") else None)
+            others.append(
+                fresh(2, measure_ours, name, "rejection", "1", "mpi", ranks=2) if shutil.which("mpiexec") else None
+            )
             others.append(fresh(1, measure_ours, name, "minorization"))
             ratios = (other["rate"] / one["rate"] if other else "no MPI" for other in others)
             row(name, one["rate"] / 1000, *ratios, one["serial"], one["cold"])

@@ -66,5 +66,7 @@ def target(name: str) -> Target:
     family, _, dim = name.partition("_")
     families = {make.__name__: make for make in (gaussian, logistic, hierarchy, skewed)}
     if family not in families or not dim.isdigit():
-        raise SystemExit(f"Unknown target {name}. Use {', '.join(examples)}, or one of {', '.join(families)} with _DIM.")
+        raise SystemExit(
+            f"Unknown target {name}. Use {', '.join(examples)}, or one of {', '.join(families)} with _DIM."
+        )
     return families[family](int(dim))

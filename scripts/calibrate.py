@@ -50,7 +50,11 @@ def kept_share(fitted: Fitted, x: np.ndarray) -> np.ndarray:
             if not isinstance(transport, Affine):
                 z = np.asarray(jax.jit(type(transport.inner).inverse_rows)(transport.inner, z))
             shell, log_ratio = envelope.geometry.locate(z, Latent(run, piece).values(z))
-            share = np.exp(jax.jit(jax.vmap(type(piece.share).log_share, (None, 0)))(piece.share, x)) if piece.share else 1.0
+            share = (
+                np.exp(jax.jit(jax.vmap(type(piece.share).log_share, (None, 0)))(piece.share, x))
+                if piece.share
+                else 1.0
+            )
             kept += np.nan_to_num(share * np.exp(np.minimum(envelope.bounds[shell] - log_ratio, 0)))
     return kept
 
@@ -66,7 +70,10 @@ def run_one(job: tuple[int, int]) -> dict[str, Any]:
     options = {
         "small budget": {"max_evaluations": int(10 ** rng.uniform(4.5, 5.7))},
         "affine only": {"transport": "affine"},
-        "wrong scale": {"transport": jaxiid.Affine(x[1], spread * np.exp(rng.normal(0, 0.4, dim))), "max_evaluations": 4e6},
+        "wrong scale": {
+            "transport": jaxiid.Affine(x[1], spread * np.exp(rng.normal(0, 0.4, dim))),
+            "max_evaluations": 4e6,
+        },
     }.get(handicap, {})
     row = {"seed": seed, "number": number, "kind": kind.__name__, "dim": dim, "handicap": handicap, "reliable": False}
     used, draw_once, start = [], drawing._draw_once, time.perf_counter()
@@ -80,7 +87,9 @@ def run_one(job: tuple[int, int]) -> dict[str, Any]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", jaxiid.ReliabilityWarning)
             args = (np.array(offset), *law.args)
-            report = jaxiid.sample(lambda x, c, *a: c + law.logdensity(x, *a), x[0], seed=number, args=args, **options).report
+            report = jaxiid.sample(
+                lambda x, c, *a: c + law.logdensity(x, *a), x[0], seed=number, args=args, **options
+            ).report
     except jaxiid.SamplingError as error:
         return row | {"problem": str(error), "seconds": time.perf_counter() - start}
     finally:
@@ -113,7 +122,9 @@ def summarise(rows: list[dict[str, Any]]) -> str:
     lines = ["| runs | count | " + " | ".join(verdicts) + " |", "| --- " * 6 + "|"]
     fair = [row for row in rows if not row["handicap"]]
     groups = {kind.__name__.replace("_", " "): [row for row in fair if row["kind"] == kind.__name__] for kind in KINDS}
-    groups |= {"**all with defaults**": fair} | {name: [row for row in rows if row["handicap"] == name] for name in HANDICAPS}
+    groups |= {"**all with defaults**": fair} | {
+        name: [row for row in rows if row["handicap"] == name] for name in HANDICAPS
+    }
     for name, group in groups.items():
         counts = Counter(map(verdict, group))
         lines.append(f"| {name} | {len(group)} | " + " | ".join(str(counts[v]) for v in verdicts) + " |")
@@ -150,11 +161,21 @@ def main() -> None:
     for core in allowed:
         cores.put(core)
     with context.Pool(len(allowed), start_worker, (cores,)) as pool:
-        for batch in pool.imap_unordered(run_some, [[(given.seed, n) for n in todo if n % cycle == c] for c in range(cycle)]):
+        for batch in pool.imap_unordered(
+            run_some, [[(given.seed, n) for n in todo if n % cycle == c] for c in range(cycle)]
+        ):
             for row in batch:
                 rows.append(row)
-                figures = (f"{name} {row[name]:.1e}" for name in ("true_tv", "tv_error", "evidence_miss", "evidence_se") if name in row)
-                print(f"{row['number']:4} {row['kind']:12}{row['dim']:3} {row['handicap'] or '':13}{verdict(row):16}", *figures, flush=True)
+                figures = (
+                    f"{name} {row[name]:.1e}"
+                    for name in ("true_tv", "tv_error", "evidence_miss", "evidence_se")
+                    if name in row
+                )
+                print(
+                    f"{row['number']:4} {row['kind']:12}{row['dim']:3} {row['handicap'] or '':13}{verdict(row):16}",
+                    *figures,
+                    flush=True,
+                )
                 if given.output:
                     with given.output.open("a") as file:
                         file.write(json.dumps(row) + "\n")

@@ -49,7 +49,9 @@ def skew(rng: np.random.Generator, dim: int) -> Law:
     def logdensity(y: jax.Array, shapes: jax.Array) -> jax.Array:
         return jnp.sum(shapes * y - jnp.exp(y) - gammaln(shapes))
 
-    return _placed(rng, dim, rng.random() < 0.5, logdensity, (shapes,), lambda n: np.log(rng.gamma(shapes, size=(n, dim))))
+    return _placed(
+        rng, dim, rng.random() < 0.5, logdensity, (shapes,), lambda n: np.log(rng.gamma(shapes, size=(n, dim)))
+    )
 
 
 def heavy_tails(rng: np.random.Generator, dim: int) -> Law:

@@ -80,7 +80,9 @@ def mixture() -> Experiment:
     def logdensity(x: jax.Array) -> jax.Array:
         return jnp.logaddexp(np.log(2) + normal.logdensity(x), normal.logdensity(x - loc))
 
-    return Experiment(logdensity, normal.init, 7, lambda rng, n: normal.exact(rng, n) + rng.binomial(1, 1 / 3, (n, 1)) * loc)
+    return Experiment(
+        logdensity, normal.init, 7, lambda rng, n: normal.exact(rng, n) + rng.binomial(1, 1 / 3, (n, 1)) * loc
+    )
 
 
 def flat(draws: Any) -> np.ndarray:
@@ -92,7 +94,17 @@ def tmcmc(experiment: Experiment, x: np.ndarray, rng: np.random.Generator) -> np
     model = build_model(experiment.logdensity, Layout.of(experiment.init), ())
     whitening = jaxiid.Affine(x.mean(axis=0), np.linalg.cholesky(np.cov(x.T)))
     with running(None, None, False, True) as run:
-        latent = Latent(run, Piece(Base.of(model.density, None, run.devices[0].platform, ), whitening))
+        latent = Latent(
+            run,
+            Piece(
+                Base.of(
+                    model.density,
+                    None,
+                    run.devices[0].platform,
+                ),
+                whitening,
+            ),
+        )
         chains, length = latent.base.by_cost(256, 64, 16), latent.base.by_cost(400, 400, 600)
         points = walk(latent, rng, rng.standard_normal((chains, model.dim)), length, "tmcmc").points
     return whitening.colour(points[length // 4 :: 2].reshape(-1, model.dim))
@@ -104,9 +116,18 @@ def reproduce(name: str, experiment: Experiment, folder: Path) -> list[Any]:
     seconds, x, report = time.perf_counter() - start, flat(result.draws), result.report
     reference = experiment.exact(rng, 100_000) if experiment.exact else tmcmc(experiment, x, rng)
     label = "truth" if experiment.exact else "TMCMC"
-    plot_experiment(name, list(result.summary()), x, reference, label, experiment.has_correlations).savefig(folder / f"{name}.png")
-    distance = max(stats.ks_2samp(ours, theirs, method="asymp").statistic for ours, theirs in zip(x.T, reference.T, strict=True))
-    figures = f"{distance:.3f} ({label})", f"{report.tv_error:.0e}", f"{report.evaluations_per_draw:.2f}", f"{seconds:.0f}"
+    plot_experiment(name, list(result.summary()), x, reference, label, experiment.has_correlations).savefig(
+        folder / f"{name}.png"
+    )
+    distance = max(
+        stats.ks_2samp(ours, theirs, method="asymp").statistic for ours, theirs in zip(x.T, reference.T, strict=True)
+    )
+    figures = (
+        f"{distance:.3f} ({label})",
+        f"{report.tv_error:.0e}",
+        f"{report.evaluations_per_draw:.2f}",
+        f"{seconds:.0f}",
+    )
     return [name, "yes" if report.reliable else "NO", *figures, experiment.minutes]
 
 
@@ -118,7 +139,13 @@ def with_paper_radii(family: str, dim: int, size: int) -> list[Any]:
     report = jaxiid.sample(experiment.logdensity, experiment.init, DRAWS, method="minorization", **options).report
     seconds, last = time.perf_counter() - start, radii[0] + radii[1] * (radii[2] - 1)
     beyond = stats.chi2(dim).sf(last**2) if dof == np.inf else stats.f(dim, dof).sf(last**2 / dim)
-    figures = f"{last:.0f}", f"{beyond:.2%}", f"{report.evaluations_per_draw:,.1f}", f"{report.chain_share:.2f}", f"{seconds:.0f}"
+    figures = (
+        f"{last:.0f}",
+        f"{beyond:.2%}",
+        f"{report.evaluations_per_draw:,.1f}",
+        f"{report.chain_share:.2f}",
+        f"{seconds:.0f}",
+    )
     return [f"{family}_{dim}", "yes" if report.reliable else "NO", *figures, experiment.minutes]
 
 

@@ -91,7 +91,10 @@ def test_it_is_flagged_with_its_cause(logdensity, init, message):
     ("logdensity", "init"), [(lambda x: normal(x) - 1e6, 0.0), (lambda x: normal((x - 1e4) / 0.01), 1e4)]
 )
 def test_rounding_in_float32_is_flagged_with_the_remedy(logdensity, init):
-    with jax.enable_x64(False), pytest.raises((jaxiid.SamplingError, jaxiid.ReliabilityWarning), match="jax_enable_x64"):
+    with (
+        jax.enable_x64(False),
+        pytest.raises((jaxiid.SamplingError, jaxiid.ReliabilityWarning), match="jax_enable_x64"),
+    ):
         jaxiid.sample(logdensity, init)
 
 

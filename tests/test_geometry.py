@@ -18,7 +18,7 @@ def random_geometry(seed, dim):
     return Geometry.rounded(dim, edges, np.r_[dim, rng.normal(0, 3, 3), -rng.uniform(0.5, 2)], rng.normal(size=5))
 
 
-@pytest.mark.parametrize(("seed", "dim"), enumerate([1, 2, 3, 7, 20]))
+@pytest.mark.parametrize(("seed", "dim"), list(enumerate([1, 2, 3, 7, 20])))
 def test_volumes_match_quadrature(seed, dim):
     geometry = random_geometry(seed, dim)
     sphere = 2 * math.pi ** (dim / 2) / math.gamma(dim / 2)

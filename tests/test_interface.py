@@ -53,7 +53,9 @@ def test_the_seed_alone_decides_and_no_count_compiles(method, compilations):
 
 
 def test_sample_is_fit_then_draw():
-    np.testing.assert_array_equal(jaxiid.sample(skewed, np.zeros(2), 99).draws, skewed_sampler("rejection").draw(99).draws)
+    np.testing.assert_array_equal(
+        jaxiid.sample(skewed, np.zeros(2), 99).draws, skewed_sampler("rejection").draw(99).draws
+    )
 
 
 def test_a_sampler_is_immutable():

@@ -26,7 +26,9 @@ def test_a_skewed_target(method):
 def test_a_correlated_cauchy_in_thirty_dimensions(method):
     loc, root = np.arange(30.0), np.linalg.cholesky(0.8 ** abs(np.subtract.outer(np.arange(30), np.arange(30))))
     whiten = np.linalg.inv(root)
-    result = jaxiid.sample(lambda x: -15.5 * jnp.log1p(jnp.sum((whiten @ (x - loc)) ** 2)), 0 * loc, 50_000, method=method)
+    result = jaxiid.sample(
+        lambda x: -15.5 * jnp.log1p(jnp.sum((whiten @ (x - loc)) ** 2)), 0 * loc, 50_000, method=method
+    )
     white = (result.draws - loc) @ whiten.T
     assert_law(white[:, :3], stats.cauchy())
     assert_law((white**2).mean(axis=1), stats.f(30, 1))

@@ -37,7 +37,9 @@ def test_a_conjugate_regression_and_its_predictions(tmp_path):
     predicted = Predictive(regression, result.draws)(jax.random.key(0), X)["y"]
     np.testing.assert_allclose(predicted.mean(axis=0), X @ mean, atol=0.06)
     sampler.save(tmp_path / "model.jaxiid")
-    np.testing.assert_array_equal(jaxiid.load(tmp_path / "model.jaxiid", model).draw().draws["beta"], result.draws["beta"])
+    np.testing.assert_array_equal(
+        jaxiid.load(tmp_path / "model.jaxiid", model).draw().draws["beta"], result.draws["beta"]
+    )
 
 
 def test_a_hierarchy_against_quadrature():

@@ -20,7 +20,11 @@ def result():
 def test_monte_carlo_errors_match_the_spread_over_repeats():
     rows = [batch.summary([0.9])["x[0]"] for batch in skewed_sampler("rejection").batches(300 * 2000, 2000)]
     law = stats.loggamma(4)
-    for name, error, truth in (("mean", "mean", law.mean()), ("sd", "sd", law.std()), ("90%", "quantile", law.ppf(0.9))):
+    for name, error, truth in (
+        ("mean", "mean", law.mean()),
+        ("sd", "sd", law.std()),
+        ("90%", "quantile", law.ppf(0.9)),
+    ):
         misses = np.array([row[name] - truth for row in rows])
         assert np.sqrt(np.mean(misses**2)) == pytest.approx(np.mean([row[f"mcse_{error}"] for row in rows]), rel=0.2)
 

@@ -67,7 +67,12 @@ def test_a_different_density_is_refused(saved, other):
 
 @pytest.mark.parametrize(
     "damage",
-    [lambda b: b"", lambda b: b[: len(b) // 2], lambda b: b[:9000] + b"\1\2\3" + b[9003:], lambda b: b.replace(b"\n", b"\r\n")],
+    [
+        lambda b: b"",
+        lambda b: b[: len(b) // 2],
+        lambda b: b[:9000] + b"\1\2\3" + b[9003:],
+        lambda b: b.replace(b"\n", b"\r\n"),
+    ],
     ids=["empty", "cut short", "changed", "copied as text"],
 )
 def test_a_damaged_file_is_refused(saved, damage):

@@ -119,7 +119,12 @@ def test_radial_maps_and_a_users_location_and_scale(transport):
 
 def test_when_no_transport_will_do_the_parameters_at_fault_are_named():
     def funnel(p):
-        return normal(p["plain"]) + normal(p["log_scale"] / 3) + normal(p["z"] * jnp.exp(-p["log_scale"])) - 6 * p["log_scale"]
+        return (
+            normal(p["plain"])
+            + normal(p["log_scale"] / 3)
+            + normal(p["z"] * jnp.exp(-p["log_scale"]))
+            - 6 * p["log_scale"]
+        )
 
     init = {"plain": np.zeros(2), "log_scale": 0.0, "z": np.ones(6)}
     with pytest.raises((jaxiid.SamplingError, jaxiid.ReliabilityWarning), match=r"log_scale.*non-centred"):

@@ -66,11 +66,17 @@ def test_a_retry_within_the_same_shell(monkeypatch):
     def retrying(run, family, seed, expected, decode):
         envelope, size = family.envelope, family.envelope.block_size
         for index in range(10**6):
-            shells = seed.child(index).rng().choice(len(envelope.bounds), size, p=np.exp(envelope.log_weights - envelope.log_weight))
+            shells = (
+                seed.child(index)
+                .rng()
+                .choice(len(envelope.bounds), size, p=np.exp(envelope.log_weights - envelope.log_weight))
+            )
             x = np.full((size, 2), np.nan)
             for attempt in range(20):
                 task = Task(seed.child(index, attempt).key(), shells)
-                (block,) = run_blocks(run, envelope.piece, envelope.table, lambda _, t=task: t, range(1), lambda _, b: b)
+                (block,) = run_blocks(
+                    run, envelope.piece, envelope.table, lambda _, t=task: t, range(1), lambda _, b: b
+                )
                 taken = np.isnan(x[:, 0]) & (block.uniform < Tally.of(envelope, block)[1])
                 x[taken] = block.x[taken]
             x = x[~np.isnan(x[:, 0])]

@@ -13,7 +13,11 @@ from jax.sharding import Mesh, PartitionSpec
 OWNERS_KEPT = 16
 
 # A first call is mostly compilation, and these about halve it. One that this XLA does not know is left out.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512, "xla_llvm_disable_expensive_passes": True}
+_CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_llvm_disable_expensive_passes": True,
+}
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
 _programs: OrderedDict[Hashable, dict[Hashable, Callable[..., Any]]] = OrderedDict()

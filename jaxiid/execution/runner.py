@@ -74,11 +74,11 @@ class Runner:
         if self.ranks:
             self.ranks.require_same(settings())
 
-    def lead(self, work: Callable[["Runner"], Outcome]) -> Outcome:
+    def lead(self, work: Callable[..., Outcome], *arguments: Any) -> Outcome:
         """Run serial work on rank 0 and hand it round, so that rounding cannot send the ranks different ways."""
         if not self.ranks:
-            return work(self)
-        mine = None if self.ranks.rank else (work(replace(self, ranks=None)), self.ledger)
+            return work(self, *arguments)
+        mine = None if self.ranks.rank else (work(replace(self, ranks=None), *arguments), self.ledger)
         outcome, self.ledger = self.ranks.exchange(mine)[0]
         return outcome
 

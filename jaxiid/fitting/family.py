@@ -14,7 +14,7 @@ from jaxiid.node import Host, Rng
 from jaxiid.pilot.warmup import Visits, warm_up
 from jaxiid.pilot.widened import Widened
 from jaxiid.shells.checks import Family, Findings, check_envelope, mended
-from jaxiid.shells.envelope import Envelope, build_envelope
+from jaxiid.shells.envelope import UNCONTAINED, Envelope, build_envelope
 from jaxiid.shells.radii import Shells
 from jaxiid.transport.affine import Affine
 from jaxiid.transport.base import Transport
@@ -27,9 +27,14 @@ MAX_TESTS = 4
 MAX_LIFT = 1.0
 ROUGH = 0.4  # a roughness at which a draw would cost more than is fair
 
-import os,time
+import os
+import time
+
+
 def dbg(*a):
-    if os.environ.get("DBG"): print(f"   [{time.process_time():.0f} {time.time()%1000:.1f}]",*a,flush=True)
+    if os.environ.get("DBG"):
+        print(f"   [{time.process_time():.0f} {time.time() % 1000:.1f}]", *a, flush=True)
+
 
 class NewMode(Exception):
     """The fit of a family turned up another mode, so the target must be shared out afresh."""
@@ -71,7 +76,7 @@ class FamilyFitter:
         piece = piece.through(affine)
         dbg("affine roughness", visits.roughness, run.ledger.spent)
         if transport not in (None, "flow"):
-            return self.tested(self._enclose(*run.lead(lambda run: _fixed(run, piece, visits, transport)), piece))
+            return self.tested(self._enclose(*run.lead(_fixed, piece, visits, transport), piece))
         attempts = []
         if transport is None and visits.roughness < ROUGH:
             attempts.append(self.tested(self._enclose(affine, visits, piece), GOOD_COST))
@@ -104,7 +109,10 @@ class FamilyFitter:
             roughness.append(held_back.roughness)
             dbg("round", number, roughness[-1], probes.cost(goal), run.ledger.spent)
             stalled = len(roughness) > 3 and min(roughness[-2:]) > 0.8 * min(roughness[:-2])
-            last, wanted = stalled or number == MAX_ROUNDS - 1, GOOD_COST if number < piece.base.by_cost(2, 2, 1) else FAIR_COST
+            last, wanted = (
+                stalled or number == MAX_ROUNDS - 1,
+                GOOD_COST if number < piece.base.by_cost(2, 2, 1) else FAIR_COST,
+            )
             trouble = trouble[:0]
             if not last and (roughness[-1] > ROUGH or probes.cost(goal) > wanted):
                 continue
@@ -145,11 +153,13 @@ class FamilyFitter:
                     breaches = family.tally.breach_points[np.argsort(-family.tally.breach_log_weights)]
                     self.hunt(envelope.piece, np.r_[breaches[:4], findings.worst_points[:16], breaches[4:]])
                 envelope = mended(family, findings, self.tolerance)
-            if not envelope.cost <= (raised_limit if family else cost_limit):
+            if not envelope.cost <= (raised_limit if family else cost_limit) or envelope.tail_share > UNCONTAINED:
                 break
             with self.run.stage("checks"):
                 family, findings = check_envelope(self.run, self.rng, envelope, self.tolerance, self.pilot, family)
-            attempt = Attempt(envelope, attempt.suspects, findings.visits if findings.count else attempt.visits, family, findings)
+            attempt = Attempt(
+                envelope, attempt.suspects, findings.visits if findings.count else attempt.visits, family, findings
+            )
             dbg("check", family.cost, family.tally.excess(envelope), family.missed, self.run.ledger.spent)
         return attempt
 

@@ -14,7 +14,7 @@ from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.start import check_start, framed, locate
 from jaxiid.latent import Base, Latent, Piece
 from jaxiid.methods.masses import estimate_masses
-from jaxiid.methods.minorization import final_states
+from jaxiid.methods.minorization import compile_chains
 from jaxiid.node import Host, Rng
 from jaxiid.options import Options
 from jaxiid.pilot.laplace import Mode
@@ -49,12 +49,13 @@ def set_up(run: Runner, rng: Rng, model: Model, points: Host, options: Options) 
         check_start(run, plain, points, decoder)
     for use_walls in (True, False):
         with run.stage("modes"):
-            arguments = rng.spawn(1)[0], plain, frame, points, decoder, options.tolerance, use_walls
-            found = run.lead(lambda run, arguments=arguments: locate(run, *arguments))  # type: ignore[misc]
+            found = run.lead(locate, rng.spawn(1)[0], plain, frame, points, decoder, options.tolerance, use_walls)
         base = framed(plain, frame or found.walls, platform, found.gradient)
         fitter = _Fitter(run, rng, model, options, base, found.modes)
         attempts = fitter.fit_families()
-        if found.walls is None or not fitter.lead(diagnosis.walls_leak, plain, [a.family for a in attempts if a.family]):
+        if found.walls is None or not fitter.lead(
+            diagnosis.walls_leak, plain, [a.family for a in attempts if a.family]
+        ):
             break
     return fitter.finish(attempts)
 
@@ -65,7 +66,9 @@ def repair(run: Runner, rng: Rng, fitted: Fitted, families: list[Family]) -> Fit
     nothing = Findings.none(fitted.model.dim)
     try:
         attempts = [
-            fitter.for_family(tolerance).tested(Attempt(family.envelope, family.typical, nothing.visits, family, nothing))
+            fitter.for_family(tolerance).tested(
+                Attempt(family.envelope, family.typical, nothing.visits, family, nothing)
+            )
             for family, tolerance in zip(families, fitter.tolerances, strict=True)
         ]
     except NewMode:
@@ -103,8 +106,7 @@ class _Fitter:
 
     def lead(self, work: Any, *arguments: Any) -> Any:
         """work(run, rng, *arguments) on the leading rank, with a stream that leaves ours the same on every rank."""
-        rng = self.rng.spawn(1)[0]
-        return self.run.lead(lambda run: work(run, rng, *arguments))
+        return self.run.lead(work, self.rng.spawn(1)[0], *arguments)
 
     def for_family(self, tolerance: float) -> FamilyFitter:
         return FamilyFitter(self.run, self.rng, tolerance, self.pilot, self.options.shells, self.hunt)
@@ -159,7 +161,8 @@ class _Fitter:
             families = [attempt.family for attempt in attempts if attempt.family]
             if len(families) < len(attempts):
                 cost = max(attempt.cost for attempt in attempts)
-                raise SamplingError(f"One draw would take about {cost:.0e} evaluations. " + " ".join(failures))
+                opening = f"One draw would take about {cost:.0e} evaluations." if cost > 100 else "No envelope fits."
+                raise SamplingError(" ".join([opening, *failures]))
             shares = softmax([family.log_mass for family in families])
             rounding = float(shares @ [self.lead(rounding_error, family, decoder) for family in families])
             problems = self.lead(diagnosis.hidden_problems, families, shares, decoder, options.tolerance)
@@ -170,7 +173,7 @@ class _Fitter:
         if options.method == "minorization":
             with run.stage("masses"):
                 masses = estimate_masses(run, self.rng, families, max(0.85 * spare, 0.25 * options.tolerance))
-                final_states(np.zeros(2), np.zeros(2), np.array([0]), np.array([2]))  # compiled now, not when drawing
+                compile_chains()
         return Fitted(
             self.model,
             replace(options, starts=None),

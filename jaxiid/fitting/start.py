@@ -11,6 +11,7 @@ from jaxiid.execution.compilation import compiled
 from jaxiid.execution.runner import Runner
 from jaxiid.latent import Base, Latent
 from jaxiid.node import Host, Rng
+from jaxiid.pilot.climb import escape
 from jaxiid.pilot.laplace import Mode, along_axes, settle
 from jaxiid.pilot.modes import ModeSearch
 from jaxiid.pilot.probes import axis_scales, flat_direction, gradient_is_sound, with_traceable_gradient
@@ -51,7 +52,13 @@ def framed(plain: Base, frame: Transport | None, platform: str, gradient: str | 
 
 
 def locate(
-    run: Runner, rng: Rng, plain: Base, frame: Transport | None, points: Host, decoder: Decoder, tolerance: float,
+    run: Runner,
+    rng: Rng,
+    plain: Base,
+    frame: Transport | None,
+    points: Host,
+    decoder: Decoder,
+    tolerance: float,
     use_walls: bool,
 ) -> Located:
     """Find any walls, and then the modes. `points` are init and then any starts."""
@@ -72,7 +79,7 @@ def locate(
         if near is None or not np.array_equal([near.lower, near.upper], [walls.lower, walls.upper]):
             walls, (latent, mode) = near, climb_within(near, x)
     origin, *guesses = _in_base(run, latent.base, points)
-    flat = flat_direction(latent, mode.peak, [mode.peak.loc - origin, mode.peak.loc], rng)
+    flat = flat_direction(latent, mode.peak, origin, rng)
     if flat is not None:
         raise SamplingError(_improper(latent, mode, flat, decoder))
     search = ModeSearch(latent, rng, [mode], tolerance)
@@ -115,7 +122,7 @@ def _in_base(run: Runner, base: Base, points: Host) -> Host:
 def _first_mode(run: Runner, rng: Rng, base: Base, start: Host) -> tuple[Latent, Mode]:
     """Climb from the start, by finite differences if autodiff proves unsound at either end."""
     latent = Latent.plain(run, base)
-    normal = along_axes(latent, start)
+    normal = along_axes(latent, escape(latent, start))
     if base.gradient != "numeric" and gradient_is_sound(latent, normal, rng):
         mode = settle(latent, normal, rng)
         if gradient_is_sound(latent, mode.bulk, rng):

@@ -28,7 +28,7 @@ from jaxiid.shells.tally import Tally
 ETA = 1e-5
 LEAST_CHANCE = 0.01  # a shell whose p is lower is drawn by rejection within it, which has the same law
 LEAST_CHANCE_HAND_SET = 1e-4  # the paper's own radii need chains of thousands of steps
-LANES, STEPS = 512, 16
+WIDE, LONG = (1024, 8), (32, 256)  # tiles of chains by steps: for the many short chains, and the few long ones
 BLOCKS_PER_JOB = 4
 
 
@@ -49,17 +49,25 @@ residual_chains = jax.vmap(residual_chain)
 
 def final_states(log_ratios: Host, log_uniforms: Host, starts: Host, lengths: Host) -> Host:
     """Chain i starts at proposal starts[i] and has the next lengths[i] − 1 for its steps. Where does each end?"""
-    states, current = starts.copy(), log_ratios[starts]
-    for first in range(1, lengths.max(initial=1), STEPS):
-        running, steps = np.flatnonzero(lengths > first), np.arange(first, first + STEPS)
-        for tile in range(0, len(running), LANES):
-            lanes = np.resize(running[tile : tile + LANES], LANES)
+    states, current, first = starts.copy(), log_ratios[starts], 1
+    while len(running := np.flatnonzero(lengths > first)):
+        width, count = WIDE if len(running) > 4 * LONG[0] else LONG
+        steps = np.arange(first, first + count)
+        for tile in range(0, len(running), width):
+            lanes = np.resize(running[tile : tile + width], width)
             slots = np.minimum(starts[lanes, None] + steps, len(log_ratios) - 1)
             proposed = np.where(steps < lengths[lanes, None], log_ratios[slots], -np.inf)
             ratio, move = jax.device_get(compiled(residual_chains)(current[lanes], proposed, log_uniforms[slots]))
             current[lanes] = ratio
             states[lanes] = np.where(move < 0, states[lanes], starts[lanes] + first + move)
+        first += count
     return states
+
+
+def compile_chains() -> None:
+    """Both tiles, so that drawing compiles nothing."""
+    for width, _ in (WIDE, LONG):
+        final_states(np.zeros(2), np.zeros(2), np.zeros(width, int), np.full(width, 2))
 
 
 def coalescence_times(rng: Rng, chances: Host) -> Host:

@@ -93,7 +93,13 @@ class _Additive(_Chains):
 
 
 def walk(
-    latent: Latent, rng: Rng, starts: Host, transitions: int, pilot: str, step: float | None = None, powers: Host | float = 1.0
+    latent: Latent,
+    rng: Rng,
+    starts: Host,
+    transitions: int,
+    pilot: str,
+    step: float | None = None,
+    powers: Host | float = 1.0,
 ) -> Walk:
     """Run a chain from each start. A chain with a power below one explores the density raised to that power."""
     step = step or (0.9 if latent.piece.transport.learned else 0.9 / latent.dim**0.25)

@@ -45,6 +45,22 @@ class _Compass:
         return np.asarray(directions, float)[: len(lanes[0])]
 
 
+def escape(latent: Latent, point: Host) -> Host:
+    """Leave a place so far down that the density's digits show no curvature, and squared gradients overflow."""
+    lengths = 2.0 ** np.arange(-40, 24)[:, None, None]
+    for _ in range(100):
+        (value,), (gradient,) = latent.scores(point[None])
+        if resolution(value) < 0.01:
+            break
+        directions = np.array([gradient / max(abs(gradient).max(), 1e-300), np.sign(gradient), -point])
+        trials = (point + lengths * directions).reshape(-1, latent.dim)
+        values = latent.values(trials)
+        if not values.max() > value + 1e-3 * abs(value):
+            break
+        point = trials[values.argmax()]
+    return point
+
+
 def climb(latent: Latent, starts: Host, evaluations: int) -> Climb:
     """Go uphill from up to `LANES` starts. Each lane runs its own line search, one trial at a time."""
     points, count = starts.copy(), len(starts)

@@ -61,15 +61,16 @@ def gradient_is_sound(latent: Latent, around: Affine, rng: Rng) -> bool:
     return bool(np.isnan(claimed[usable]).sum() < 2 and wrong[usable].sum() <= usable.sum() / 2)
 
 
-def flat_direction(latent: Latent, normal: Affine, hints: list[Host], rng: Rng) -> Host | None:
+def flat_direction(latent: Latent, normal: Affine, origin: Host, rng: Rng) -> Host | None:
     """A direction along which the density does not fall fast enough to have a finite integral, if one shows.
 
     It is in units of each coordinate's conditional scale. The rays start beside the mode, so that a ridge which
-    narrows as it goes, such as a funnel's neck, does not count.
+    narrows as it goes, such as a funnel's neck, does not count. `origin` is where the climb set out.
     """
     scales, dim = axis_scales(latent, normal.loc, normal.deviations), latent.dim
     widest = np.linalg.svd(normal.scale / scales[:, None])[0][:, 0]
-    oblique = np.array([v / np.linalg.norm(v) for v in (widest, *(hint / scales for hint in hints)) if v.any()])
+    way_up = (normal.loc - origin) / scales
+    oblique = np.array([v / np.linalg.norm(v) for v in (widest, way_up, normal.loc / scales) if v.any()])
     starts = normal.loc + 0.3 * scales * rng.standard_normal((3, dim)) / dim**0.5
     # Rounding takes an oblique ray off its ridge, so it cannot be followed as far as an axis.
     oblique_reach = 15 if precision() == np.float64 else 8
@@ -80,6 +81,8 @@ def flat_direction(latent: Latent, normal: Affine, hints: list[Host], rng: Rng) 
         for direction in directions[near]:
             rays = starts[:, None] + distances[:, None] * direction * scales
             log_mass = np.median(latent.values(rays) - latent.values(starts)[:, None], axis=0) + np.log(distances)
-            if log_mass[-1] > -20 and log_mass[-1] > log_mass[-3] - 0.05:
+            # Beside a pole the scales are so small that a ray may end before the mass has begun.
+            on_a_slope = log_mass[-1] < np.log(distances[-1]) - 5 and distances[-1] < 1e4 * abs(way_up @ direction)
+            if log_mass[-1] > -20 and log_mass[-1] > log_mass[-3] - 0.05 and not on_a_slope:
                 return direction
     return None

@@ -22,7 +22,11 @@ def to_arviz(draws: dict[str, Host], log_density: Host, report: Report) -> Any:
     # NetCDF has no booleans, and the attributes must survive being saved.
     fields = report.scalars() | {"reliable": report.reliable, "problems": "\n".join(report.problems)}
     attributes = {name: int(value) if isinstance(value, bool) else value for name, value in fields.items()}
-    attributes |= {"inference_library": "jaxiid", "inference_library_version": __version__, "jax_version": jax.__version__}
+    attributes |= {
+        "inference_library": "jaxiid",
+        "inference_library_version": __version__,
+        "jax_version": jax.__version__,
+    }
     for holder in (data, data["posterior"], data["sample_stats"]):
         holder.attrs.update(attributes)
     return data

@@ -25,7 +25,9 @@ def total_variation(fitted: Fitted) -> float:
 def _too_large(fitted: Fitted) -> str:
     errors = _errors(fitted)
     cause, error = max(errors.items(), key=lambda item: item[1])
-    opening = f"The estimated error, {total_variation(fitted):.2g}, is above the tolerance, {fitted.options.tolerance:g}."
+    opening = (
+        f"The estimated error, {total_variation(fitted):.2g}, is above the tolerance, {fitted.options.tolerance:g}."
+    )
     if cause == "masses":
         return (
             f"{opening} The shells' estimated masses add {error:.2g} to it. Use method='rejection', which needs no "
@@ -44,7 +46,9 @@ def _too_large(fitted: Fitted) -> str:
     )
 
 
-def assess(fitted: Fitted, num_draws: int, evaluations: float, chain_share: float, interrupted_of: int | None) -> Report:
+def assess(
+    fitted: Fitted, num_draws: int, evaluations: float, chain_share: float, interrupted_of: int | None
+) -> Report:
     problems, tv_error, shares, decoder = list(fitted.problems), total_variation(fitted), fitted.shares, fitted.decoder
     if tv_error > fitted.options.tolerance:
         problems.insert(0, _too_large(fitted))

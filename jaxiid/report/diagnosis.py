@@ -16,6 +16,7 @@ from jaxiid.pilot.probes import axis_scales
 from jaxiid.pilot.walls import leaks
 from jaxiid.report.wording import combination
 from jaxiid.shells.checks import Family
+from jaxiid.shells.envelope import UNCONTAINED
 from jaxiid.transport.base import Composed, Transport
 from jaxiid.transport.box import Box
 from jaxiid.transport.function import TracedFunction
@@ -47,6 +48,8 @@ def failure(run: Runner, rng: Rng, attempt: Any, mode: Mode, decoder: Decoder, a
             f"The density has a pole, or a neck that narrows without end, near {peak}, and no envelope covers that. "
             "Put a scale on the log scale (constraints=), write a hierarchy in non-centred form, or use a bounded prior."
         )
+    if envelope.tail_share > UNCONTAINED:
+        return _heavy_tail(latent, np.r_[points, attempt.suspects[:1]], decoder)
     scores = ndtri((x.argsort(axis=0).argsort(axis=0)[worst] + 0.5) / len(x))
     extremity, side = (scores**2).mean(axis=0), scores.mean(axis=0) / np.sqrt((scores**2).mean(axis=0))
     names = decoder.model.layout.coordinate_names
@@ -55,7 +58,9 @@ def failure(run: Runner, rng: Rng, attempt: Any, mode: Mode, decoder: Decoder, a
         for n in np.argsort(-extremity)[:3]
         if extremity[n] >= 0.6 * extremity.max()
     ]
-    remedy = "Leave out transport= so that jaxiid can learn one, or reparametrise" if asked is not None else "Reparametrise"
+    remedy = (
+        "Leave out transport= so that jaxiid can learn one, or reparametrise" if asked is not None else "Reparametrise"
+    )
     return (
         f"The envelope does not cover the target where {' and '.join(places)}: the target is too curved or its tails "
         f"too heavy there. {remedy}: write hierarchical effects in non-centred form, put scales and heavy-tailed "
@@ -79,7 +84,7 @@ def hidden_problems(
 ) -> list[str]:
     found = [_undefined_inside(run, rng, family, decoder, tolerance) for family in families]
     found += [
-        _heavy_tail(run, family, decoder)
+        _heavy_tail(Latent(run, family.envelope.piece), family.typical, decoder)
         for family, share in zip(families, shares, strict=True)
         if share * family.envelope.tail_share > tolerance / 3
     ]
@@ -111,9 +116,8 @@ def _undefined_inside(run: Runner, rng: Rng, family: Family, decoder: Decoder, t
     )
 
 
-def _heavy_tail(run: Runner, family: Family, decoder: Decoder) -> str:
-    z = family.typical
-    x = _typical_points(run, family)[np.argsort(np.linalg.norm(z, axis=1))]
+def _heavy_tail(latent: Latent, z: Host, decoder: Decoder) -> str:
+    x = latent.free_points(z)[np.argsort(np.linalg.norm(z, axis=1))]
     direction = (x[-1] - np.median(x, axis=0)) / _spread(x)
     names = decoder.model.layout.coordinate_names
     return (
@@ -132,7 +136,9 @@ def _functions(transport: Transport | None) -> int:
 def _round_trip(frame: Transport, u: Host, x: Host) -> Any:
     def one(pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         whole = TracedFunction(lambda z: frame.forward(z)[0])  # type: ignore[arg-type]
-        return whole.function(whole.solve(pair[1], pair[0])), jax.numpy.linalg.slogdet(jax.jacfwd(whole.function)(pair[0]))[0]
+        return whole.function(whole.solve(pair[1], pair[0])), jax.numpy.linalg.slogdet(
+            jax.jacfwd(whole.function)(pair[0])
+        )[0]
 
     return jax.lax.map(one, (u, x))
 

@@ -92,7 +92,9 @@ def plot_shells(families: list[Family]) -> Any:
         bounds.set_yscale("symlog", linthresh=1.0)
         bounds.set(ylabel="log of bound / shell's mean", ylim=(-100, 100))
         acceptance.plot(shells, tally.acceptance, color=INK, **style)
-        acceptance.set(ylabel="acceptance", ylim=(0, 1.02), xlabel="shell, labelled by its inner radius in latent space")
+        acceptance.set(
+            ylabel="acceptance", ylim=(0, 1.02), xlabel="shell, labelled by its inner radius in latent space"
+        )
         ticks = np.unique(np.linspace(0, len(shells) - 1, 8).astype(int))
         acceptance.set_xticks(ticks, [f"{radius:.3g}" for radius in np.exp(geometry.edges[ticks])])
         for panel in (mass, bounds):

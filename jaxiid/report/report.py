@@ -77,4 +77,6 @@ class Report:
 
     def scalars(self) -> dict[str, Any]:
         """The fields that are numbers or text."""
-        return {name: value for name, value in vars(self).items() if isinstance(value, int | float | str) and name[0] != "_"}
+        return {
+            name: value for name, value in vars(self).items() if isinstance(value, int | float | str) and name[0] != "_"
+        }

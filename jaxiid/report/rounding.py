@@ -27,7 +27,7 @@ def rounding_error(run: Runner, rng: Rng, family: Family, decoder: Decoder) -> f
     # Very coarse values do not change at all over a stencil, so they show no noise.
     grain = np.median(np.spacing(abs(value[np.isfinite(value)]).astype(precision()))) / 4
     far = z + 0.03 * spread * rng.standard_normal((4, *z.shape))
-    rows = decoder.rows(latent.free_points(far.reshape(-1, latent.dim)))[0].reshape(4, len(z), -1)
+    rows = decoder.rows(latent.evaluate(far.reshape(-1, latent.dim)).x)[0].reshape(4, len(z), -1)
     frozen = (rows == rows[0]).all(axis=0) & decoder.model.continuous_outputs
     return min(1.0, float(max(_trimmed_mean(noise), grain) / 2 + frozen.any(axis=1).mean()))
 

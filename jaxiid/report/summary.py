@@ -63,7 +63,9 @@ class Summary(Mapping[str, dict[str, float]]):
 
         header, *body = self._cells(ROWS_SHOWN)
         rows = "".join(line(cells, "td") for cells in body)
-        return f"<table><thead>{line(header, 'th')}</thead><tbody>{rows}</tbody></table><p>{html.escape(self._footer)}</p>"
+        return (
+            f"<table><thead>{line(header, 'th')}</thead><tbody>{rows}</tbody></table><p>{html.escape(self._footer)}</p>"
+        )
 
 
 def _formatted(row: dict[str, float]) -> list[str]:

@@ -17,6 +17,8 @@ from jaxiid.shells.geometry import Geometry, Table
 from jaxiid.shells.radii import MAX_LOG_RADIUS, Profile, Shells, automatic_edges, doubled, shape_shells
 from jaxiid.shells.survey import Survey, ascend, survey_shells
 
+UNCONTAINED = 0.1  # a tail share that shows the mass to lie beyond the reach of any shell
+
 
 @dataclass(frozen=True, eq=False)
 class Envelope:

@@ -77,7 +77,9 @@ def write(path: str | os.PathLike[str], value: Any, classes: Mapping[str, type])
     header = json.dumps({"format": FORMAT, "content": encode(value, classes, arrays)})
     destination = Path(path).expanduser().resolve()
     if not destination.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {os.fspath(path)!r}: the folder {str(destination.parent)!r} does not exist.")
+        raise FileNotFoundError(
+            f"Cannot save to {os.fspath(path)!r}: the folder {str(destination.parent)!r} does not exist."
+        )
     temporary = destination.with_name(f".jaxiid-{secrets.token_hex(6)}.tmp")
     try:
         with temporary.open("xb") as file:

@@ -80,7 +80,9 @@ def _with_base(families: list[Family], base: Any) -> list[Family]:
 
 def _fingerprint(run: Runner, families: list[Family]) -> tuple[Host, Host]:
     """Latent and model log-densities at points from each mode's bulk, and three times as far out."""
-    parts = [Latent(run, f.envelope.piece).evaluate(np.r_[f.typical[:PROBES], 3 * f.typical[:PROBES]]) for f in families]
+    parts = [
+        Latent(run, f.envelope.piece).evaluate(np.r_[f.typical[:PROBES], 3 * f.typical[:PROBES]]) for f in families
+    ]
     return np.concatenate([part.log_density for part in parts]), np.concatenate([part.value for part in parts])
 
 
@@ -88,7 +90,8 @@ def write_fitted(run: Runner, fitted: Fitted, path: str | os.PathLike[str]) -> N
     layout, options = fitted.model.layout, fitted.options
     guard_against_deadlock(run, fitted.base)
     content = {field.name: getattr(fitted, field.name) for field in fields(fitted) if field.name != "model"} | {
-        "options": replace(options, args=(), constraints=None, transport=_savable(options.transport)),
+        "options": replace(options, args=(), constraints=None, transport=None),
+        "asked_transport": _savable(options.transport),
         "families": _with_base(fitted.families, None),
         "args": _savable(options.args),
         "structure": _savable(layout.treedef.unflatten(range(len(layout.names)))),
@@ -103,7 +106,9 @@ def write_fitted(run: Runner, fitted: Fitted, path: str | os.PathLike[str]) -> N
 
 def _given(saved: Any, given: Any, name: str) -> Any:
     if given is None and isinstance(saved, str) and saved == CODE:
-        raise ValueError(f"This sampler's {name} held code or classes of your own, so pass it again: load(…, {name}=…).")
+        raise ValueError(
+            f"This sampler's {name} held code or classes of your own, so pass it again: load(…, {name}=…)."
+        )
     return saved if given is None else given
 
 
@@ -117,7 +122,7 @@ def read_fitted(
     options = replace(
         content["options"],
         args=_given(content["args"], args, "args"),
-        transport=_given(content["options"].transport, transport, "transport"),
+        transport=_given(content["asked_transport"], transport, "transport"),
     )
     names, shapes, supports = content["layout"]
     layout = Layout(jax.tree.structure(_given(content["structure"], init, "init")), names, shapes, supports)

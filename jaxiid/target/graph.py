@@ -139,7 +139,10 @@ def _fingerprint(value: Any) -> Hashable:
 
         def names(variables: Any) -> Hashable:
             return tuple(
-                (_fingerprint(np.asarray(v.val)) if isinstance(v, Literal) else numbers.setdefault(v, len(numbers)), v.aval)
+                (
+                    _fingerprint(np.asarray(v.val)) if isinstance(v, Literal) else numbers.setdefault(v, len(numbers)),
+                    v.aval,
+                )
                 for v in variables
             )
 

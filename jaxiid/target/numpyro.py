@@ -10,8 +10,6 @@ import numpy as np
 from jaxiid.errors import import_extra
 from jaxiid.target.model import Packaged
 
-STARTS_TRIED = 100
-
 
 def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Packaged:
     """Wrap a NumPyro model and its arguments, to pass to `sample`, `fit` or `load` in place of a log-density.
@@ -24,7 +22,7 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Pac
         raise TypeError(f"from_numpyro takes the model function and then its arguments, not {model!r}.")
     handlers, biject_to = numpyro.handlers, numpyro.distributions.biject_to
 
-    def run(value_of: Callable[[dict[str, Any]], Any]) -> dict[str, Any]:
+    def run(value_of: Callable[[dict[str, Any], Any], Any]) -> dict[str, Any]:
         def substitute(site: dict[str, Any]) -> Any:
             if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
                 raise ValueError(f"The plate {site['name']!r} subsamples, so the density is random. Use all the data.")
@@ -35,7 +33,7 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Pac
                     f"The site {site['name']!r} is a discrete latent variable, and jaxiid samples only continuous "
                     "ones. Sum it out, for instance with numpyro.distributions.MixtureSameFamily, or observe it."
                 )
-            return value_of(site, biject_to(site["fn"].support))  # type: ignore[call-arg]
+            return value_of(site, biject_to(site["fn"].support))
 
         seeded = handlers.seed(model, rng_seed=0)
         return handlers.trace(handlers.substitute(seeded, substitute_fn=substitute)).get_trace(*args, **kwargs)
@@ -60,7 +58,9 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Pac
         def value_of(site: dict[str, Any], bijection: Any) -> Any:
             name = site["name"]
             free[name] = bijection.inv(jnp.asarray(values[name], float)) if name in values else origin[name]
-            if name in values and not (np.isfinite(free[name]).all() and site["fn"].support(jnp.asarray(values[name])).all()):
+            if name in values and not (
+                np.isfinite(free[name]).all() and site["fn"].support(jnp.asarray(values[name])).all()
+            ):
                 raise ValueError(f"The start of {name} must lie inside its support, but it is {values[name]}.")
             return bijection(free[name])
 
