@@ -140,7 +140,7 @@ def _read_rows(rows: list[tuple[int, list[str]]], header: list[str], places: lis
 
 
 def _number(cell: str, line: int, column: str) -> float:
-    """In any common spelling. These data are whole metres, counts and seconds, but 1,234 and 1.234 are still unclear."""
+    """In any common spelling, apart from 1,234 and 1.234, which can each be read in two ways."""
     text = re.sub(r"[\s'’]", "", cell).replace("−", "-")
     where = f"line {line} has {cell!r} for {column}"
     if re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", text):

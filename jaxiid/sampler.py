@@ -42,7 +42,7 @@ class Sampler:
     def report(self) -> Report:
         """The checks of the set-up alone, with the expected cost of a draw."""
         with jax.enable_x64(self._fitted.x64), np.errstate(all="ignore"):
-            return assess(self._fitted, 0, self._fitted.cost, 0.0, None)
+            return assess(self._fitted, 0, self._fitted.cost, self._fitted.chain_share, None)
 
     def draw(self, num_draws: int = 10_000, seed: Any = 0) -> Result:
         """Independent draws, and their report. Calls with the same seed give the same draws."""
@@ -172,8 +172,9 @@ def load(
 
 
 def _read_model(logdensity: Any, init: PyTree, options: Options) -> tuple[Model, Host]:
-    """The model, and init and any starts as rows of free coordinates."""
+    """The model, and init and any starts as rows of free coordinates. A missing init is a row of NaN."""
     starts = [] if options.starts is None else list(options.starts)
+    no_init = init is None
     if isinstance(logdensity, Packaged):
         if options.constraints is not None or options.args:
             raise ValueError("A NumPyro model has its own constraints and data. Pass its data to from_numpyro.")
@@ -183,6 +184,8 @@ def _read_model(logdensity: Any, init: PyTree, options: Options) -> tuple[Model,
         raise TypeError("init is missing. Pass a point at which the log-density is finite, such as jnp.zeros(3).")
     layout = Layout.of(init, options.constraints)
     points = [layout.flatten(init, "init"), *(layout.flatten(start, f"starts[{n}]") for n, start in enumerate(starts))]
+    if no_init:
+        points[0][:] = np.nan
     return build_model(logdensity, layout, options.args), np.array(points)
 
 

@@ -133,7 +133,8 @@ def summarise(rows: list[dict[str, Any]]) -> str:
         within = [sum(abs(row["evidence_miss"]) <= k * row["evidence_se"] for row in trusted) for k in (2, 3)]
         lines += [
             f"\nOf {len(trusted)} runs called reliable, missed modes aside:",
-            f"- tv_error covers the true error in {covered}; the largest true error is {max(r['true_tv'] for r in trusted):.1e}",
+            f"- tv_error covers the true error in {covered}",
+            f"- the largest true error is {max(row['true_tv'] for row in trusted):.1e}",
             f"- the log evidence is within 2 standard errors in {within[0]}, and within 3 in {within[1]}",
         ]
     return "\n".join(lines)

@@ -42,15 +42,20 @@ def test_a_conjugate_regression_and_its_predictions(tmp_path):
     )
 
 
-def test_a_hierarchy_against_quadrature():
+@pytest.mark.parametrize("centred", [False, True])
+def test_a_hierarchy_against_quadrature(centred):
+    """The centred form has no peak: its density grows without end as tau falls. It is given sharper data."""
     effect, error = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+    error /= 4 if centred else 1
 
     def schools():
         mu, tau = numpyro.sample("mu", dist.Normal(0, 5)), numpyro.sample("tau", dist.HalfCauchy(5))
         with numpyro.plate("schools", 8):
-            numpyro.sample("y", dist.Normal(mu + tau * numpyro.sample("z", dist.Normal()), error), obs=effect)
+            z = numpyro.sample("z", dist.Normal(mu, tau) if centred else dist.Normal())
+            numpyro.sample("y", dist.Normal(z if centred else mu + tau * z, error), obs=effect)
 
-    result = jaxiid.sample(jaxiid.from_numpyro(schools))
+    with jax.enable_x64(False):
+        result = jaxiid.sample(jaxiid.from_numpyro(schools))
     logs = np.linspace(-14, 8, 2000)
     likelihood = [stats.multivariate_normal(cov=np.diag(error**2 + np.exp(2 * t)) + 25).pdf(effect) for t in logs]
     mass = likelihood * stats.halfcauchy(scale=5).pdf(np.exp(logs)) * np.exp(logs) * (logs[1] - logs[0])
@@ -69,6 +74,19 @@ def test_a_dirichlet():
     for column, alpha in zip(result.draws["p"].T, prior + counts, strict=True):
         assert_law(column, stats.beta(alpha, 77 - alpha))
     assert_evidence(result.report, stats.dirichlet_multinomial.logpmf(counts, prior, 70))
+
+
+def test_a_start_is_found_when_the_origin_has_no_density():
+    def model():
+        top = numpyro.sample("top", dist.Exponential(0.1))
+        numpyro.factor("seen", jnp.where(top > 20, 0.0, -jnp.inf))
+
+    assert_law(jaxiid.sample(jaxiid.from_numpyro(model)).draws["top"], stats.expon(20, 10))
+
+
+def test_the_constant_entries_of_a_cholesky_factor_are_not_taken_for_rounding():
+    result = jaxiid.sample(jaxiid.from_numpyro(lambda: numpyro.sample("root", dist.LKJCholesky(2, 5.0))))
+    assert_law(result.draws["root"][:, 1, 0], stats.beta(5, 5, -1, 2))
 
 
 def test_a_discrete_latent_site_is_refused():

@@ -56,6 +56,11 @@ class Fitted:
         return softmax([family.log_mass for family in self.families])
 
     @property
+    def chain_share(self) -> float:
+        """The expected share of draws that a residual chain makes."""
+        return float(sum(share * chain.share for share, chain in zip(self.shares, self.chains, strict=False)))
+
+    @property
     def cost(self) -> float:
         """Expected evaluations for each draw."""
         return float(self.shares @ np.array([source.cost for source in self.chains or self.families]))

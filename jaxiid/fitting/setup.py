@@ -11,7 +11,7 @@ from jaxiid.errors import SamplingError
 from jaxiid.execution.runner import Runner
 from jaxiid.fitting.family import Attempt, FamilyFitter, NewMode
 from jaxiid.fitting.fitted import Fitted
-from jaxiid.fitting.start import check_start, framed, locate
+from jaxiid.fitting.start import checked_starts, framed, locate
 from jaxiid.latent import Base, Latent, Piece
 from jaxiid.methods.masses import estimate_masses
 from jaxiid.methods.minorization import compile_chains
@@ -21,7 +21,7 @@ from jaxiid.pilot.laplace import Mode
 from jaxiid.pilot.modes import MAX_MODES, ModeSearch, shares_of
 from jaxiid.pilot.probes import with_traceable_gradient
 from jaxiid.report import diagnosis
-from jaxiid.report.rounding import rounding_error
+from jaxiid.report.rounding import rounding_error, rounding_hint
 from jaxiid.shells.checks import Family, Findings
 from jaxiid.target.model import Model
 from jaxiid.transport.affine import Affine
@@ -46,7 +46,7 @@ def set_up(run: Runner, rng: Rng, model: Model, points: Host, options: Options) 
     run.ledger.budget = options.max_evaluations or max(LEAST_SET_UP_BUDGET, SET_UP_WORK / plain.work)
     decoder, frame = Decoder(model, plain), user_frame(options.transport, model)
     with run.stage("modes"):
-        check_start(run, plain, points, decoder)
+        points = run.lead(checked_starts, rng.spawn(1)[0], plain, points, decoder)
     for use_walls in (True, False):
         with run.stage("modes"):
             found = run.lead(locate, rng.spawn(1)[0], plain, frame, points, decoder, options.tolerance, use_walls)
@@ -162,7 +162,7 @@ class _Fitter:
             if len(families) < len(attempts):
                 cost = max(attempt.cost for attempt in attempts)
                 opening = f"One draw would take about {cost:.0e} evaluations." if cost > 100 else "No envelope fits."
-                raise SamplingError(" ".join([opening, *failures]))
+                raise SamplingError(" ".join([opening, *failures]) + rounding_hint(self.modes[0]))
             shares = softmax([family.log_mass for family in families])
             rounding = float(shares @ [self.lead(rounding_error, family, decoder) for family in families])
             problems = self.lead(diagnosis.hidden_problems, families, shares, decoder, options.tolerance)

@@ -16,6 +16,7 @@ from jaxiid.pilot.laplace import Mode, along_axes, settle
 from jaxiid.pilot.modes import ModeSearch
 from jaxiid.pilot.probes import axis_scales, flat_direction, gradient_is_sound, with_traceable_gradient
 from jaxiid.pilot.walls import box_within, find_walls, meets_a_cliff, walls_near
+from jaxiid.report.rounding import rounding_hint
 from jaxiid.report.wording import combination
 from jaxiid.target.supports import box_coordinates
 from jaxiid.transport.affine import Affine
@@ -32,9 +33,13 @@ class Located:
     modes: list[Mode]
 
 
-def check_start(run: Runner, plain: Base, points: Host, decoder: Decoder) -> None:
-    """`points` are init and then any starts."""
+def checked_starts(run: Runner, rng: Rng, plain: Base, points: Host, decoder: Decoder) -> Host:
+    """`points` are init and then any starts. An init of NaN means that the model was given none, and one is sought."""
     latent = Latent.plain(run, plain)
+    if np.isnan(points[0]).all():
+        trials = np.r_[0, np.geomspace(0.5, 20, plain.by_cost(255, 255, 31))][:, None]
+        trials = trials * rng.standard_normal((len(trials), plain.dim))
+        points = np.r_[trials[None, np.isfinite(latent.values(trials)).argmax()], points[1:]]
     for n in np.flatnonzero(~np.isfinite(latent.values(points)))[:1]:
         value = latent.evaluate(points[n : n + 1]).value[0]
         raise ValueError(
@@ -42,6 +47,7 @@ def check_start(run: Runner, plain: Base, points: Host, decoder: Decoder) -> Non
             "where it must be finite. Start inside the support (a scale of 0 is the usual cause), and check "
             "that the data hold no NaN."
         )
+    return points
 
 
 def framed(plain: Base, frame: Transport | None, platform: str, gradient: str | None = None) -> Base:
@@ -81,7 +87,7 @@ def locate(
     origin, *guesses = _in_base(run, latent.base, points)
     flat = flat_direction(latent, mode.peak, origin, rng)
     if flat is not None:
-        raise SamplingError(_improper(latent, mode, flat, decoder))
+        raise SamplingError(_improper(latent, mode, flat, decoder) + rounding_hint(mode))
     search = ModeSearch(latent, rng, [mode], tolerance)
     search.add_guesses(np.array(guesses))
     search.explore(origin)

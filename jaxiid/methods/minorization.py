@@ -102,6 +102,11 @@ class Minorization:
     def cost(self) -> float:
         return float(softmax(self.log_masses) @ self.costs)
 
+    @property
+    def share(self) -> float:
+        """Of the mass, in shells that are drawn by chain."""
+        return float(softmax(self.log_masses) @ (self.chances > 0))
+
     def draws(self, run: Runner, seed: Seed, expected: float, decode: Decode) -> Iterator[tuple[Draws, Tally]]:
         """An endless stream. `expected`, the number that will be taken, only sets how far ahead it works."""
         # A little short of whole blocks, so that chance seldom adds one.

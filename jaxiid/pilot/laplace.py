@@ -9,6 +9,7 @@ from jaxiid.latent import Latent, difference
 from jaxiid.node import Host, Rng
 from jaxiid.pilot.climb import climb
 from jaxiid.pilot.probes import axis_scales, resolution
+from jaxiid.pilot.variational import mean_field
 from jaxiid.transport.affine import Affine
 
 STEP = 0.3  # in deviations; far above rounding, and exact for any elliptical density once the axes are right
@@ -54,8 +55,11 @@ def along_axes(latent: Latent, point: Host, guess: Affine | None = None) -> Affi
     return Affine.diagonal(point, axis_scales(latent, point, 1.0 if guess is None else guess.deviations))
 
 
-def settle(latent: Latent, start: Affine, rng: Rng) -> Mode:
-    """Climb from the centre of `start` to a peak, rescaling on the way. `latent` has the identity as its transport."""
+def settle(latent: Latent, start: Affine, rng: Rng, thorough: bool = True) -> Mode:
+    """Climb from the centre of `start` to a peak, rescaling on the way. `latent` has the identity as its transport.
+
+    Unless `thorough`, a peak that floats cannot resolve gets no mass, and less is done to find a bulk away from it.
+    """
     normal, height = start, -np.inf
     rivals, trail = [start], []
     for attempt in range(6):
@@ -68,13 +72,24 @@ def settle(latent: Latent, start: Affine, rng: Rng) -> Mode:
         rivals[1:] = [along_axes(latent, normal.loc, rivals[-1])]
         normal = curvature_normal(latent, rivals[1])
     log_mass, efficiency = log_mass_near(latent, normal, rng)
-    bulk = normal
-    if efficiency < 0.1:
-        # The peak may lie far from the mass, as in a funnel's neck, so try places on the way up as well.
-        for rival in rivals + [along_axes(latent, trail[n], start) for n in (2, 6, 18) if n < len(trail)]:
-            if (found := log_mass_near(latent, rival, rng)[0]) > log_mass + 1:
-                bulk, log_mass = rival, found
-    return Mode(normal, float(height), bulk, log_mass)
+    if efficiency >= 0.1:
+        return Mode(normal, float(height), normal, log_mass)
+    # The peak may lie far from the mass, as in a funnel's neck, so try places on the way up as well.
+    rivals += [along_axes(latent, trail[n], start) for n in (2, 6, 18) if n < len(trail)]
+    masses = [_resolved_log_mass(latent, rival, rng) for rival in rivals]
+    log_mass = _resolved_log_mass(latent, normal, rng)
+    if thorough and latent.base.gradient != "numeric":
+        rivals.append(mean_field(latent, start, rng))
+        masses.append(log_mass_near(latent, rivals[-1], rng)[0])
+    if max(masses) > log_mass + 1:
+        return Mode(normal, float(height), rivals[np.argmax(masses)], max(masses))
+    return Mode(normal, float(height), normal, log_mass if np.isfinite(log_mass) or not thorough else height)
+
+
+def _resolved_log_mass(latent: Latent, normal: Affine, rng: Rng) -> float:
+    """Where a neck is narrower than the spacing of floats, rounding gives it a mass that it does not have."""
+    narrowest = axis_scales(latent, normal.loc, normal.deviations)
+    return -np.inf if (narrowest < resolution(normal.loc)).any() else log_mass_near(latent, normal, rng)[0]
 
 
 def degrees_of_freedom(latent: Latent, mode: Mode, rng: Rng) -> float:

@@ -43,7 +43,7 @@ class ModeSearch:
     def add_guesses(self, guesses: Host) -> None:
         """A guess may lie on a far narrower hill than any known, so each is climbed on its own scale."""
         for guess in guesses:
-            self._add(guess)
+            self._add(guess, thorough=True)
 
     def climb_from(self, starts: Host) -> None:
         main, latent = self.modes[0], self._latent
@@ -52,7 +52,9 @@ class ModeSearch:
             reached = climb(local, main.bulk.whiten(some), latent.base.by_cost(200, 120, 60))
             points, values = main.bulk.colour(reached.points), reached.values - main.bulk.log_det
             # A lower peak than this would have to be 20,000 times wider along every axis to matter.
-            hopeful = np.flatnonzero(values > main.height - 30 - 10 * latent.dim)
+            hopeful = np.flatnonzero(
+                values > min(main.height, main.log_mass - main.bulk.log_det) - 30 - 10 * latent.dim
+            )
             false_alarms = 0
             for lane in sorted(hopeful, key=lambda lane: (not reached.converged[lane], -values[lane])):
                 allowed = latent.base.by_cost(12, 6, 2) if reached.converged[lane] else latent.base.by_cost(3, 2, 1)
@@ -61,10 +63,10 @@ class ModeSearch:
                 if self._is_new(points[lane], values[lane]):
                     false_alarms += not self._add(points[lane])
 
-    def _add(self, start: Host) -> bool:
+    def _add(self, start: Host, thorough: bool = False) -> bool:
         """Whether it leads to a new mode that matters."""
-        mode = settle(self._latent, along_axes(self._latent, start), self._rng)
-        if not (np.isfinite(mode.log_mass) and self._is_new(mode.peak.loc, mode.height)):
+        mode = settle(self._latent, along_axes(self._latent, start), self._rng, thorough)
+        if not (np.isfinite(mode.log_mass + mode.height) and self._is_new(mode.peak.loc, mode.height)):
             return False
         self._seen.append(mode)
         return any(mode is kept for kept in self.modes)

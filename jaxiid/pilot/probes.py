@@ -81,8 +81,8 @@ def flat_direction(latent: Latent, normal: Affine, origin: Host, rng: Rng) -> Ho
         for direction in directions[near]:
             rays = starts[:, None] + distances[:, None] * direction * scales
             log_mass = np.median(latent.values(rays) - latent.values(starts)[:, None], axis=0) + np.log(distances)
-            # Beside a pole the scales are so small that a ray may end before the mass has begun.
-            on_a_slope = log_mass[-1] < np.log(distances[-1]) - 5 and distances[-1] < 1e4 * abs(way_up @ direction)
-            if log_mass[-1] > -20 and log_mass[-1] > log_mass[-3] - 0.05 and not on_a_slope:
+            flat = log_mass[-1] > -20 and log_mass[-1] > log_mass[-3] - 0.05
+            # At a pole, or deep in a neck, the scales are so small that a ray may end before the mass has begun.
+            if flat and distances[-1] * np.linalg.norm(direction * scales / axis_scales(latent, origin)) > 300:
                 return direction
     return None

@@ -46,7 +46,8 @@ def failure(run: Runner, rng: Rng, attempt: Any, mode: Mode, decoder: Decoder, a
         peak = decoder.describe(whole.free_points(mode.peak.loc[None])[0])
         return (
             f"The density has a pole, or a neck that narrows without end, near {peak}, and no envelope covers that. "
-            "Put a scale on the log scale (constraints=), write a hierarchy in non-centred form, or use a bounded prior."
+            "Put a scale on the log scale (constraints=), write a hierarchy in non-centred form, or use a prior whose "
+            "density is bounded."
         )
     if envelope.tail_share > UNCONTAINED:
         return _heavy_tail(latent, np.r_[points, attempt.suspects[:1]], decoder)
@@ -119,10 +120,10 @@ def _undefined_inside(run: Runner, rng: Rng, family: Family, decoder: Decoder, t
 def _heavy_tail(latent: Latent, z: Host, decoder: Decoder) -> str:
     x = latent.free_points(z)[np.argsort(np.linalg.norm(z, axis=1))]
     direction = (x[-1] - np.median(x, axis=0)) / _spread(x)
-    names = decoder.model.layout.coordinate_names
+    direction *= abs(direction) > abs(direction).max() / 10
     return (
         "The mass does not die away however far the shells reach, for instance in the direction "
-        f"{combination(direction * (abs(direction) > abs(direction).max() / 10), names)}, so the posterior is improper or "
+        f"{combination(direction, decoder.model.layout.coordinate_names)}, so the posterior is improper or "
         "has extremely heavy tails. Give the parameters proper priors, or put them on a log scale."
     )
 

@@ -68,7 +68,8 @@ class Report:
         }
         hidden = {"modes": len(self.modes) == 1, "NaN": not self.nan_count}
         verdict = "reliable" if self.reliable else "PARTIAL" if self.partial else "NOT RELIABLE"
-        lines = [f"{self.num_draws:,} independent draws: {verdict}"]
+        subject = f"{self.num_draws:,} independent draws" if self.num_draws or self.partial else "Set-up"
+        lines = [f"{subject}: {verdict}"]
         lines += [f"  {label:13} {text}" for label, text in rows.items() if not hidden.get(label)]
         lines += [textwrap.fill(text, 100, initial_indent="  ! ", subsequent_indent="    ") for text in self.problems]
         return "\n".join(lines)
