@@ -24,7 +24,8 @@ DRAW_WORK, LEAST_PER_DRAW = 3e11, 200  # the default budget: rough nanoseconds, 
 def draw(run: Runner, fitted: Fitted, count: int, seed: Seed) -> Result:
     """If the draws show that an envelope which had passed is too low, it is mended and they are made afresh."""
     work, tolerance = max(family.envelope.piece.work for family in fitted.families), fitted.options.tolerance
-    default = run.ledger.spent + max(LEAST_PER_DRAW * count, DRAW_WORK / (work + 300))
+    patience = DRAW_WORK if total_variation(fitted) <= tolerance else DRAW_WORK / 10  # less for draws known to be poor
+    default = run.ledger.spent + max(LEAST_PER_DRAW * count, patience / (work + 300))
     run.ledger.budget = fitted.options.max_evaluations or default
     for attempt in range(MAX_REPAIRS + 1):
         result, tested = _draw_once(run, fitted, count, seed.child(attempt))

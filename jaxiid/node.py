@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import Any, Self, TypeAlias
+from collections.abc import Hashable
+from typing import Any, Self, TypeAlias, cast
 
 import jax
 import numpy as np
@@ -16,7 +17,7 @@ STATIC = {"static": True}  # metadata of a field that is part of the compiled pr
 
 
 @functools.cache
-def _field_names(cls: type) -> tuple[list[str], list[str]]:
+def _field_names(cls: Any) -> tuple[list[str], list[str]]:
     fields = dataclasses.fields(cls)
     return [f.name for f in fields if f.metadata != STATIC], [f.name for f in fields if f.metadata == STATIC]
 
@@ -31,12 +32,12 @@ class Node:
         jax.tree_util.register_pytree_node_class(cls)
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
-        dynamic, static = _field_names(self.__class__)
+        dynamic, static = _field_names(cast(Hashable, type(self)))
         return [getattr(self, name) for name in dynamic], tuple(getattr(self, name) for name in static)
 
     @classmethod
     def tree_unflatten(cls, constants: tuple[Any, ...], children: list[Any]) -> Self:
-        dynamic, static = _field_names(cls)
+        dynamic, static = _field_names(cast(Hashable, cls))
         node = object.__new__(cls)
         node.__dict__.update(zip(dynamic + static, (*children, *constants), strict=True))
         return node

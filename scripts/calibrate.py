@@ -69,7 +69,7 @@ def run_one(job: tuple[int, int]) -> dict[str, Any]:
     spread = np.subtract(*np.quantile(x, [0.84, 0.16], axis=0)) / 2
     options = {
         "small budget": {"max_evaluations": int(10 ** rng.uniform(4.5, 5.7))},
-        "affine only": {"transport": "affine"},
+        "affine only": {"transport": "affine", "max_evaluations": 1e7},
         "wrong scale": {
             "transport": jaxiid.Affine(x[1], spread * np.exp(rng.normal(0, 0.4, dim))),
             "max_evaluations": 4e6,

@@ -25,6 +25,7 @@ ORDINARY = {
     "a huge negative number": (lambda x: jnp.where(x > 2, -x, -1e30), 3.0, stats.expon(2)),
     "a flat box": (lambda x: jnp.where((abs(x) < 1).all(), 0, -1e10), np.zeros(20), stats.uniform(-1, 2)),
     "a pole on the edge": (lambda x: -jnp.log(x) / 2 - x, 1.0, stats.gamma(0.5)),
+    "a pole on each edge": (lambda x: -jnp.log(x * (1 - x)) / 2, 0.3, stats.beta(0.5, 0.5)),
     "steps": (lambda x: -jnp.floor(abs(x)), 0.0, None),
     "a NaN gradient": (lambda x: normal(x) + jnp.where(x > 50, jnp.sqrt(x - 50), 0), 1.0, stats.norm()),
     "a zero gradient": (lambda x: normal(jax.lax.stop_gradient(x) - 40), 0.0, stats.norm(40)),
@@ -79,8 +80,9 @@ def test_nan_outside_the_support_is_counted_and_shown():
         (lambda x: jax.nn.log_sigmoid(x), 0.0, r"improper.*\+1·x"),
         (lambda x: -jnp.log1p(x @ x), np.zeros(3), "improper"),
         (lambda x: normal(x) - 0.9 * jnp.log(abs(x)), 1.0, "pole"),
+        (lambda x: -normal(x), np.ones(2), "Check its sign"),
     ],
-    ids=["NaN inside", "+inf", "a ridge", "an unused parameter", "a plateau", "slow decay", "a pole"],
+    ids=["NaN inside", "+inf", "a ridge", "an unused parameter", "a plateau", "slow decay", "a pole", "the wrong sign"],
 )
 def test_it_is_flagged_with_its_cause(logdensity, init, message):
     with pytest.raises((jaxiid.SamplingError, jaxiid.ReliabilityWarning), match=message):

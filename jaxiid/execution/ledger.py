@@ -32,11 +32,16 @@ class Ledger:
             points = points[undefined]
             points = points[np.isfinite(points).all(axis=1)]
             self.nan_count += len(points)
-            if self.nan_example is None and len(points):
-                self.nan_example = points[0].astype(float)
+            if len(points):
+                self._keep_mildest(points[abs(points).max(axis=1).argmin()].astype(float))
 
     def add(self, other: "Ledger", already_counted: int) -> None:
         self.nan_count += other.nan_count
-        if self.nan_example is None:
-            self.nan_example = other.nan_example
+        if other.nan_example is not None:
+            self._keep_mildest(other.nan_example)
         self.charge(other.spent - already_counted)
+
+    def _keep_mildest(self, example: Host) -> None:
+        """A NaN at ordinary values says more than one from an overflow far out."""
+        if self.nan_example is None or abs(example).max() < abs(self.nan_example).max():
+            self.nan_example = example

@@ -27,14 +27,6 @@ MAX_TESTS = 4
 MAX_LIFT = 1.0
 ROUGH = 0.4  # a roughness at which a draw would cost more than is fair
 
-import os
-import time
-
-
-def dbg(*a):
-    if os.environ.get("DBG"):
-        print(f"   [{time.process_time():.0f} {time.time() % 1000:.1f}]", *a, flush=True)
-
 
 class NewMode(Exception):
     """The fit of a family turned up another mode, so the target must be shared out afresh."""
@@ -74,7 +66,6 @@ class FamilyFitter:
         with run.stage("pilot"):
             affine, visits = run.lead(lambda run: warm_up(Latent(run, piece), rng, self.pilot))
         piece = piece.through(affine)
-        dbg("affine roughness", visits.roughness, run.ledger.spent)
         if transport not in (None, "flow"):
             return self.tested(self._enclose(*run.lead(_fixed, piece, visits, transport), piece))
         attempts = []
@@ -107,7 +98,6 @@ class FamilyFitter:
             with run.stage("transport"):
                 flow, held_back, probes = run.lead(improve)
             roughness.append(held_back.roughness)
-            dbg("round", number, roughness[-1], probes.cost(goal), run.ledger.spent)
             stalled = len(roughness) > 3 and min(roughness[-2:]) > 0.8 * min(roughness[:-2])
             last, wanted = (
                 stalled or number == MAX_ROUNDS - 1,
@@ -136,7 +126,6 @@ class FamilyFitter:
         piece = piece.through(transport)
         with self.run.stage("shells"):
             envelope, summits = build_envelope(self.run, self.rng, piece, visits, self.shells, self.tolerance)
-        dbg("envelope", envelope.cost, len(envelope.bounds), self.run.ledger.spent)
         if envelope.cost > 1.15 or isinstance(transport, Affine):
             self.hunt(piece, summits)
         return Attempt(envelope, summits, visits)
@@ -160,7 +149,6 @@ class FamilyFitter:
             attempt = Attempt(
                 envelope, attempt.suspects, findings.visits if findings.count else attempt.visits, family, findings
             )
-            dbg("check", family.cost, family.tally.excess(envelope), family.missed, self.run.ledger.spent)
         return attempt
 
 

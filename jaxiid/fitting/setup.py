@@ -129,7 +129,8 @@ class _Fitter:
             if len(self.modes) > MAX_MODES:
                 raise SamplingError(
                     f"The target has more than {MAX_MODES} modes, which is jaxiid's limit. If they come from "
-                    "interchangeable labels or signs, break the symmetry, as jaxiid.constraints.ordered does."
+                    "interchangeable labels or signs, break the symmetry, as jaxiid.constraints.ordered does. If they "
+                    "lie along a ridge, some parameters are not identified: give them proper priors, or remove one."
                 )
             shares = self.lead(lambda run, rng: shares_of(Latent.plain(run, self.base), self.modes, rng))
             try:

@@ -72,7 +72,13 @@ def locate(
 
     def climb_within(frame: Transport | None, x: Host) -> tuple[Latent, Mode]:
         base = framed(plain, frame, platform)
-        return _first_mode(run, rng, base, _in_base(run, base, x[None])[0])
+        latent, mode = _first_mode(run, rng, base, _in_base(run, base, x[None])[0])
+        if mode.height == np.inf:
+            raise SamplingError(
+                "The log-density grows without bound, so the posterior is improper. Check its sign: jaxiid takes "
+                "the log-density itself, not a loss or a potential energy. Then check that every prior is in it."
+            )
+        return latent, mode
 
     (latent, mode), walls = climb_within(frame, points[0]), None
     if frame is None and use_walls and meets_a_cliff(latent, mode.bulk, rng):

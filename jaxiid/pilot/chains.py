@@ -70,7 +70,7 @@ class _Hamiltonian(_Chains):
             points, momenta = cos * points + sinc * momenta, cos * momenta - spring * powers * sinc * points
             values, gradients = self.evaluate(points)
             momenta = momenta + steps / 2 * powers * (gradients + spring * points)
-        taken = self.consider(points, values, gradients, (start**2 - momenta**2).sum(axis=1) / 2)
+        taken = self.consider(points, values, gradients, np.sum(start**2 - momenta**2, axis=1) / 2)
         self.step = min(self.step * np.exp(taken[ordinary].mean() - 0.7), 1.0 if spring else np.inf)
 
 

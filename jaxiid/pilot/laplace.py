@@ -8,11 +8,12 @@ from scipy.special import logsumexp
 from jaxiid.latent import Latent, difference
 from jaxiid.node import Host, Rng
 from jaxiid.pilot.climb import climb
-from jaxiid.pilot.probes import axis_scales, resolution
+from jaxiid.pilot.probes import REACH, axis_scales, resolution
 from jaxiid.pilot.variational import mean_field
 from jaxiid.transport.affine import Affine
 
 STEP = 0.3  # in deviations; far above rounding, and exact for any elliptical density once the axes are right
+RUNAWAY = 1e15  # a log-density that only a climb without end reaches; the mode's height is then +inf
 
 
 @dataclass(frozen=True)
@@ -61,18 +62,23 @@ def settle(latent: Latent, start: Affine, rng: Rng, thorough: bool = True) -> Mo
     Unless `thorough`, a peak that floats cannot resolve gets no mass, and less is done to find a bulk away from it.
     """
     normal, height = start, -np.inf
-    rivals, trail = [start], []
+    rivals = [start]
+    trail: list[Host] = []
     for attempt in range(6):
         reached = climb(latent.through(normal), np.zeros((1, latent.dim)), 100 if attempt else 300)
         trail = trail or [normal.colour(point) for point in reached.trail]
-        before, height = height, reached.values[0] - normal.log_det
+        before, height = height, max(height, reached.values[0] - normal.log_det)
+        if height > RUNAWAY:
+            return Mode(start, np.inf, start, np.inf)
         normal = normal.moved_to(normal.colour(reached.points[0]))
         if not height > before + 0.02 + resolution(height):
             break
         rivals[1:] = [along_axes(latent, normal.loc, rivals[-1])]
         normal = curvature_normal(latent, rivals[1])
+    if not thorough and rivals[-1].deviations.min() < 4 * 2.0**-REACH:  # just one more place down an endless neck
+        return Mode(normal, float(height), normal, -np.inf)
     log_mass, efficiency = log_mass_near(latent, normal, rng)
-    if efficiency >= 0.1:
+    if efficiency >= 0.1 and not log_mass_near(latent, start, rng)[0] > log_mass + 3:
         return Mode(normal, float(height), normal, log_mass)
     # The peak may lie far from the mass, as in a funnel's neck, so try places on the way up as well.
     rivals += [along_axes(latent, trail[n], start) for n in (2, 6, 18) if n < len(trail)]

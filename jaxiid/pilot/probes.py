@@ -9,6 +9,8 @@ from jaxiid.latent import Base, Latent
 from jaxiid.node import Host, Rng, precision
 from jaxiid.transport.affine import Affine
 
+REACH = 62.0  # scales are sought within this many powers of two of 1, so that their squares fit in float32
+
 
 def resolution(values: Host | float) -> Host:
     """Differences of log-densities smaller than this may be rounding."""
@@ -17,9 +19,9 @@ def resolution(values: Host | float) -> Host:
 
 def axis_scales(latent: Latent, point: Host, guess: Host | float = 1.0) -> Host:
     """Along each axis, the step over which the log-density bends by about one: a normal's conditional deviation."""
-    centre, reach = latent.values(point), 62.0
+    centre = latent.values(point)
     wanted = max(1.0, float(4 * resolution(centre)))
-    low, high = np.full(latent.dim, -reach), np.full(latent.dim, reach)
+    low, high = np.full(latent.dim, -REACH), np.full(latent.dim, REACH)
     logs, axes = np.log2(guess) + np.zeros(latent.dim), np.arange(latent.dim)
     for attempt in range(12):
         moves = (axes[:, None] == np.arange(latent.dim)) * 2.0 ** logs[axes, None]
@@ -34,7 +36,7 @@ def axis_scales(latent: Latent, point: Host, guess: Host | float = 1.0) -> Host:
         axes = axes[~(abs(bend) < 1) & ((high - low)[axes] > 0.5)]
         if not len(axes):
             break
-    return np.where(logs < reach - 1, 2.0**logs, np.maximum(1.0, abs(point)))
+    return np.where(logs < REACH - 1, 2.0**logs, np.maximum(1.0, abs(point)))
 
 
 def with_traceable_gradient(base: Base) -> Base:

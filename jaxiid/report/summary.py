@@ -70,7 +70,7 @@ class Summary(Mapping[str, dict[str, float]]):
 
 def _formatted(row: dict[str, float]) -> list[str]:
     """To about the digits that the draws support."""
-    error = row["mcse_quantile"] if "mcse_quantile" in row else row["mcse_mean"]
+    error = min(row["mcse_mean"], row.get("mcse_quantile") or np.inf)
     decimals = int(-np.floor(np.log10(error))) if 0 < error < np.inf else 3
 
     def cell(name: str, value: float) -> str:

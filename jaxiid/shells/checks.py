@@ -17,6 +17,7 @@ from jaxiid.shells.tally import STANDARD_ERRORS, Tally
 
 POINTS_KEPT = 8192
 COARSEST = 0.01  # a looser tolerance is tested as thoroughly as this one
+SCREENING_COST = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +79,10 @@ def _propose(run: Runner, rng: Rng, envelope: Envelope, count: int, wanted: int)
     return tally, np.resize(rng.permutation(pool), (wanted, envelope.geometry.dim))
 
 
-def _from_proposals(run: Runner, rng: Rng, envelope: Envelope, tolerance: float, wanted: int) -> tuple[Tally, Host]:
-    affordable_cost = min(envelope.cost, max(10.0, 1e6 / envelope.piece.work))
-    count = int(envelope.piece.base.by_cost(48, 16, 6) * affordable_cost / min(tolerance, COARSEST))
+def _from_proposals(
+    run: Runner, rng: Rng, envelope: Envelope, cost: float, tolerance: float, wanted: int
+) -> tuple[Tally, Host]:
+    count = int(envelope.piece.base.by_cost(48, 16, 6) * cost / min(tolerance, COARSEST))
     tally, starts = _propose(run, rng, envelope, count, wanted)
     for _ in range(2):
         # One high proposal can fail a sound envelope. More proposals, pooled with it, settle whether it is rare.
@@ -101,7 +103,7 @@ def _from_chains(
         log_weights = log_ratio - envelope.bounds[shell]
         above, missed = log_weights > 0, -np.expm1(-np.maximum(log_weights, 0)).mean(axis=0)
         worst = points[log_weights.argmax(axis=0), np.arange(len(missed))][missed > 0]
-        return missed, shell[above], log_weights[above], worst, np.vstack(points[kept]), values[kept].ravel()
+        return missed, shell[above], log_weights[above], worst, np.concatenate(points[kept]), values[kept].ravel()
 
     reports, total = [], 0.0
     for report in run.jobs(explore, range(len(starts))):
@@ -126,11 +128,16 @@ def check_envelope(
     base = envelope.piece.base
     group, length = base.by_cost(256, 64, 16), base.by_cost(32, 16, 12)
     groups = max(2, int(np.ceil(base.by_cost(24, 12, 6) / min(tolerance, COARSEST) / (group * length))))
-    tally, starts = _from_proposals(run, rng, envelope, tolerance, groups * group)
-    if lower and lower.missed <= tolerance / 2:
-        missed, findings = lower.missed, Findings.none(base.dim)
-    else:
-        missed, findings = _from_chains(run, rng, envelope, np.split(starts, groups), length, tolerance, pilot)
+    full = min(envelope.cost, max(SCREENING_COST, 1e5 / (envelope.piece.work + 300)))
+    # A dear envelope is first screened with fewer proposals, since most of them fail by far.
+    for cost in (SCREENING_COST, full) if full > 4 * SCREENING_COST else (full,):
+        tally, starts = _from_proposals(run, rng, envelope, cost, tolerance, groups * group)
+        if lower and lower.missed <= tolerance / 2:
+            missed, findings = lower.missed, Findings.none(base.dim)
+        else:
+            missed, findings = _from_chains(run, rng, envelope, np.split(starts, groups), length, tolerance, pilot)
+        if missed > 3 * tolerance:
+            break
     return Family(envelope, tally, missed, starts[: min(256, 2**16 // base.dim + 32)].copy()), findings
 
 

@@ -122,5 +122,5 @@ def shape_shells(profile: Profile, dim: int, edges: Host, uniform: int = 0) -> G
     rates[:uniform] = dim
     bare = Geometry.rounded(dim, np.r_[-np.inf, edges, np.inf], rates, 0 * rates)
     at_edges = log_mass[:-1] - dim * edges
-    at_anchors = np.where(bare.rates > 0, np.r_[at_edges, 0], np.r_[0, at_edges])
+    at_anchors = np.where(bare.rates > 0, np.append(at_edges, 0), np.append(0, at_edges))
     return Geometry.rounded(dim, bare.edges, bare.rates, at_anchors)

@@ -33,8 +33,10 @@ class Tally:
         weights = np.exp(np.minimum(block.log_ratio - envelope.bounds[shell], 100))
         above = np.flatnonzero(weights > 1)
         excess = weights[above] - 1
-        terms = (shell, None), (shell, weights), (shell, weights**2), (shell[above], excess), (shell[above], excess**2)
-        sums = np.array([np.bincount(*term, count) for term in (*terms, (shell[block.value == np.inf], None))], float)
+        sums = np.empty((6, count))
+        sums[:3] = [np.bincount(shell, term, count) for term in (None, weights, weights**2)]
+        sums[3:5] = [np.bincount(shell[above], term, count) for term in (excess, excess**2)]
+        sums[5] = np.bincount(shell[block.value == np.inf], None, count)
         return cls(sums, shell[above], np.log(weights[above]), block.z[above])._trimmed(64), weights
 
     def __add__(self, other: "Tally") -> "Tally":

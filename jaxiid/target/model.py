@@ -56,9 +56,12 @@ class Model:
         leaves, treedef = jax.tree.flatten(self.outputs)
         parts = np.split(rows, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
         shaped = (part.reshape(rows.shape[:-1] + leaf.shape) for part, leaf in zip(parts, leaves, strict=True))
-        return treedef.unflatten(
-            part if leaf.dtype.kind == "f" else part.astype(leaf.dtype)
-            for part, leaf in zip(shaped, leaves, strict=True)
+        return jax.tree.unflatten(
+            treedef,
+            (
+                part if leaf.dtype.kind == "f" else part.astype(leaf.dtype)
+                for part, leaf in zip(shaped, leaves, strict=True)
+            ),
         )
 
 

@@ -50,7 +50,8 @@ def _loss(flow: Flow, batch: tuple[jax.Array, ...], use_values: bool) -> tuple[j
 def _unravel(like: Flow, flat: Any) -> Flow:
     leaves, treedef = jax.tree.flatten(like)
     ends = np.cumsum([leaf.size for leaf in leaves])
-    return treedef.unflatten(flat[end - a.size : end].reshape(a.shape) for a, end in zip(leaves, ends, strict=True))
+    parts = (flat[end - a.size : end].reshape(a.shape) for a, end in zip(leaves, ends, strict=True))
+    return jax.tree.unflatten(treedef, parts)
 
 
 def _ravel(flow: Flow, like: Flow) -> Host:

@@ -50,5 +50,5 @@ def _by_influence(root: Host, gaps: Host) -> Host:
 
 def _cholesky(root: Host) -> Host:
     """Of root rootᵀ, without forming that product and so squaring its condition number."""
-    upper = np.linalg.qr(root.T, mode="r")
+    upper = np.linalg.qr(root.T).R
     return upper.T * np.sign(np.diag(upper))
