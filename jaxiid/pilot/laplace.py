@@ -1,6 +1,6 @@
 """A normal fitted at a peak, by differences of gradients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import logsumexp
@@ -10,6 +10,7 @@ from jaxiid.node import Host, Rng
 from jaxiid.pilot.climb import climb
 from jaxiid.pilot.probes import REACH, axis_scales, resolution
 from jaxiid.pilot.variational import mean_field
+from jaxiid.pilot.warmup import is_elliptical
 from jaxiid.transport.affine import Affine
 
 STEP = 0.3  # in deviations; far above rounding, and exact for any elliptical density once the axes are right
@@ -75,21 +76,31 @@ def settle(latent: Latent, start: Affine, rng: Rng, thorough: bool = True) -> Mo
             break
         rivals[1:] = [along_axes(latent, normal.loc, rivals[-1])]
         normal = curvature_normal(latent, rivals[1])
-    if not thorough and rivals[-1].deviations.min() < 4 * 2.0**-REACH:  # just one more place down an endless neck
-        return Mode(normal, float(height), normal, -np.inf)
+    peak = Mode(normal, float(height), normal, -np.inf)
+    endless = rivals[-1].deviations.min() < 4 * 2.0**-REACH  # at a pole, or down a neck
+    if endless and not thorough:
+        return peak
     log_mass, efficiency = log_mass_near(latent, normal, rng)
     if efficiency >= 0.1 and not log_mass_near(latent, start, rng)[0] > log_mass + 3:
-        return Mode(normal, float(height), normal, log_mass)
+        return replace(peak, log_mass=log_mass)
+    # Heavy tails put the mass far outside the peak's own normal.
+    widened = [Affine(normal.loc, factor * normal.scale) for factor in (1, 2, 4, 8)]
+    bulk, log_mass = _heaviest(latent, widened, rng)
+    if not endless and np.isfinite(log_mass) and is_elliptical(latent.through(normal), rng):
+        return replace(peak, log_mass=log_mass)
     # The peak may lie far from the mass, as in a funnel's neck, so try places on the way up as well.
     rivals += [along_axes(latent, trail[n], start) for n in (2, 6, 18) if n < len(trail)]
-    masses = [_resolved_log_mass(latent, rival, rng) for rival in rivals]
-    log_mass = _resolved_log_mass(latent, normal, rng)
     if thorough and latent.base.gradient != "numeric":
         rivals.append(mean_field(latent, start, rng))
-        masses.append(log_mass_near(latent, rivals[-1], rng)[0])
-    if max(masses) > log_mass + 1:
-        return Mode(normal, float(height), rivals[np.argmax(masses)], max(masses))
-    return Mode(normal, float(height), normal, log_mass if np.isfinite(log_mass) or not thorough else height)
+    rival, rival_mass = _heaviest(latent, rivals, rng)
+    if rival_mass > log_mass + 1:
+        bulk, log_mass = rival, rival_mass
+    return replace(peak, bulk=bulk, log_mass=log_mass if np.isfinite(log_mass) or not thorough else peak.height)
+
+
+def _heaviest(latent: Latent, normals: list[Affine], rng: Rng) -> tuple[Affine, float]:
+    masses = [_resolved_log_mass(latent, normal, rng) for normal in normals]
+    return normals[np.argmax(masses)], max(masses)
 
 
 def _resolved_log_mass(latent: Latent, normal: Affine, rng: Rng) -> float:
