@@ -2,6 +2,7 @@
 
 usage: python scripts/benchmark.py peers [TARGET...]   beside NUTS, many-chain HMC and the ceiling (bench extra)
        python scripts/benchmark.py cores [TARGET...]   two cores over one: threads, devices, ranks (mpi extra)
+       python scripts/benchmark.py sharing [TARGET...] the serial share of a fit, and the bytes exchanged (mpi extra)
        python scripts/benchmark.py size TARGET...      one default call on every core, such as for logistic_200
        python scripts/benchmark.py growth              time and memory against draws, rows and repeated fits
 """
@@ -22,6 +23,7 @@ import numpy as np
 from benchmark_targets import logistic, target
 
 import jaxiid
+from jaxiid.execution.ranks import Ranks
 
 PEERS = ["challenger", "salmonella", "gaussian_100", "logistic_20", "eight_schools", "skewed_30"]
 
@@ -47,8 +49,23 @@ def measure_ours(name: str, method: str = "rejection", devices: str = "1", ranks
     cold, count = time.perf_counter() - began, 300_000
     count = int(count / seconds(lambda: sampler.draw(count))) + 1000 if comm is None else 10**6  # about a second
     warm = np.median([seconds(lambda seed=seed: sampler.draw(count, seed)) for seed in range(1, 4)])
-    serial = sum(cost.seconds for stage, cost in report.stages.items() if stage in ("modes", "pilot", "transport"))
-    return {"cold": cold, "rate": count / warm, "reliable": report.reliable, "serial": serial, "dim": len(init)}
+    return {"cold": cold, "rate": count / warm, "reliable": report.reliable}
+
+
+def measure_sharing(name: str) -> dict[str, float]:
+    """What a rank sends, and how much of a first fit could be shared out. Run on one rank."""
+    from mpi4py.MPI import COMM_WORLD
+
+    sent, gather, model = [], Ranks._padded, target(name)
+    Ranks._padded = lambda self, payload, width: (sent.append(len(payload)), gather(self, payload, width))[1]
+    cold = seconds(lambda: jaxiid.fit(*model))
+    sampler = jaxiid.fit(*model)  # nothing compiles now
+    shared = sum(sampler.report.stages[stage].seconds for stage in ("shells", "checks"))
+    sampler = jaxiid.fit(*model, comm=COMM_WORLD)
+    set_up = sum(sent)
+    sampler.draw(100_000)
+    per_draw = (sum(sent) - set_up) / 100_000
+    return {"serial s": cold - shared, "shared s": shared, "set-up kB": set_up / 1000, "bytes a draw": per_draw}
 
 
 def measure_peers(name: str) -> dict[str, float]:
@@ -105,7 +122,7 @@ def row(*cells: Any) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("table", choices=["peers", "cores", "size", "growth"])
+    parser.add_argument("table", choices=["peers", "cores", "sharing", "size", "growth"])
     parser.add_argument("targets", nargs="*")
     given, every_core = parser.parse_args(), len(os.sched_getaffinity(0))
     if given.table == "peers":
@@ -115,7 +132,7 @@ def main() -> None:
             rates = (rate / 1000 for rate in (ours["rate"], peers["rate"], peers["hmc"], peers["ceiling"]))
             row(name + " (unreliable)" * (not ours["reliable"]), *rates, ours["cold"], peers["cold"])
     elif given.table == "cores":
-        row("target", "one core, 1000/s", "threads", "devices", "ranks", "minorization on one", "serial s", "cold s")
+        row("target", "one core, 1000/s", "threads", "devices", "ranks", "minorization on one")
         for name in given.targets or ["logistic_20"]:
             one = fresh(1, measure_ours, name)
             others = [fresh(2, measure_ours, name), fresh(2, measure_ours, name, "rejection", "2")]
@@ -124,7 +141,10 @@ def main() -> None:
             )
             others.append(fresh(1, measure_ours, name, "minorization"))
             ratios = (other["rate"] / one["rate"] if other else "no MPI" for other in others)
-            row(name, one["rate"] / 1000, *ratios, one["serial"], one["cold"])
+            row(name, one["rate"] / 1000, *ratios)
+    elif given.table == "sharing":
+        for name in given.targets or ["logistic_20"]:
+            print(name, {key: round(value, 1) for key, value in fresh(1, measure_sharing, name).items()}, flush=True)
     elif given.table == "size":
         for name in given.targets:
             print(name, fresh(every_core, measure_size, name), flush=True)

@@ -14,6 +14,7 @@ from jaxiid.pilot.warmup import is_elliptical
 from jaxiid.transport.affine import Affine
 
 STEP = 0.3  # in deviations; far above rounding, and exact for any elliptical density once the axes are right
+NECK_DISCOUNT = 9.0  # off the log mass of a later climb into a neck, which is most likely part of a known mode
 RUNAWAY = 1e15  # a log-density that only a climb without end reaches; the mode's height is then +inf
 
 
@@ -60,7 +61,7 @@ def along_axes(latent: Latent, point: Host, guess: Affine | None = None) -> Affi
 def settle(latent: Latent, start: Affine, rng: Rng, thorough: bool = True) -> Mode:
     """Climb from the centre of `start` to a peak, rescaling on the way. `latent` has the identity as its transport.
 
-    Unless `thorough`, a peak that floats cannot resolve gets no mass, and less is done to find a bulk away from it.
+    Unless `thorough`, less is done to find a bulk away from the peak.
     """
     normal, height = start, -np.inf
     rivals = [start]
@@ -93,6 +94,8 @@ def settle(latent: Latent, start: Affine, rng: Rng, thorough: bool = True) -> Mo
     if thorough and latent.base.gradient != "numeric":
         rivals.append(mean_field(latent, start, rng))
     rival, rival_mass = _heaviest(latent, rivals, rng)
+    if not thorough and log_mass == -np.inf:
+        rival_mass -= NECK_DISCOUNT
     if rival_mass > log_mass + 1:
         bulk, log_mass = rival, rival_mass
     return replace(peak, bulk=bulk, log_mass=log_mass if np.isfinite(log_mass) or not thorough else peak.height)
