@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -114,13 +115,16 @@ def _header(cells: list[str]) -> list[int] | None:
     return [found[0] for found in places]
 
 
+def _is_blank_or_comment(cells: list[str]) -> bool:
+    """A spreadsheet's error, such as #N/A, also starts with #, and its row must not vanish."""
+    return not "".join(cells).strip() or bool(re.match(r"#+\s|#$|```", cells[0]))
+
+
 def _read_csv(text: str) -> Sites:
     for delimiter in ",;\t| ":
         reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
         try:
-            rows = [
-                (reader.line_num, cells) for cells in reader if "".join(cells).strip() and not cells[0].startswith("#")
-            ]
+            rows = [(reader.line_num, cells) for cells in reader if not _is_blank_or_comment(cells)]
         except csv.Error as error:
             raise ValueError(f"line {reader.line_num} is not CSV: {error}") from error
         for position, (_, header) in enumerate(rows):
@@ -141,7 +145,7 @@ def _read_rows(rows: list[tuple[int, list[str]]], header: list[str], places: lis
 
 def _number(cell: str, line: int, column: str) -> float:
     """In any common spelling, apart from 1,234 and 1.234, which can each be read in two ways."""
-    text = re.sub(r"[\s'’]", "", cell).replace("−", "-")
+    text = re.sub(r"[\s'’]", "", unicodedata.normalize("NFKC", cell)).replace("−", "-")
     where = f"line {line} has {cell!r} for {column}"
     if re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", text):
         raise ValueError(f"{where}, which may mean thousands or decimals; save numbers with no thousands separator")

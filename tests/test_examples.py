@@ -62,6 +62,7 @@ def test_a_csv_as_spreadsheets_save_it(raw, tmp_path):
     [
         (CLEAN.replace("1931", '"1,931"'), "line 4.*thousands"),
         (CLEAN.replace("371", "n/a"), "line 3.*count"),
+        (CLEAN.replace("-5925", "#N/A"), "line 4.*#N/A"),
         (CLEAN.replace("seconds", "hours"), "names the columns"),
         (CLEAN.replace("-3165", "-3270"), "same place"),
     ],
