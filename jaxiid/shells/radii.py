@@ -112,12 +112,12 @@ def doubled(edges: Host) -> Host:
 
 
 def shape_shells(profile: Profile, dim: int, edges: Host, uniform: int = 0) -> Geometry:
-    """Follow the profile's chord across each shell, apart from the ball and the first `uniform` shells."""
+    """Follow the profile's chord across each shell, apart from the first `uniform`. The ball follows its neighbour."""
     places = np.r_[edges, edges[-1] + 1]
     log_mass = profile(places, 1 + len(edges) // 64)
     log_mass = np.maximum(log_mass, log_mass.max() - 60) if np.isfinite(log_mass).any() else 0 * places
     widths, rises = np.diff(places), np.diff(log_mass)
-    rates = np.r_[dim, np.clip(rises, -MAX_FALL, MAX_FALL) / widths]
+    rates = np.r_[np.clip(rises[0] / widths[0], 1, dim), np.clip(rises, -MAX_FALL, MAX_FALL) / widths]
     rates[-1] = np.clip(rates[-1] / 2, -1.5, -0.25)  # heavier than the tail it has to cover
     rates[:uniform] = dim
     bare = Geometry.rounded(dim, np.r_[-np.inf, edges, np.inf], rates, 0 * rates)
