@@ -38,7 +38,7 @@ class Graph:
         self.dim = dim
         self.work = _work(jaxpr)
         self.footprint = max((_size(var) for eqn in _equations(jaxpr) for var in eqn.outvars), default=1)
-        self._fingerprint = _fingerprint(jaxpr)
+        self._fingerprint = _code_fingerprint(jaxpr)
         self._hash = hash(self._fingerprint)
 
     def __hash__(self) -> int:
@@ -132,27 +132,29 @@ def _work(jaxpr: Any) -> int:
     return total + 1
 
 
+def _code_fingerprint(jaxpr: Any) -> Hashable:
+    """Without the values of its constants, which newer versions of JAX keep in the jaxpr itself."""
+    numbers: dict[Any, int] = {}
+
+    def name(v: Any) -> Hashable:
+        return _fingerprint(np.asarray(v.val)) if isinstance(v, Literal) else numbers.setdefault(v, len(numbers))
+
+    def names(variables: Any) -> Hashable:
+        return tuple((name(v), v.aval) for v in variables)
+
+    def settings(eqn: Any) -> Hashable:
+        # Derivative rules are new objects at every trace. They steer the pilot, and cannot change the law.
+        return tuple((key, _fingerprint(v)) for key, v in eqn.params.items() if key not in _DERIVATIVE_RULES)
+
+    head = names(jaxpr.constvars), names(jaxpr.invars)
+    body = tuple((eqn.primitive, names(eqn.invars), names(eqn.outvars), settings(eqn)) for eqn in jaxpr.eqns)
+    return head, body, names(jaxpr.outvars)
+
+
 def _fingerprint(value: Any) -> Hashable:
     """Equal only for code that computes the same values. Whatever is not understood is equal to nothing else."""
     if hasattr(value, "eqns"):
-        jaxpr, numbers = getattr(value, "jaxpr", value), dict[Any, int]()
-
-        def names(variables: Any) -> Hashable:
-            return tuple(
-                (
-                    _fingerprint(np.asarray(v.val)) if isinstance(v, Literal) else numbers.setdefault(v, len(numbers)),
-                    v.aval,
-                )
-                for v in variables
-            )
-
-        def settings(eqn: Any) -> Hashable:
-            # Derivative rules are new objects at every trace. They steer the pilot, and cannot change the law.
-            return tuple((key, _fingerprint(v)) for key, v in eqn.params.items() if key not in _DERIVATIVE_RULES)
-
-        head = names(jaxpr.constvars), names(jaxpr.invars), _fingerprint(tuple(getattr(value, "consts", ())))
-        body = tuple((eqn.primitive, names(eqn.invars), names(eqn.outvars), settings(eqn)) for eqn in jaxpr.eqns)
-        return head, body, names(jaxpr.outvars)
+        return _code_fingerprint(getattr(value, "jaxpr", value)), _fingerprint(tuple(getattr(value, "consts", ())))
     if isinstance(value, tuple | list):
         return tuple(map(_fingerprint, value))
     if hasattr(value, "__array__") and not isinstance(value, type):

@@ -44,7 +44,8 @@ class Bounded(Support):
         return shape
 
     def constrain(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return Box(self.lower, self.upper).forward(free)
+        # Copies, since JAX 0.12 remembers an array's precision from its first use, and `positive` is shared.
+        return Box(self.lower.astype(free.dtype), self.upper.astype(free.dtype)).forward(free)
 
     def unconstrain(self, value: Host) -> Host:
         return box_coordinates(self.lower, self.upper, value)
