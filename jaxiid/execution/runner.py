@@ -23,6 +23,7 @@ from jaxiid.execution.ranks import Ranks, allowed_cores
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
+SPARE_THREADS = 2
 JOBS_PER_EXCHANGE = 8  # for each thread of each rank: bounds both the memory held and the time to notice a failure
 
 
@@ -109,7 +110,7 @@ class Runner:
         width = len(self.devices)
         if width == 1:
             run, shared = compiled(program, owner), jax.device_put(shared)
-            return self.jobs(lambda alone, i: finish(alone, i, jax.device_get(run(shared, task(i)))), indices)
+            return self.jobs(lambda alone, i: finish(alone, i, jax.tree.map(np.asarray, run(shared, task(i)))), indices)
 
         run = compiled(program, owner, devices=self.devices)
         shared = jax.device_put(shared, NamedSharding(mesh_of(self.devices), PartitionSpec()))
@@ -131,7 +132,7 @@ class Runner:
         try:
             for item in items:
                 waiting.append(self.pool.submit(job, item))
-                if len(waiting) > 2 * self.threads:
+                if len(waiting) > 2 * (self.threads + SPARE_THREADS):
                     yield waiting.popleft().result()
             while waiting:
                 yield waiting.popleft().result()
@@ -175,7 +176,8 @@ def running(devices: Any, comm: Any, progress: Any, x64: bool) -> Iterator[Runne
             bar = Progress(False if ranks and ranks.rank else progress)
             run = Runner(_read_devices(devices), x64, Ledger(np.inf), bar, threads, ranks=ranks)
             if threads > 1:
-                run.pool = ThreadPoolExecutor(threads, thread_name_prefix="jaxiid")
+                # A thread that waits for XLA or for the interpreter's lock leaves its core idle, so keep spares.
+                run.pool = ThreadPoolExecutor(threads + SPARE_THREADS, thread_name_prefix="jaxiid")
                 stack.callback(run.pool.shutdown, cancel_futures=True)
             stack.callback(bar.close)
             stack.enter_context(_blas().limit(limits=1))  # BLAS threads only fight with ours
