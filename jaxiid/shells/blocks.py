@@ -32,9 +32,9 @@ class Task(NamedTuple):
 
 
 def block_size(piece: Piece) -> int:
-    """About 10 ms of work, within a bound on memory. It shapes the random streams, so it ignores the core count."""
+    """About 20 ms of work, within a bound on memory. It shapes the random streams, so it ignores the core count."""
     if piece.base.on_cpu:
-        return power_of_two(min(1e7 / piece.work, 2**18 / piece.base.dim), 128, 2**14)
+        return power_of_two(min(2e7 / piece.work, 2**19 / piece.base.dim), 128, 2**15)
     return power_of_two(min(1e10 / piece.work, 2**24 / piece.base.dim), 1024, 2**19)
 
 
