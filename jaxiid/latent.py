@@ -24,6 +24,7 @@ from jaxiid.transport.base import Transport
 # Work is counted in rough nanoseconds of one core.
 CHEAP, DEAR = 10_000, 100_000
 CPU_WORKING_SET, GPU_WORKING_SET = 2**18, 2**25  # numbers in the largest array of a vmapped density
+CPU_LANES, GPU_LANES = 512, 2**20  # on a CPU, short sums over many more lanes are slower, and far slower on two cores
 
 
 def power_of_two(target: float, least: int, most: int) -> int:
@@ -50,7 +51,7 @@ class Base(Node):
     def of(cls, density: Traced, frame: Transport | None, platform: str) -> "Base":
         on_cpu = platform == "cpu"
         room = (CPU_WORKING_SET if on_cpu else GPU_WORKING_SET) / max(density.graph.footprint, 1)
-        base = cls(density, frame, power_of_two(room, 1, 2**20), on_cpu)
+        base = cls(density, frame, power_of_two(room, 1, CPU_LANES if on_cpu else GPU_LANES), on_cpu)
         return replace(base, lanes=1) if on_cpu and base.factorises_in_batches(2) else base
 
     def factorises_in_batches(self, points: int) -> bool:

@@ -19,6 +19,7 @@ _CPU_OPTIONS = {
     "xla_llvm_disable_expensive_passes": True,
 }
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
+_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_multi_thread_eigen": False}
 
 _programs: OrderedDict[Hashable, dict[Hashable, Callable[..., Any]]] = OrderedDict()
 _lock = threading.Lock()
@@ -33,10 +34,10 @@ def _supported(name: str, value: Any) -> bool:
     return True
 
 
-def _options(light: bool) -> dict[str, Any]:
+def _options(light: bool, threaded: bool) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
-    wanted = _CPU_OPTIONS | (_UNOPTIMISED if light else {})
+    wanted = _CPU_OPTIONS | (_UNOPTIMISED if light else {}) | ({} if threaded else _ONE_THREAD)
     return {name: value for name, value in wanted.items() if _supported(name, value)}
 
 
@@ -55,22 +56,28 @@ def mesh_of(devices: tuple[Any, ...]) -> Mesh:
 
 
 def compiled(
-    function: Callable[..., Any], owner: Hashable = None, *, light: bool = False, devices: tuple[Any, ...] = ()
+    function: Callable[..., Any],
+    owner: Hashable = None,
+    *,
+    light: bool = False,
+    threaded: bool = True,
+    devices: tuple[Any, ...] = (),
 ) -> Callable[..., Any]:
     """`function` under `jax.jit`, kept until `OWNERS_KEPT` other owners have been used.
 
-    A `light` program does so little work that optimising it would cost more than it saves.
+    A `light` program does so little work that optimising it would cost more than it saves. One that is not
+    `threaded` keeps its loops on one core, which is quicker when copies of it already fill the others.
     """
     with _lock:
         programs = _programs.setdefault(owner, {})
         _programs.move_to_end(owner)
         while len(_programs) > OWNERS_KEPT:
             _programs.popitem(last=False)
-        key = (function, light, devices)
+        key = (function, light, threaded, devices)
         if key not in programs:
             # JAX keys its own cache on the function, so a private copy lets that entry die with this one.
             body = _sharded(function, mesh_of(devices)) if devices else functools.partial(function)
-            programs[key] = jax.jit(body, compiler_options=_options(light))
+            programs[key] = jax.jit(body, compiler_options=_options(light, threaded))
         return programs[key]
 
 

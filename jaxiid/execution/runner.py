@@ -108,11 +108,11 @@ class Runner:
     ) -> Iterator[Outcome]:
         """finish(runner, i, program(shared, task(i))) for each index, with the programs sharded over the devices."""
         width = len(self.devices)
+        run = compiled(program, owner, threaded=False, devices=self.devices if width > 1 else ())
         if width == 1:
-            run, shared = compiled(program, owner), jax.device_put(shared)
+            shared = jax.device_put(shared)
             return self.jobs(lambda alone, i: finish(alone, i, jax.tree.map(np.asarray, run(shared, task(i)))), indices)
 
-        run = compiled(program, owner, devices=self.devices)
         shared = jax.device_put(shared, NamedSharding(mesh_of(self.devices), PartitionSpec()))
 
         def group(alone: Runner, members: range) -> list[Outcome]:
