@@ -4,9 +4,7 @@ import contextlib
 import functools
 import itertools
 import time
-from collections import deque
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -19,11 +17,11 @@ from jaxiid.execution.compilation import compiled, mesh_of
 from jaxiid.execution.ledger import Ledger
 from jaxiid.execution.progress import Progress
 from jaxiid.execution.ranks import Ranks, allowed_cores
+from jaxiid.execution.threads import Threads, borrowed_threads, warm_allocator
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
-SPARE_THREADS = 2
 JOBS_PER_EXCHANGE = 8  # for each thread of each rank: bounds both the memory held and the time to notice a failure
 
 
@@ -42,8 +40,7 @@ class Runner:
     x64: bool
     ledger: Ledger
     progress: Progress
-    threads: int = 1
-    pool: ThreadPoolExecutor | None = None
+    threads: Threads | None = None
     ranks: Ranks | None = None
     costs: dict[str, Cost] = field(default_factory=dict)
 
@@ -69,7 +66,7 @@ class Runner:
 
     def one_at_a_time(self) -> None:
         """Give up threads and extra devices, for a program that must not run beside itself."""
-        self.pool, self.threads, self.devices = None, 1, self.devices[:1]
+        self.threads, self.devices = None, self.devices[:1]
 
     def require_same(self, settings: Callable[[], dict[str, Any]]) -> None:
         if self.ranks:
@@ -125,20 +122,7 @@ class Runner:
         return itertools.chain.from_iterable(self.jobs(group, groups))
 
     def _on_threads(self, job: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
-        if self.pool is None or len(items) == 1:
-            yield from map(job, items)
-            return
-        waiting: deque[Future[Outcome]] = deque()
-        try:
-            for item in items:
-                waiting.append(self.pool.submit(job, item))
-                if len(waiting) > 2 * (self.threads + SPARE_THREADS):
-                    yield waiting.popleft().result()
-            while waiting:
-                yield waiting.popleft().result()
-        finally:
-            for future in waiting:
-                future.cancel()
+        return self.threads.map(job, items) if self.threads and len(items) > 1 else map(job, items)
 
     def _on_ranks(self, job: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
         assert self.ranks
@@ -170,15 +154,14 @@ def running(devices: Any, comm: Any, progress: Any, x64: bool) -> Iterator[Runne
     ranks = None if comm is None else Ranks(comm)
     with contextlib.ExitStack() as stack:
         try:
-            threads = ranks.share_of_cores() if ranks else len(allowed_cores())
+            cores = ranks.share_of_cores() if ranks else len(allowed_cores())
             if progress not in (None, True, False):
                 raise TypeError(f"progress must be True, False or None (show it on a terminal), not {progress!r}.")
             bar = Progress(False if ranks and ranks.rank else progress)
-            run = Runner(_read_devices(devices), x64, Ledger(np.inf), bar, threads, ranks=ranks)
-            if threads > 1:
-                # A thread that waits for XLA or for the interpreter's lock leaves its core idle, so keep spares.
-                run.pool = ThreadPoolExecutor(threads + SPARE_THREADS, thread_name_prefix="jaxiid")
-                stack.callback(run.pool.shutdown, cancel_futures=True)
+            run = Runner(_read_devices(devices), x64, Ledger(np.inf), bar, ranks=ranks)
+            warm_allocator()
+            if cores > 1:
+                run.threads = stack.enter_context(borrowed_threads(cores))
             stack.callback(bar.close)
             stack.enter_context(_blas().limit(limits=1))  # BLAS threads only fight with ours
             stack.enter_context(run.settings())

@@ -1,0 +1,70 @@
+"""The threads of one call. They sleep between calls, since new ones would have to page in their memory again."""
+
+import contextlib
+import functools
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any, TypeVar
+
+import numpy as np
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+SPARE_THREADS = 2  # one that waits for XLA or for the interpreter's lock would leave its core idle
+
+
+class Threads:
+    """Enough threads to keep `cores` busy."""
+
+    def __init__(self, cores: int) -> None:
+        self.cores = cores
+        self._pool = ThreadPoolExecutor(cores + SPARE_THREADS, thread_name_prefix="jaxiid")
+        self._unfinished: set[Future[Any]] = set()
+
+    def map(self, job: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
+        """In order, and a bounded number ahead of the reader."""
+        waiting: deque[Future[Outcome]] = deque()
+        try:
+            for item in items:
+                waiting.append(self._pool.submit(job, item))
+                self._unfinished.add(waiting[-1])
+                waiting[-1].add_done_callback(self._unfinished.discard)
+                if len(waiting) > 2 * (self.cores + SPARE_THREADS):
+                    yield waiting.popleft().result()
+            while waiting:
+                yield waiting.popleft().result()
+        finally:
+            for future in waiting:
+                future.cancel()
+
+    def settle(self) -> None:
+        """Drop the jobs that have not begun, and wait for the rest."""
+        wait([future for future in self._unfinished.copy() if not future.cancel()])
+
+
+_asleep: dict[int, Threads] = {}
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_asleep.clear)
+
+
+@contextlib.contextmanager
+def borrowed_threads(cores: int) -> Iterator[Threads]:
+    """Calls that overlap never share threads, so none can wait for another. No job outlives its call."""
+    threads = _asleep.pop(cores, None) or Threads(cores)
+    try:
+        yield threads
+    finally:
+        threads.settle()
+        _asleep[cores] = threads
+
+
+@functools.cache
+def warm_allocator() -> None:
+    """Free one large array, never touched. glibc then reuses a block's arrays, instead of paging in each afresh.
+
+    It keeps freed memory in proportion to the largest array that it has seen freed, up to 32 MiB.
+    """
+    np.empty(2**25 - 2**17, np.uint8)
