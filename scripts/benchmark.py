@@ -90,7 +90,7 @@ def measure_size(name: str) -> dict[str, Any]:
 def measure_growth() -> dict[str, Any]:
     sampler = jaxiid.fit(*target("gaussian_10"))
     before = peak_mib()
-    few, many = (min(seconds(lambda n=n: sampler.draw(n)) for _ in range(2)) for n in (10**6, 10**7))
+    few, many = (np.median([seconds(lambda n=n: sampler.draw(n)) for _ in range(3)]) for n in (10**6, 10**7))
     found = {"time for 10x draws": many / few, "MiB for 1e7 draws, of which output is 839": peak_mib() - before}
     short, long = (seconds(lambda rows=rows: jaxiid.sample(*logistic(3, rows))) for rows in (10**4, 10**5))
     found["time for 10x rows"] = long / short
