@@ -26,10 +26,18 @@ class Decoder:
         """The flat parameters of each row, and the log-Jacobian that the model's density includes."""
         if self._natural is None:
             return x, 0.0
+        columns = self._columns(x)
+        return columns[:, 1 : 1 + self.model.output_size], columns[:, 0]
+
+    def margins(self, x: Host) -> Host:
+        """Of each row; see `Support.margins`."""
+        return x[:, :0] if self._natural is None else self._columns(x)[:, 1 + self.model.output_size :]
+
+    def _columns(self, x: Host) -> Host:
+        assert self._natural
         padded = np.resize(x.astype(precision()), (max(1, -(-len(x) // self._batch)), self._batch, self.model.dim))
         call = compiled(_natural_rows, self._natural.graph)
-        rows = np.concatenate([call(self._natural, some) for some in padded])[: len(x)]
-        return rows[:, 1:], rows[:, 0]
+        return np.concatenate([call(self._natural, some) for some in padded])[: len(x)]
 
     def point(self, x: Host) -> PyTree:
         return jax.tree.map(np.array, self.model.unpack(self.rows(x[None])[0][0]))

@@ -26,6 +26,7 @@ def draw(run: Runner, fitted: Fitted, count: int, seed: Seed) -> Result:
     work, tolerance = max(family.envelope.piece.work for family in fitted.families), fitted.options.tolerance
     patience = DRAW_WORK if total_variation(fitted) <= tolerance else DRAW_WORK / 10  # less for draws known to be poor
     default = run.ledger.spent + max(LEAST_PER_DRAW * count, patience / (work + 300))
+    seed = seed.salted(fitted.salt)
     run.ledger.budget = fitted.options.max_evaluations or default
     for attempt in range(MAX_REPAIRS + 1):
         result, tested = _draw_once(run, fitted, count, seed.child(attempt))

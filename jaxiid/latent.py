@@ -184,6 +184,10 @@ class Latent:
             return self.piece.transport.colour(z)
         return self._apply(Piece.score, z)[2] if self._scores_are_free else self._apply(_base_points, z, charge=False)
 
+    def latent_points(self, u: Host) -> tuple[Host, Host]:
+        """The inverse of `base_points`, and the transport's log-Jacobian there."""
+        return self.piece.transport.pull_back(u)
+
     def free_points(self, z: Host) -> Host:
         return self.base_points(z) if self.base.frame is None else self.evaluate(z).x
 

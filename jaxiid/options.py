@@ -3,12 +3,13 @@
 import difflib
 import numbers
 import operator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from jaxiid.shells.radii import Shells
+from jaxiid.target.model import frozen_copy
 from jaxiid.transport.base import as_transport
 
 MIN_TOLERANCE = 1e-6  # testing a tolerance takes some multiple of 1 / tolerance evaluations
@@ -59,7 +60,8 @@ class Options:
                 close = difflib.get_close_matches(name, [*known, "num_draws"], 1)
                 hint = f"Did you mean {close[0]!r}?" if close and close[0] != name else f"It takes: {', '.join(known)}."
                 raise TypeError(f"This call has no option {name!r}. {hint}")
-        return cls(**given)
+        options = cls(**given)
+        return replace(options, args=frozen_copy(options.args))
 
     def __post_init__(self) -> None:
         _check_choice(self.method, "method", ("rejection", "minorization"))

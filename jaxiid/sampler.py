@@ -1,21 +1,21 @@
 """The entry points: density -> pilot -> transport -> shells -> draws -> report."""
 
-import hashlib
 import os
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxiid.drawing import draw
 from jaxiid.errors import ReliabilityWarning
 from jaxiid.execution.runner import Runner, running
 from jaxiid.execution.seeds import Seed
+from jaxiid.execution.settings import numerical_settings
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.setup import guard_against_deadlock, set_up
+from jaxiid.latent import Base, Latent
 from jaxiid.node import Host, PyTree, precision
 from jaxiid.options import Options, check_output_size, read_count
 from jaxiid.report.assessment import assess
@@ -23,6 +23,7 @@ from jaxiid.report.plots import plot_shells
 from jaxiid.report.report import Report
 from jaxiid.report.result import Result
 from jaxiid.storage.samplers import read_fitted, write_fitted
+from jaxiid.target.identity import digest
 from jaxiid.target.layout import Layout
 from jaxiid.target.model import Model, Packaged, build_model
 
@@ -41,7 +42,7 @@ class Sampler:
     @property
     def report(self) -> Report:
         """The checks of the set-up alone, with the expected cost of a draw."""
-        with jax.enable_x64(self._fitted.x64), np.errstate(all="ignore"):
+        with numerical_settings(self._fitted.x64):
             return assess(self._fitted, 0, self._fitted.cost, self._fitted.chain_share, None)
 
     def draw(self, num_draws: int = 10_000, seed: Any = 0) -> Result:
@@ -72,7 +73,7 @@ class Sampler:
     def _draw(self, num_draws: int, seed: Any, *branch: int) -> Result:
         with running(self._devices, self._comm, self._progress, self._fitted.x64) as run:
             count, stream = _read_draws(num_draws, self._fitted.model), Seed.read(seed).child(*branch)
-            run.require_same(lambda: {"num_draws": count, "seed": stream, "the sampler": _digest(self._fitted.peaks)})
+            run.require_same(lambda: {"num_draws": count, "seed": stream, "the sampler": digest(self._fitted.peaks)})
             guard_against_deadlock(run, self._fitted.base)
             return draw(run, self._fitted, count, stream)
 
@@ -208,18 +209,23 @@ def _fit(run: Runner, model: Model, points: Host, options: Options, seed: Seed, 
                 "the kind and number of devices": (run.devices[0].platform, len(run.devices)),
                 "the shape of init": dict(zip(model.layout.names, model.layout.shapes, strict=True)),
                 "constraints": list(map(str, model.layout.supports)),
-                "the values of init and starts": _digest(points),
+                "the values of init and starts": digest(points),
                 "transport": transport if isinstance(transport, str) else type(transport).__name__,
-                "the log-density or its data": model.density.digest(),
+                "the log-density or its data": model.digest(),
             }
         )
 
     run.require_same(call)
-    return set_up(run, seed.child(_FITTING).rng(), model, points, options)
+    salt = run.lead(_salt, model, points)
+    return set_up(run, seed.salted(salt).child(_FITTING).rng(), model, points, options, salt)
 
 
-def _digest(array: Host) -> str:
-    return hashlib.blake2b(array.tobytes(), digest_size=6).hexdigest()
+def _salt(run: Runner, model: Model, points: Host) -> str:
+    """A callback hides its data, so a few digits of its values stand for them."""
+    if not model.density.graph.calls_back:
+        return model.digest(points)
+    values = Latent.plain(run, Base.of(model.density, None, run.devices[0].platform)).evaluate(np.nan_to_num(points))
+    return model.digest(points, [f"{value:.6g}" for value in values.value])
 
 
 def _warned(result: Result) -> Result:

@@ -56,8 +56,8 @@ def measure_sharing(name: str) -> dict[str, float]:
     """What a rank sends, and how much of a first fit could be shared out. Run on one rank."""
     from mpi4py.MPI import COMM_WORLD
 
-    sent, gather, model = [], Ranks._padded, target(name)
-    Ranks._padded = lambda self, payload, width: (sent.append(len(payload)), gather(self, payload, width))[1]
+    sent, gather, model = [], Ranks._send, target(name)
+    Ranks._send = lambda self, how, payload, width: (sent.append(len(payload)), gather(self, how, payload, width))[1]
     cold = seconds(lambda: jaxiid.fit(*model))
     sampler = jaxiid.fit(*model)  # nothing compiles now
     shared = sum(sampler.report.stages[stage].seconds for stage in ("shells", "checks"))

@@ -18,13 +18,24 @@ def effective_draws(chains: np.ndarray) -> float:
     return float(min(effective_sample_size(view).min() for view in (ranks, abs(ranks - ranks.mean()))))
 
 
-def nuts(target: Target, draws: int = 10_000) -> tuple[np.ndarray, float, float]:
-    """NumPyro's, with a dense mass matrix: draws, effective draws a second, and seconds to 10,000 from cold."""
+def nuts(target: Target) -> tuple[np.ndarray, float, float]:
+    """NumPyro's, with a dense mass matrix: draws, effective draws a second, and seconds to 10,000 from cold.
+
+    By default it shrinks that matrix toward the identity, which spoils it on a badly scaled target. So it gets the
+    better of its two settings, wherever its first window of 25 points can fix a matrix alone.
+    """
+    return max((_nuts(target, shrink) for shrink in (True, False)[: 1 + (len(target[1]) < 25)]), key=lambda run: run[1])
+
+
+def _nuts(target: Target, shrink: bool, draws: int = 10_000) -> tuple[np.ndarray, float, float]:
+    jax.clear_caches()
     logdensity, init = target
     began = time.perf_counter()
     begin, transition = hmc(lambda x: -logdensity(x))
     advance = jax.jit(lambda s: jax.lax.scan(lambda s, _: (new := transition(s), new.z), s, length=1000))
-    state = jax.jit(lambda key: begin(init, 1000, dense_mass=True, rng_key=key))(jax.random.PRNGKey(0))
+    state = jax.jit(lambda key: begin(init, 1000, dense_mass=True, regularize_mass_matrix=shrink, rng_key=key))(
+        jax.random.PRNGKey(0)
+    )
     state = jax.block_until_ready(advance(state)[0])
     warmed, kept = time.perf_counter(), []
     for _ in range(draws // 1000):

@@ -1,6 +1,7 @@
 """The program that test_parallel.py starts in fresh processes: parallel_worker.py JOB FOLDER DEVICES [mpi]"""
 
 import sys
+import warnings
 from pathlib import Path
 
 import jax
@@ -13,6 +14,7 @@ import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
 
 import jaxiid  # noqa: E402
+from jaxiid.pilot.modes import ModeSearch  # noqa: E402
 
 comm, rank = None, 0
 if mpi:
@@ -48,6 +50,22 @@ def cholesky():
     assert jaxiid.sample(logdensity, np.zeros(1), 2000, tolerance=0.01).report.reliable
 
 
+def repair():
+    """The leader alone meets a SamplingError while an envelope is mended. The user has a message in flight."""
+    sampler = jaxiid.fit(skewed, np.zeros(2), comm=comm)
+    (family,) = sampler._fitted.families
+    family.envelope.__dict__["bounds"] = family.envelope.bounds - 0.5
+
+    def spent(*_):
+        raise jaxiid.SamplingError("on the leader")
+
+    ModeSearch.climb_from = spent
+    pending = comm.Ibarrier() if rank == 0 else None
+    with warnings.catch_warnings(action="ignore"):
+        np.save(Path(folder) / f"{rank}.npy", sampler.draw(50_000).report.reliable)
+    (pending or comm.Ibarrier()).Wait()
+
+
 def failure():
     """Each must raise the same error on both ranks, and leave the communicator fit for the next."""
 
@@ -61,6 +79,7 @@ def failure():
         "shape": {"init": np.zeros(2 + rank)},
         "method": {"method": ("rejection", "minorization")[rank]},
         "data": {"logdensity": lambda x, y: skewed(x + y), "args": (np.full(2, rank),)},
+        "order": {"logdensity": lambda x, y: skewed(x + y), "args": (np.roll([1.0, -1.0], rank),)},
         "argument": {"num_draws": 10 - 10 * rank},
         "tracing": {"logdensity": fails_on_rank_1},
     }
@@ -82,4 +101,4 @@ def failure():
     jaxiid.sample(fails_later, np.zeros(4), comm=comm)
 
 
-{"draws": draws, "cholesky": cholesky, "failure": failure}[job]()
+{"draws": draws, "repair": repair, "cholesky": cholesky, "failure": failure}[job]()

@@ -1,4 +1,5 @@
 import challenger
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import rdata
@@ -31,11 +32,12 @@ def test_rongelap_with_flat_priors_is_improper():
     km = np.hypot(sites.east - sites.east[:, None], sites.north - sites.north[:, None]) / 1000
     contrasts = np.diff(np.eye(len(km)), axis=0)  # integrates the intercept out
     field = contrasts @ np.log(sites.count / sites.seconds)
-    levels = [
-        stats.multivariate_normal(cov=contrasts @ (np.expm1(-alpha * km) * 3 / alpha) @ contrasts.T).logpdf(field)
-        for alpha in (1e-4, 1e-6, 1e-8)
-    ]
-    assert np.ptp(levels) < 0.01
+    spectrum = lambda alpha: np.linalg.eigh(contrasts @ (np.expm1(-alpha * km) * 3 / alpha) @ contrasts.T)  # noqa: E731
+    grid = np.linspace(-20, 4, 49)
+    levels = np.array([stats.norm(0, v**0.5).logpdf(field @ u).sum() for v, u in map(spectrum, np.exp(grid))])
+    assert np.ptp(levels[grid < -9]) < 0.01
+    with pytest.raises(jaxiid.SamplingError, match=r"improper.*-1·log_alpha"):
+        jaxiid.fit(lambda p: jnp.interp(p["log_alpha"], grid, levels, right=-jnp.inf), {"log_alpha": -3.0})
 
 
 CLEAN = "east_m,north_m,count,seconds\n-6050,-3270,75,300\n-6050,-3165,371,300\n-5925,-3320,1931,200\n"

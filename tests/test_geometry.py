@@ -4,10 +4,11 @@ import jax
 import numpy as np
 import pytest
 from laws import LEVEL, assert_law, assert_share
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 from jaxiid.execution.seeds import Seed
 from jaxiid.shells.geometry import Geometry, propose
+from jaxiid.shells.normals import normals
 
 draw = jax.jit(propose, static_argnums=3)
 
@@ -57,6 +58,15 @@ def test_a_thin_shell_is_filled_and_not_just_its_outer_surface():
     assert_law(radius**3, law)
     papers = 2.02 * np.random.default_rng(0).random(20_000) ** 1e-5
     assert stats.kstest(papers**3, law.cdf).pvalue < LEVEL
+
+
+def test_normals_are_right_out_to_nine_deviations():
+    words = np.unique(np.r_[0:64, np.geomspace(64, 2**32 - 1, 5000)]).astype(np.uint32)
+    for further in np.array([0, 2**10, 2**31], np.uint32):
+        chances = ((words >> 1) + (further + 0.5) / 2**32) / 2**31
+        expected = np.where(words & 1, -1, 1) * special.ndtri(chances / 2)
+        np.testing.assert_allclose(jax.jit(normals)(words, further), expected, rtol=2e-6, atol=2e-7)
+    assert abs(normals(words[0], words[0])) > 9
 
 
 def test_shells_are_picked_in_proportion_to_their_masses():

@@ -2,11 +2,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from laws import assert_evidence, assert_law, cauchy, normal, skewed, skewed_sampler
+from laws import LEVEL, assert_evidence, assert_law, cauchy, normal, skewed, skewed_sampler
 from scipy import special, stats
 
 import jaxiid
-from jaxiid.methods.minorization import final_states
+from jaxiid.methods.minorization import coalescence_times, final_states, residual_log_uniforms
 
 METHODS = pytest.mark.parametrize("method", ["rejection", "minorization"])
 
@@ -72,11 +72,16 @@ def test_vmapped_chains_end_where_a_plain_loop_does():
 
 
 def test_the_loop_free_residual_step_has_the_law_of_the_residual_kernel():
-    """On a finite space, exactly: p Σ (1 − p)ᵏ Q Rᵏ is the target, with no estimate of the chance of staying."""
-    w = np.random.default_rng(0).uniform(0.2, 1, 6)
-    p, q = w.min() / w.max(), np.full(6, 1 / 6)
-    moves = (np.minimum(w / w[:, None], 1) - p) / (1 - p) * q
-    residual = moves + np.diag(1 - moves.sum(axis=1))
-    law = p * q @ np.linalg.inv(np.eye(6) - (1 - p) * residual)
-    np.testing.assert_allclose(law, w / w.sum())
-    assert abs(law @ residual - w / w.sum()).max() > 0.01  # one step more, as the paper has it
+    """On a finite space, p Σ (1 − p)ᵏ Q Rᵏ is the target. Here jaxiid's own times and steps make the draws."""
+    rng = np.random.default_rng(0)
+    w = rng.uniform(0.2, 1, 6)
+    p = w.min() / w.max()
+
+    def p_value(extra_steps):
+        lengths = coalescence_times(rng, np.full(100_000, p)) + extra_steps
+        proposed = rng.integers(6, size=lengths.sum())
+        log_uniforms = residual_log_uniforms(p, rng.random(len(proposed)))
+        ends = final_states(np.log(w)[proposed], log_uniforms, np.cumsum(lengths) - lengths, lengths)
+        return stats.chisquare(np.bincount(proposed[ends]), len(ends) * w / w.sum()).pvalue
+
+    assert p_value(0) > LEVEL > p_value(1)  # one step more, as the paper has it

@@ -4,11 +4,13 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from laws import assert_evidence, assert_law
+from laws import assert_evidence, assert_law, assert_share
+from numpyro.contrib.control_flow import scan
 from numpyro.infer import Predictive
 from scipy import stats
 
 import jaxiid
+from jaxiid.target import numpyro_supports
 
 rng = np.random.default_rng(0)
 X = np.c_[np.ones(40), rng.normal(size=40)]
@@ -74,6 +76,59 @@ def test_a_dirichlet():
     for column, alpha in zip(result.draws["p"].T, prior + counts, strict=True):
         assert_law(column, stats.beta(alpha, 77 - alpha))
     assert_evidence(result.report, stats.dirichlet_multinomial.logpmf(counts, prior, 70))
+
+
+def test_a_sparse_dirichlet_keeps_the_mass_beside_its_bounds():
+    counts = np.array([9, 4, 0])
+
+    def model():
+        numpyro.sample("y", dist.Multinomial(13, numpyro.sample("p", dist.Dirichlet(np.full(3, 0.1)))), obs=counts)
+
+    result = jaxiid.sample(jaxiid.from_numpyro(model))
+    assert_law(result.draws["p"][:, 2], stats.beta(0.1, 13.2))
+    assert_evidence(result.report, stats.dirichlet_multinomial.logpmf(counts, [0.1] * 3, 13))
+
+
+def test_a_beta_that_rounds_onto_its_bound_is_flagged():
+    with (
+        jax.enable_x64(False),
+        pytest.warns(jaxiid.ReliabilityWarning, match="where p rounds onto its bound in float32"),
+    ):
+        jaxiid.sample(jaxiid.from_numpyro(lambda: numpyro.sample("p", dist.Beta(3.0, 0.2))), transport="affine")
+
+
+def test_sites_inside_a_scan_have_a_value_for_each_step():
+    seen = np.array([-3.0, -1, 1, 3])
+
+    def step(previous, y):
+        level = numpyro.sample("level", dist.Normal(previous, 1.0))
+        numpyro.sample("rate", dist.LogNormal(0.0, 0.5))
+        numpyro.sample("y", dist.Normal(level, 1.0), obs=y)
+        return level, None
+
+    model = jaxiid.from_numpyro(lambda: scan(step, 0.0, jnp.asarray(seen)))
+    result = jaxiid.sample(model, {"level": seen})
+    prior = np.minimum.outer(*[np.arange(1.0, 5)] * 2)
+    posterior = np.linalg.inv(np.linalg.inv(prior) + np.eye(4))
+    assert_law((result.draws["level"] - posterior @ seen) / np.diag(posterior) ** 0.5, stats.norm())
+    assert_law(result.draws["rate"], stats.lognorm(0.5))
+    assert_evidence(result.report, stats.multivariate_normal(cov=prior + np.eye(4)).logpdf(seen))
+
+
+def test_a_wrapped_density_that_differs_from_numpyros_is_refused(monkeypatch):
+    monkeypatch.setattr(numpyro_supports, "constrain", lambda bijection, _, free, __: (bijection(free), 0 * free))
+    with pytest.raises(ValueError, match=r"cannot represent.*variance"):
+        jaxiid.from_numpyro(regression, X, y=Y)
+
+
+def test_prior_draws_lead_to_a_mode_that_nothing_else_visits():
+    far = np.random.default_rng(0).normal(0, 8, 12)
+
+    def model():
+        parts = dist.Normal(np.array([0 * far, far]), np.array([[1.0], [0.05]])).to_event(1)
+        numpyro.sample("x", dist.MixtureSameFamily(dist.Categorical(np.array([0.8, 0.2])), parts))
+
+    assert_share(abs(jaxiid.sample(jaxiid.from_numpyro(model)).draws["x"] - far).max(axis=1) < 1, 0.2)
 
 
 def test_a_start_is_found_when_the_origin_has_no_density():

@@ -65,6 +65,7 @@ def test_a_fault_on_one_rank_ends_them_all(tmp_path):
         "shape": "disagree on the shape of init",
         "method": "disagree on method",
         "data": "disagree on the log-density or its data",
+        "order": "disagree on the log-density or its data",
         "argument": "num_draws must be at least 1",
         "tracing": "only here",
     }
@@ -72,6 +73,13 @@ def test_a_fault_on_one_rank_ends_them_all(tmp_path):
         assert all(cause in (tmp_path / f"{name} {rank}").read_text() for rank in (0, 1))
     assert done.returncode != 0
     assert "Rank 1 failed" in done.stderr and "in the middle of the survey" in done.stderr
+
+
+@needs_mpi
+def test_a_repair_that_fails_on_the_leader_gives_every_rank_the_flagged_draws(tmp_path):
+    done = start("repair", tmp_path, ranks=2)
+    assert done.returncode == 0, done.stderr
+    assert not np.load(tmp_path / "0.npy") and not np.load(tmp_path / "1.npy")
 
 
 def test_asking_for_ranks_without_mpi_says_how_to_install_it(monkeypatch):

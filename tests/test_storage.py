@@ -1,5 +1,7 @@
+import io
 import json
 import os
+import tracemalloc
 import zipfile
 from pathlib import Path
 
@@ -79,6 +81,46 @@ def test_a_damaged_file_is_refused(saved, damage):
     saved.write_bytes(damage(saved.read_bytes()))
     with pytest.raises(ValueError, match="damaged"):
         jaxiid.load(saved, skewed)
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o664])
+def test_saving_over_a_file_keeps_its_permissions(saved, mode):
+    saved.chmod(mode)
+    skewed_sampler("rejection").save(saved)
+    assert saved.stat().st_mode & 0o777 == mode
+
+
+def test_the_data_that_were_fitted_are_the_ones_saved(tmp_path):
+    def logdensity(mean, data):
+        return normal(data["y"] - mean) + normal(data["prior"][0] - mean)
+
+    data = {"y": np.arange(5.0), "prior": [2.0]}
+    sampler = jaxiid.fit(logdensity, 0.0, args=(data,))
+    data["y"] += 10
+    data["prior"][0] = 50.0
+    sampler.save(tmp_path / "fit")
+    np.testing.assert_array_equal(jaxiid.load(tmp_path / "fit", logdensity).draw().draws, sampler.draw().draws)
+
+
+@pytest.mark.parametrize("trick", ["compressed", "read many times", "a false header"])
+def test_a_small_foreign_zip_is_refused_in_little_memory(trick, tmp_path):
+    array = io.BytesIO()
+    np.save(array, np.zeros(2**22 if trick == "compressed" else 2**15))
+    member = array.getvalue()
+    if trick == "a false header":
+        member = member.replace(b"(32768,), }    ", b"(327680000,), }")
+    keys = ["x64", "options", "families", "layout", "fingerprint"]
+    content = {"keys": keys, "values": [{"list": [{"array": 0}] * 200}] * len(keys)}
+    with zipfile.ZipFile(tmp_path / "other.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("jaxiid.json", json.dumps({"format": 1, "content": content}))
+        archive.writestr("0.npy", member)
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match=r"not a file from Sampler\.save"):
+            jaxiid.load(tmp_path / "other.zip", skewed)
+        assert tracemalloc.get_traced_memory()[1] < 5e6
+    finally:
+        tracemalloc.stop()
 
 
 def test_a_newer_format_is_refused(tmp_path):

@@ -6,7 +6,9 @@ from laws import assert_evidence, assert_law, banana, normal
 from scipy import stats
 
 import jaxiid
+from jaxiid.latent import Base, Piece
 from jaxiid.target.layout import Layout
+from jaxiid.target.model import build_model
 from jaxiid.target.supports import box_coordinates
 from jaxiid.transport.base import as_transport
 from jaxiid.transport.box import Box
@@ -77,11 +79,13 @@ def test_a_flow_pulls_scores_as_autodiff_does(dim):
 
 def test_transforming_the_proposal_too_would_leave_p_unchanged():
     """Why only the target is transformed: done to both, as in the paper, the Jacobians cancel."""
-    x, log_det = jaxiid.Radial(0.5, tails="heavier").forward_rows(rng.normal(size=(50, DIM)))
-    target, uniform = jax.vmap(normal)(x), 0.0
-    spread = np.ptp((target + log_det) - (uniform + log_det))
-    assert spread == pytest.approx(np.ptp(target))
-    assert np.ptp(target + log_det) != pytest.approx(spread, rel=0.05)
+    radial, z = jaxiid.Radial(0.5, tails="heavier"), rng.normal(size=(50, DIM))
+    base = Base.of(build_model(normal, Layout.of(np.zeros(DIM)), ()).density, None, "cpu")
+    latent, x, target = Piece(base, radial).evaluate(z)
+    log_det = np.linalg.slogdet(jax.vmap(jax.jacfwd(lambda z: radial.forward(z)[0]))(z))[1]
+    np.testing.assert_allclose(target, jax.vmap(normal)(x))
+    np.testing.assert_allclose(latent - log_det, target)  # over a proposal that is transformed too
+    assert np.ptp(latent) != pytest.approx(np.ptp(target), rel=0.05)
 
 
 def assert_banana(result):

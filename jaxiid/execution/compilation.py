@@ -62,12 +62,15 @@ def compiled(
     light: bool = False,
     threaded: bool = True,
     devices: tuple[Any, ...] = (),
+    keep: bool = True,
 ) -> Callable[..., Any]:
-    """`function` under `jax.jit`, kept until `OWNERS_KEPT` other owners have been used.
+    """`function` under `jax.jit`, kept (if `keep`) until `OWNERS_KEPT` other owners have been used.
 
     A `light` program does so little work that optimising it would cost more than it saves. One that is not
     `threaded` keeps its loops on one core, which is quicker when copies of it already fill the others.
     """
+    if not keep:
+        return jax.jit(function, compiler_options=_options(light, threaded))
     with _lock:
         programs = _programs.setdefault(owner, {})
         _programs.move_to_end(owner)

@@ -1,8 +1,10 @@
-"""MPI ranks. Every message is one kind of all-gather, so a rank that fails can always answer the others' next call."""
+"""MPI ranks. Every message opens with one kind of all-gather, so a rank that fails can answer the others' next call."""
 
+import functools
 import os
 import pickle
 import socket
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,6 +28,20 @@ class _Failure:
     message: str
 
 
+class _Channel:
+    """A duplicate of the user's communicator, so that our messages never meet theirs. It is freed with theirs."""
+
+    def __init__(self, mpi4jax: Any, comm: Any) -> None:
+        self.comm = comm.Dup()
+        self.gather = functools.partial(mpi4jax.allgather, comm=self.comm)
+        self.broadcast = functools.cache(lambda root: functools.partial(mpi4jax.bcast, root=root, comm=self.comm))
+
+
+@functools.cache
+def _channel_key(mpi: Any) -> int:
+    return mpi.Comm.Create_keyval(delete_fn=lambda comm, key, channel: channel.comm.Free())
+
+
 class Ranks:
     """One call's use of a communicator."""
 
@@ -44,7 +60,9 @@ class Ranks:
         self.size: int = comm.Get_size()
         self.least_threads = 1  # of any rank; all must cut a list of jobs at the same places
         self._failed = False
-        self._gather = compiled(_gatherer(mpi4jax, comm), light=True)
+        if comm.Get_attr(_channel_key(MPI)) is None:
+            comm.Set_attr(_channel_key(MPI), _Channel(mpi4jax, comm))
+        self._channel: _Channel = comm.Get_attr(_channel_key(MPI))
 
     def exchange(self, message: Any) -> list[Any]:
         """Every rank's message, in rank order. Raises if one of them reports a failure."""
@@ -54,6 +72,18 @@ class Ranks:
                 self._failed = True
                 raise failure.kind(f"Rank {rank} failed with {failure.message}")
         return messages
+
+    def outcomes(self, work: Callable[[], Any]) -> list[Any]:
+        """What `work` returns on every rank. A caller may catch a `SamplingError`, so all ranks raise it here alike."""
+        try:
+            mine = work()
+        except SamplingError as error:
+            mine = error
+        outcomes = self.exchange(mine)
+        for outcome in outcomes:
+            if isinstance(outcome, SamplingError):
+                raise outcome
+        return outcomes
 
     def report_failure(self, error: BaseException) -> None:
         """Make the other ranks raise at their next exchange, unless the failure came from them."""
@@ -71,7 +101,8 @@ class Ranks:
                     self._failed = True  # every rank sees this, so there is nobody left to tell
                     raise ValueError(
                         f"The ranks disagree on {name}: rank 0 has {first.get(name)!r} and rank {rank} has "
-                        f"{theirs.get(name)!r}. Every rank must make the same call."
+                        f"{theirs.get(name)!r}. Every rank must make the same call, with the very same numbers: "
+                        "prepare the data on one rank, and send them round with comm.bcast."
                     )
 
     def share_of_cores(self) -> int:
@@ -83,29 +114,22 @@ class Ranks:
         return threads
 
     def _all_gather(self, message: Any) -> list[Any]:
-        payload = pickle.dumps(message, protocol=5)
-        heads = self._padded(len(payload).to_bytes(8, "little") + payload[:_FIRST_PART], 8 + _FIRST_PART)
+        payload, channel = pickle.dumps(message, protocol=5), self._channel
+        heads = self._send(channel.gather, len(payload).to_bytes(8, "little") + payload[:_FIRST_PART], 8 + _FIRST_PART)
         lengths = [int.from_bytes(head[:8].tobytes(), "little") for head in heads]
-        longest = max(lengths)
-        # Gathers need equal shapes, and each shape compiles, so round up to a power of two.
-        rows = heads[:, 8:] if longest <= _FIRST_PART else self._padded(payload, 1 << (longest - 1).bit_length())
+        rows, long = list(heads[:, 8:]), [rank for rank, length in enumerate(lengths) if length > _FIRST_PART]
+        width = 1 << (max(lengths) - 1).bit_length()  # each shape compiles, so round up to a power of two
+        if len(long) == 1:
+            rows[long[0]] = self._send(channel.broadcast(long[0]), payload, width)
+        elif long:
+            rows = list(self._send(channel.gather, payload, width))
         return [
             message if rank == self.rank else pickle.loads(row[:length].data)
             for rank, (row, length) in enumerate(zip(rows, lengths, strict=True))
         ]
 
-    def _padded(self, payload: bytes, width: int) -> Host:
+    def _send(self, collective: Callable[[Any], Any], payload: bytes, width: int) -> Host:
         row = np.zeros(width, np.uint8)
         row[: len(payload)] = np.frombuffer(payload, np.uint8)
         with jax.default_device(jax.local_devices(backend="cpu")[0]):
-            return np.asarray(self._gather(row))
-
-
-_gatherers: dict[int, tuple[Any, Any]] = {}
-
-
-def _gatherer(mpi4jax: Any, comm: Any) -> Any:
-    """One function for each communicator, so that its compiled forms serve every call."""
-    if id(comm) not in _gatherers:
-        _gatherers[id(comm)] = comm, lambda row: mpi4jax.allgather(row, comm=comm)
-    return _gatherers[id(comm)][1]
+            return np.asarray(compiled(collective, self._channel, light=True)(row))

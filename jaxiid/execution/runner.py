@@ -17,6 +17,7 @@ from jaxiid.execution.compilation import compiled, mesh_of
 from jaxiid.execution.ledger import Ledger
 from jaxiid.execution.progress import Progress
 from jaxiid.execution.ranks import Ranks, allowed_cores
+from jaxiid.execution.settings import numerical_settings
 from jaxiid.execution.threads import Threads, borrowed_threads, warm_allocator
 
 Item = TypeVar("Item")
@@ -46,8 +47,7 @@ class Runner:
 
     @contextlib.contextmanager
     def settings(self) -> Iterator[None]:
-        """These are all local to a thread. NumPy stays quiet because infinite logs are everyday values here."""
-        with jax.enable_x64(self.x64), jax.default_device(self.devices[0]), np.errstate(all="ignore"):
+        with numerical_settings(self.x64), jax.default_device(self.devices[0]):
             yield
 
     @contextlib.contextmanager
@@ -76,8 +76,8 @@ class Runner:
         """Run serial work on rank 0 and hand it round, so that rounding cannot send the ranks different ways."""
         if not self.ranks:
             return work(self, *arguments)
-        mine = None if self.ranks.rank else (work(replace(self, ranks=None), *arguments), self.ledger)
-        outcome, self.ledger = self.ranks.exchange(mine)[0]
+        alone, leading = replace(self, ranks=None), self.ranks.rank == 0
+        outcome, self.ledger = self.ranks.outcomes(lambda: leading and (work(alone, *arguments), alone.ledger))[0]
         return outcome
 
     def jobs(self, work: Callable[["Runner", Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
@@ -130,7 +130,7 @@ class Runner:
         stride = size * self.ranks.least_threads * JOBS_PER_EXCHANGE
         for start in range(0, len(items), stride):
             wave = items[start : start + stride]
-            done = self.ranks.exchange(list(self._on_threads(job, wave[rank::size])))
+            done = self.ranks.outcomes(functools.partial(list, self._on_threads(job, wave[rank::size])))
             yield from (done[n % size][n // size] for n in range(len(wave)))
 
 

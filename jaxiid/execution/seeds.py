@@ -31,6 +31,10 @@ class Seed:
             raise ValueError(f"seed must lie between 0 and 2**64 - 1, not {number}.")
         return cls(divmod(number, 2**32))
 
+    def salted(self, salt: str) -> "Seed":
+        """Unrelated streams for another problem, since people subtract the draws of separate fits."""
+        return Seed(self.words + tuple(bytes.fromhex(salt)), self.path)
+
     def child(self, *path: int) -> "Seed":
         return Seed(self.words, self.path + path)
 

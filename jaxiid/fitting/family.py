@@ -3,10 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-import jax
 import numpy as np
 
-from jaxiid.execution.compilation import compiled
 from jaxiid.execution.runner import Runner
 from jaxiid.fitting.learning import Learner
 from jaxiid.latent import Latent, Piece
@@ -159,10 +157,6 @@ def _lifted(attempt: Attempt, probes: Widened, goal: float) -> Attempt:
     return replace(attempt, envelope=replace(envelope, bounds=envelope.bounds + lift))
 
 
-def _inverse_rows(transport: Transport, x: Host) -> jax.Array:
-    return jax.vmap(transport.inverse)(x)
-
-
 def _fixed(run: Runner, piece: Piece, visits: Visits, transport: str | Transport) -> tuple[Transport, Visits]:
     """The transport that the user asked for, with the pilot's points carried into its latent space."""
     affine = piece.transport
@@ -171,5 +165,5 @@ def _fixed(run: Runner, piece: Piece, visits: Visits, transport: str | Transport
         return affine, visits
     if isinstance(transport, str):
         return Affine.identity(piece.base.dim), Visits(affine.colour(visits.points), visits.values - affine.log_det)
-    z = np.asarray(compiled(_inverse_rows, piece.base.graph)(transport, visits.points), float)
+    z = transport.pull_back(visits.points)[0] if len(visits.points) else visits.points
     return affine @ transport, Visits(z, Latent(run, piece.through(affine @ transport)).values(z))

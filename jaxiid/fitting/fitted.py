@@ -30,6 +30,10 @@ class Fitted:
     families: list[Family]  # one for each mode
     masses: Masses | None  # under the minorization method
     rounding: float  # the total variation that floating point adds
+    at_bounds: dict[str, float]  # the part of that which rounds onto each parameter's bound
+    salt: str  # of the seeds
+    starts: Host  # init and any starts, in free coordinates
+    clipped: bool  # fitted to `Packaged.clipped`
     problems: tuple[str, ...]
     costs: dict[str, Cost]
     nan_count: int

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from jaxiid.execution.compilation import compiled
 from jaxiid.execution.runner import Runner
 from jaxiid.latent import Latent, Piece
 from jaxiid.node import Host, Rng
@@ -61,8 +60,7 @@ class Learner:
 
     def _explore(self, latent: Latent) -> Visits:
         """Run the chains on. The untempered ones test the flow before any of their points train it."""
-        invert = compiled(Flow.inverse_rows, ("flow", latent.dim), light=True)
-        starts = np.array(invert(self._flow, self._chains), float)
+        starts = self._flow.pull_back(self._chains)[0]
         lost = ~np.isfinite(latent.values(starts))
         starts[lost] = scatter(latent, self._rng, lost.sum())
         powers, length = np.resize(POWERS, len(starts)), max(16, self._size // 2 // len(starts))

@@ -11,7 +11,7 @@ from jaxiid.errors import SamplingError
 from jaxiid.execution.runner import Runner
 from jaxiid.fitting.family import Attempt, FamilyFitter, NewMode
 from jaxiid.fitting.fitted import Fitted
-from jaxiid.fitting.start import checked_starts, framed, locate
+from jaxiid.fitting.start import checked_starts, framed, in_base, locate
 from jaxiid.latent import Base, Latent, Piece
 from jaxiid.methods.masses import estimate_masses
 from jaxiid.methods.minorization import compile_chains
@@ -23,6 +23,7 @@ from jaxiid.pilot.probes import with_traceable_gradient
 from jaxiid.report import diagnosis
 from jaxiid.report.rounding import rounding_error, rounding_hint
 from jaxiid.shells.checks import Family, Findings
+from jaxiid.shells.coverage import Uncovered, uncovered_mass
 from jaxiid.target.model import Model
 from jaxiid.transport.affine import Affine
 from jaxiid.transport.base import Transport, as_transport
@@ -38,7 +39,7 @@ def guard_against_deadlock(run: Runner, base: Base) -> None:
         run.one_at_a_time()
 
 
-def set_up(run: Runner, rng: Rng, model: Model, points: Host, options: Options) -> Fitted:
+def set_up(run: Runner, rng: Rng, model: Model, points: Host, options: Options, salt: str) -> Fitted:
     """`points` are init and then any starts, in free coordinates."""
     platform = run.devices[0].platform
     plain = with_traceable_gradient(Base.of(model.density, None, platform))
@@ -51,7 +52,7 @@ def set_up(run: Runner, rng: Rng, model: Model, points: Host, options: Options) 
         with run.stage("modes"):
             found = run.lead(locate, rng.spawn(1)[0], plain, frame, points, decoder, options.tolerance, use_walls)
         base = framed(plain, frame or found.walls, platform, found.gradient)
-        fitter = _Fitter(run, rng, model, options, base, found.modes)
+        fitter = _Fitter(run, rng, model, options, base, found.modes, points, salt)
         attempts = fitter.fit_families()
         if found.walls is None or not fitter.lead(
             diagnosis.walls_leak, plain, [a.family for a in attempts if a.family]
@@ -62,7 +63,7 @@ def set_up(run: Runner, rng: Rng, model: Model, points: Host, options: Options) 
 
 def repair(run: Runner, rng: Rng, fitted: Fitted, families: list[Family]) -> Fitted:
     """After draws have shown an envelope to be too low. `families` hold the draws' tallies as well."""
-    fitter = _Fitter(run, rng, fitted.model, fitted.options, fitted.base, fitted.modes)
+    fitter = _Fitter(run, rng, fitted.model, fitted.options, fitted.base, fitted.modes, fitted.starts, fitted.salt)
     nothing = Findings.none(fitted.model.dim)
     try:
         attempts = [
@@ -71,9 +72,10 @@ def repair(run: Runner, rng: Rng, fitted: Fitted, families: list[Family]) -> Fit
             )
             for family, tolerance in zip(families, fitter.tolerances, strict=True)
         ]
+        attempts = fitter.covered(attempts)
     except NewMode:
         attempts = fitter.fit_families()
-    return fitter.finish(attempts)
+    return replace(fitter.finish(attempts), clipped=fitted.clipped)
 
 
 def user_frame(transport: Any, model: Model) -> Transport | None:
@@ -91,7 +93,10 @@ class _Fitter:
     options: Options
     base: Base
     modes: list[Mode]
+    starts: Host
+    salt: str
     restarts: int = 0
+    uncovered: Uncovered | None = None
 
     @property
     def pilot(self) -> str:
@@ -134,12 +139,37 @@ class _Fitter:
                 )
             shares = self.lead(lambda run, rng: shares_of(Latent.plain(run, self.base), self.modes, rng))
             try:
-                return [
+                attempts = [
                     self.for_family(tolerance).fit(Piece(self.base, mode.bulk, share), self._inner_transport())
                     for mode, share, tolerance in zip(self.modes, shares, self.tolerances, strict=True)
                 ]
+                return self.covered(attempts)
             except NewMode:
                 continue
+
+    def covered(self, attempts: list[Attempt]) -> list[Attempt]:
+        """Mass found outside the envelopes becomes a mode of its own, or else is counted in their excess."""
+        families, tolerance = [attempt.family for attempt in attempts if attempt.family], self.options.tolerance
+
+        def probe(run: Runner, rng: Rng) -> Uncovered:
+            points = np.r_[self.starts, self.model.prior_points(rng.integers(2**32), self.base.by_cost(256, 64, 16))]
+            points = in_base(run, self.base, points)
+            return uncovered_mass(run, rng, families, self.modes, self.model.layout.groups, points, tolerance / 20)
+
+        self.uncovered = None
+        if len(families) < len(attempts):
+            return attempts
+        with self.run.stage("checks"):
+            self.uncovered = share, component = self.lead(probe)
+        passed = all(family.excess <= limit for family, limit in zip(families, self.tolerances, strict=True))
+        if share > tolerance / 2 and passed and self.restarts < MAX_RESTARTS:
+            self.modes = sorted([*self.modes, component], key=lambda mode: -mode.log_mass)
+            self.restarts += 1
+            raise NewMode
+        return [
+            replace(attempt, family=replace(family, missed=max(family.missed, share)))
+            for attempt, family in zip(attempts, families, strict=True)
+        ]
 
     def _inner_transport(self) -> str | Transport | None:
         asked = self.options.transport
@@ -165,7 +195,13 @@ class _Fitter:
                 opening = f"One draw would take about {cost:.0e} evaluations." if cost > 100 else "No envelope fits."
                 raise SamplingError(" ".join([opening, *failures]) + rounding_hint(self.modes[0]))
             shares = softmax([family.log_mass for family in families])
-            rounding = float(shares @ [self.lead(rounding_error, family, decoder) for family in families])
+            roundings = [self.lead(rounding_error, family, decoder) for family in families]
+            rounding = float(shares @ [each.total for each in roundings])
+            at_bounds = {
+                name: float(shares @ [r.at_bounds[name] for r in roundings]) for name in roundings[0].at_bounds
+            }
+            if self.uncovered and self.uncovered.share > options.tolerance:
+                failures = [self.lead(diagnosis.uncovered_problem, families[0], self.uncovered.component, decoder)]
             problems = self.lead(diagnosis.hidden_problems, families, shares, decoder, options.tolerance)
             whole = Piece(self.base, Affine.identity(self.base.dim))
             peaks = run.lead(lambda run: Latent(run, whole).free_points(np.array([m.peak.loc for m in self.modes])))
@@ -186,6 +222,10 @@ class _Fitter:
             families,
             masses,
             rounding,
+            at_bounds,
+            self.salt,
+            self.starts,
+            False,
             (*problems, *failures[: spare + rounding < 0]),
             dict(run.costs),
             run.ledger.nan_count,

@@ -72,7 +72,7 @@ def locate(
 
     def climb_within(frame: Transport | None, x: Host) -> tuple[Latent, Mode]:
         base = framed(plain, frame, platform)
-        latent, mode = _first_mode(run, rng, base, _in_base(run, base, x[None])[0])
+        latent, mode = _first_mode(run, rng, base, in_base(run, base, x[None])[0])
         if mode.height == np.inf:
             raise SamplingError(
                 "The log-density grows without bound, so the posterior is improper. Check its sign: jaxiid takes "
@@ -90,7 +90,7 @@ def locate(
         near, x = walls_near(latent, walls, mode.bulk, rng)
         if near is None or not np.array_equal([near.lower, near.upper], [walls.lower, walls.upper]):
             walls, (latent, mode) = near, climb_within(near, x)
-    origin, *guesses = _in_base(run, latent.base, points)
+    origin, *guesses = in_base(run, latent.base, points)
     flat = flat_direction(latent, mode.peak, origin, rng)
     if flat is not None:
         raise SamplingError(_improper(latent, mode, flat, decoder) + rounding_hint(mode))
@@ -112,7 +112,7 @@ def _inverse_rows(frame: Transport, x: Host) -> jax.Array:
     return jax.lax.map(frame.inverse, x)
 
 
-def _in_base(run: Runner, base: Base, points: Host) -> Host:
+def in_base(run: Runner, base: Base, points: Host) -> Host:
     if base.frame is None:
         return points
     if isinstance(base.frame, Box):

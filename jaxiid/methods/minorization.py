@@ -70,6 +70,11 @@ def compile_chains() -> None:
         final_states(np.zeros(2), np.zeros(2), np.zeros(width, int), np.full(width, 2))
 
 
+def residual_log_uniforms(chances: Host, uniforms: Host) -> Host:
+    """Of U, which is uniform on (p, 1)."""
+    return np.log(chances + (1 - chances) * uniforms)
+
+
 def coalescence_times(rng: Rng, chances: Host) -> Host:
     """T, which counts the start from Q as well as the T − 1 residual steps."""
     return rng.geometric(chances)
@@ -164,7 +169,7 @@ class Minorization:
         floors, chances = np.exp(self.log_floors)[block.shell], self.chances[block.shell]
         # Held within [s, S], the ratios make the minorization true whatever the survey missed.
         log_ratios = np.log(np.clip(weights, floors, 1))
-        log_uniforms = np.log(chances + (1 - chances) * block.uniform)
+        log_uniforms = residual_log_uniforms(chances, block.uniform)
         ends = final_states(log_ratios, log_uniforms, starts[chained], lengths[chained])
         # That overweights a point below s, which this undoes. No step has used the first proposal's uniform.
         chosen[chained] = np.where(block.uniform[starts[chained]] * floors[ends] < weights[ends], ends, -1)

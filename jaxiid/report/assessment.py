@@ -6,14 +6,16 @@ from scipy.special import logsumexp
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.report.diagnosis import infinite_density
 from jaxiid.report.report import ModeReport, Report
+from jaxiid.report.rounding import bounds_problem
 from jaxiid.report.wording import TURN_ON_FLOAT64
+from jaxiid.shells.normals import COARSE_CUT
 
 
 def _errors(fitted: Fitted) -> dict[str, float]:
     return {
         "envelope": float(fitted.shares @ [family.excess for family in fitted.families]),
         "masses": fitted.masses.error if fitted.masses else 0.0,
-        "rounding": fitted.rounding,
+        "rounding": fitted.rounding + COARSE_CUT * fitted.model.dim * fitted.families[0].envelope.geometry.coarse,
     }
 
 
@@ -34,6 +36,8 @@ def _too_large(fitted: Fitted) -> str:
             "masses, or raise max_evaluations."
         )
     if cause == "rounding" or errors["rounding"] > fitted.options.tolerance:
+        if sum(fitted.at_bounds.values()) > fitted.rounding / 4:
+            return f"{opening} {bounds_problem(fitted.at_bounds, fitted.x64)}"
         rescale = "centre and rescale the parameters and drop large constants from the log-density"
         remedy = rescale.capitalize() if fitted.x64 else f"To use float64, {TURN_ON_FLOAT64}; or {rescale}"
         return (

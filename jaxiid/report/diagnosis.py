@@ -69,6 +69,19 @@ def failure(run: Runner, rng: Rng, attempt: Any, mode: Mode, decoder: Decoder, a
     )
 
 
+def uncovered_problem(run: Runner, rng: Rng, family: Family, component: Mode, decoder: Decoder) -> str:
+    """Name the parameters along which mass lies outside the envelope."""
+    x, whole = _typical_points(run, family), Latent.plain(run, family.envelope.piece.base)
+    found = whole.free_points(component.bulk.colour(rng.standard_normal((64, whole.dim))))
+    reach = np.median(abs(found - np.median(x, axis=0)), axis=0) / _spread(x)
+    names = [decoder.model.layout.coordinate_names[n] for n in np.argsort(-reach)[:6] if reach[n] > reach.max() / 3]
+    return (
+        f"Some mass lies outside the envelope, where {', '.join(names)} "
+        "reach further than in the draws. If a prior is a mixture of a spike and a slab, fit each case as a model of "
+        "its own; otherwise reparametrise these parameters, or tighten their priors."
+    )
+
+
 def walls_leak(run: Runner, rng: Rng, plain: Base, families: list[Family]) -> bool:
     """Whether there is density behind a wall, judged from points of the target."""
     if not families:
@@ -136,10 +149,11 @@ def _functions(transport: Transport | None) -> int:
 
 def _round_trip(frame: Transport, u: Host, x: Host) -> Any:
     def one(pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        whole = TracedFunction(lambda z: frame.forward(z)[0])  # type: ignore[arg-type]
-        return whole.function(whole.solve(pair[1], pair[0])), jax.numpy.linalg.slogdet(
-            jax.jacfwd(whole.function)(pair[0])
-        )[0]
+        def image(z: jax.Array) -> jax.Array:
+            return frame.forward(z)[0]
+
+        whole = TracedFunction(image, jax.jacfwd(image))  # type: ignore[arg-type]
+        return image(whole.solve(pair[1], pair[0])), jax.numpy.linalg.slogdet(whole.jacobian(pair[0]))[0]
 
     return jax.lax.map(one, (u, x))
 

@@ -79,6 +79,11 @@ def _propose(run: Runner, rng: Rng, envelope: Envelope, count: int, wanted: int)
     return tally, np.resize(rng.permutation(pool), (wanted, envelope.geometry.dim))
 
 
+def resample(run: Runner, rng: Rng, envelope: Envelope, count: int) -> Host:
+    """Latent points from about the target's law."""
+    return _propose(run, rng, envelope, int(count * min(envelope.cost, SCREENING_COST)), count)[1]
+
+
 def _from_proposals(
     run: Runner, rng: Rng, envelope: Envelope, cost: float, tolerance: float, wanted: int
 ) -> tuple[Tally, Host]:

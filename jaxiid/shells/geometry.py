@@ -1,7 +1,7 @@
 """Volumes of shells and exact draws from them. Everything is in logs."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxiid.execution.seeds import random_bits
-from jaxiid.node import Array, Host, precision, representable
+from jaxiid.node import STATIC, Array, Host, Node, precision, representable
+from jaxiid.shells.normals import coarse_normals, normals, open_unit
 
 LEAST_TABLE = 64  # tables are padded to a power of two, so that a change in the count rarely compiles anything
 
@@ -27,6 +28,7 @@ class Geometry:
     edges: Host
     rates: Host
     levels: Host
+    coarse: bool = False  # directions come from `coarse_normals`
 
     @classmethod
     def rounded(cls, dim: int, edges: Host, rates: Host, levels: Host) -> "Geometry":
@@ -64,14 +66,19 @@ class Geometry:
         padding = max(LEAST_TABLE, 1 << (len(self) - 1).bit_length()) - len(self)
         rows = np.c_[self.anchors, self.spans, self.rates, self.levels].astype(precision())
         return Table(
-            np.pad(thresholds, (0, padding), "edge"), np.pad(rows, ((0, padding), (0, 0)), "edge"), len(self) - 1
+            np.pad(thresholds, (0, padding), "edge"),
+            np.pad(rows, ((0, padding), (0, 0)), "edge"),
+            len(self) - 1,
+            self.coarse,
         )
 
 
-class Table(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Table(Node):
     thresholds: Any
     rows: Any
     last: Any
+    coarse: bool = field(metadata=STATIC)
 
 
 class Proposals(NamedTuple):
@@ -81,26 +88,18 @@ class Proposals(NamedTuple):
     uniform: Any  # spare, for the decision to accept
 
 
-def _open_unit(bits: jax.Array, dtype: Any) -> jax.Array:
-    return jnp.minimum((bits.astype(dtype) + 0.5) * 2.0**-32, 1 - jnp.finfo(dtype).epsneg)
-
-
-def _normals(bits: jax.Array) -> jax.Array:
-    """In float32, at a quarter of the cost. They only give a direction; the radius, and so the tail, is drawn apart."""
-    return jax.lax.erf_inv(((bits >> 9).astype(jnp.float32) + 0.5) * 2.0**-22 - 1)
-
-
 def propose(table: Table, key: Array, shell: Array, dim: int) -> Proposals:
     """One point for each entry of `shell`, from that shell's shape, or from a random shell where it is negative."""
     dtype, count = table.rows.dtype, len(shell)
-    bits = random_bits(key, (count * (dim + 4),))
+    bits = random_bits(key, (count * (dim + 4 + (not table.coarse)),))
     choice, coarse, fine, spare = bits[: 4 * count].reshape(4, count)
     picked = jnp.searchsorted(table.thresholds, choice, side="right", method="scan_unrolled")
     shell = jnp.where(shell < 0, jnp.minimum(picked, table.last), shell).astype(jnp.int32)
     anchor, span, rate, level = table.rows[shell].T
     # The inverse CDF of log r, arranged so that the far end of a shell has all of the uniform's precision.
-    uniform = jnp.minimum((coarse.astype(dtype) + _open_unit(fine, dtype)) * 2.0**-32, 1.0)
+    uniform = jnp.minimum((coarse.astype(dtype) + open_unit(fine, dtype)) * 2.0**-32, 1.0)
     offset = jnp.where(span < 0.5, jnp.log1p(span * (uniform - 1)), jnp.log(1 - span + span * uniform)) / rate
-    direction = _normals(bits[4 * count :]).astype(dtype).reshape(count, dim)
+    words = bits[4 * count : count * (dim + 4)].reshape(count, dim)
+    direction = (coarse_normals(words) if table.coarse else normals(words, bits[-count:, None])).astype(dtype)
     length = jnp.exp(anchor + offset) * jax.lax.rsqrt((direction**2).sum(axis=1))
-    return Proposals(direction * length[:, None], shell, level + (rate - dim) * offset, _open_unit(spare, dtype))
+    return Proposals(direction * length[:, None], shell, level + (rate - dim) * offset, open_unit(spare, dtype))

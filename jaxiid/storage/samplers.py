@@ -112,12 +112,24 @@ def _given(saved: Any, given: Any, name: str) -> Any:
     return saved if given is None else given
 
 
+def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
+    """It has no salt, and its draws came from coarse normals and from NumPyro's own bijections."""
+    families = [
+        replace(f, envelope=replace(f.envelope, geometry=replace(f.envelope.geometry, coarse=True)))
+        for f in content["families"]
+    ]
+    return content | {"families": families, "salt": "", "starts": content["peaks"], "at_bounds": {}, "clipped": True}
+
+
 def read_fitted(
     run: Runner, path: str | os.PathLike[str], logdensity: Any, args: Any, init: PyTree, transport: Any
 ) -> Fitted:
-    content = archive.read(path, CLASSES)
+    version, content = archive.read(path, CLASSES, ("x64", "options", "families", "layout", "fingerprint"))
+    if version == 1:
+        content = _from_format_1(content)
     run.x64, platform = content["x64"], run.devices[0].platform
     if isinstance(logdensity, Packaged):
+        logdensity = (content["clipped"] and logdensity.clipped) or logdensity
         init = logdensity.init
     options = replace(
         content["options"],
@@ -140,6 +152,7 @@ def read_fitted(
         base = framed(Base.of(model.density, None, platform), frame, platform, content["gradient"])
         guard_against_deadlock(run, base)
         content |= {"model": model, "options": options, "families": _with_base(content["families"], base)}
+        run.require_same(lambda: {"the log-density or its data": model.digest()})
         _compare(content["fingerprint"], _fingerprint(run, content["families"]))
     return Fitted(**{field.name: content[field.name] for field in fields(Fitted)})
 

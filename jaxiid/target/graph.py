@@ -4,24 +4,23 @@ Every fit traces afresh, so a changed global or closure is never missed. The dat
 programs, and equal code has an equal fingerprint, so new data of the same shape compile nothing.
 """
 
-import hashlib
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import jaxprs_in_params
 
 from jaxiid.node import STATIC, Array, Node, precision
+from jaxiid.target.identity import code_fingerprint
 
 _FACTORISATIONS = frozenset(
     {"cholesky", "triangular_solve", "lu", "qr", "geqrf", "geqp3", "householder_product", "ormqr", "eigh", "eig"}
     | {"svd", "schur", "hessenberg", "tridiagonal", "tridiagonal_solve"}
 )
 _SLOW = frozenset({"exp", "log", "log1p", "expm1", "pow", "lgamma", "digamma", "erf", "erfc", "logistic", "sin", "cos"})
-_DERIVATIVE_RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
 _CONCRETE_VALUE_ERRORS = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -38,7 +37,8 @@ class Graph:
         self.dim = dim
         self.work = _work(jaxpr)
         self.footprint = max((_size(var) for eqn in _equations(jaxpr) for var in eqn.outvars), default=1)
-        self._fingerprint = _code_fingerprint(jaxpr)
+        self.calls_back = any("callback" in eqn.primitive.name for eqn in _equations(jaxpr))
+        self._fingerprint = code_fingerprint(jaxpr)
         self._hash = hash(self._fingerprint)
 
     def __hash__(self) -> int:
@@ -61,16 +61,6 @@ class Traced(Node):
 
     def __call__(self, x: Array) -> jax.Array:
         return jax.core.eval_jaxpr(self.graph.jaxpr, self.data, x)[0]
-
-    def digest(self) -> str:
-        """Of the data and the outline of the code: the same in every process that traced the same function."""
-        outline = [
-            (eqn.primitive.name, [f"{np.ravel(v.val)[0]:.5g}" for v in eqn.invars if isinstance(v, Literal)])
-            for eqn in _equations(self.graph.jaxpr)
-        ]
-        # To a few digits, since hosts may round the user's own preparation of the data differently.
-        sums = [(a.shape, f"{np.nansum(np.abs(a), dtype=float):.5g}") for a in self.data if a.dtype.kind in "biuf"]
-        return hashlib.blake2b(repr((outline, sums)).encode(), digest_size=6).hexdigest()
 
 
 def trace(function: Callable[[jax.Array], jax.Array], dim: int, subject: str) -> Traced:
@@ -130,40 +120,3 @@ def _work(jaxpr: Any) -> int:
         else:
             total += size * (6 if name in _SLOW else 1)
     return total + 1
-
-
-def _code_fingerprint(jaxpr: Any) -> Hashable:
-    """Without the values of its constants, which newer versions of JAX keep in the jaxpr itself."""
-    numbers: dict[Any, int] = {}
-
-    def name(v: Any) -> Hashable:
-        return _fingerprint(np.asarray(v.val)) if isinstance(v, Literal) else numbers.setdefault(v, len(numbers))
-
-    def names(variables: Any) -> Hashable:
-        return tuple((name(v), v.aval) for v in variables)
-
-    def settings(eqn: Any) -> Hashable:
-        # Derivative rules are new objects at every trace. They steer the pilot, and cannot change the law.
-        return tuple((key, _fingerprint(v)) for key, v in eqn.params.items() if key not in _DERIVATIVE_RULES)
-
-    head = names(jaxpr.constvars), names(jaxpr.invars)
-    body = tuple((eqn.primitive, names(eqn.invars), names(eqn.outvars), settings(eqn)) for eqn in jaxpr.eqns)
-    return head, body, names(jaxpr.outvars)
-
-
-def _fingerprint(value: Any) -> Hashable:
-    """Equal only for code that computes the same values. Whatever is not understood is equal to nothing else."""
-    if hasattr(value, "eqns"):
-        return _code_fingerprint(getattr(value, "jaxpr", value)), _fingerprint(tuple(getattr(value, "consts", ())))
-    if isinstance(value, tuple | list):
-        return tuple(map(_fingerprint, value))
-    if hasattr(value, "__array__") and not isinstance(value, type):
-        if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-            value = jax.random.key_data(value)
-        array = np.asarray(value)
-        return array.shape, array.dtype, hashlib.blake2b(array.tobytes()).digest()
-    try:
-        hash(value)
-    except TypeError:
-        return object()
-    return value

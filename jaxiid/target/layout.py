@@ -12,6 +12,7 @@ from jaxiid.node import Array, Host, PyTree
 from jaxiid.target.supports import Shape, Support
 
 MAX_DIMENSION = 5000  # the transport holds a dense matrix, and fitting it takes cubic time
+MAX_GROUPS = 64  # more than any probe widens
 
 
 def leaf_name(path: tuple[Any, ...]) -> str:
@@ -92,6 +93,16 @@ class Layout:
         parts = self.treedef.flatten_up_to(self.split(flat))
         pairs = [support.constrain(part) for support, part in zip(self.supports, parts, strict=True)]
         return self.treedef.unflatten(value for value, _ in pairs), sum(log_det for _, log_det in pairs)
+
+    def margins(self, parameters: PyTree) -> dict[str, jax.Array]:
+        leaves = zip(self.names, self.supports, self.treedef.flatten_up_to(parameters), strict=True)
+        return {name: support.margins(leaf) for name, support, leaf in leaves}
+
+    @property
+    def groups(self) -> list[Host]:
+        """For each array of parameters, a mask of its free coordinates."""
+        owners = np.repeat(np.arange(len(self.names)), list(map(math.prod, self.free_shapes)))
+        return [owners == n for n in np.flatnonzero(np.bincount(owners) > 1)[:MAX_GROUPS]]
 
     def flatten(self, tree: PyTree, subject: str) -> Host:
         """The free coordinates of one point given on the natural scale."""

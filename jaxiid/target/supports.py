@@ -1,6 +1,7 @@
 """The sets in which one parameter may lie, each with a map from free coordinates onto it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,8 +30,23 @@ class Support:
         """Not finite for a value outside the support."""
         return value
 
+    def margins(self, value: jax.Array) -> jax.Array:
+        """For each gap between the value and a bound, the log of that gap over the least that floats can hold there."""
+        return jnp.zeros(0)
+
     def __str__(self) -> str:
         return "finite"
+
+
+def bound_margins(value: Any, lower: Any, upper: Any, xp: Any = jnp) -> Any:
+    """The lesser of the two sides' margins. An infinite bound counts as the square root of the largest float."""
+    info = xp.finfo(value.dtype)
+
+    def side(gap: Any, bound: Any) -> Any:
+        finite = xp.log(gap) - xp.log(xp.maximum(abs(bound) * info.eps, info.tiny))
+        return xp.where(xp.isfinite(bound), finite, np.log(float(info.max)) / 2 - xp.log1p(abs(value)))
+
+    return xp.minimum(side(value - lower, lower), side(upper - value, upper))
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +65,9 @@ class Bounded(Support):
 
     def unconstrain(self, value: Host) -> Host:
         return box_coordinates(self.lower, self.upper, value)
+
+    def margins(self, value: jax.Array) -> jax.Array:
+        return bound_margins(value, self.lower.astype(value.dtype), self.upper.astype(value.dtype))
 
     def __str__(self) -> str:
         return f"strictly between {self.lower} and {self.upper}"
@@ -79,6 +98,9 @@ class Ordered(Support):
     def unconstrain(self, value: Host) -> Host:
         return np.concatenate([value[..., :1], np.log(np.diff(value))], axis=-1)
 
+    def margins(self, value: jax.Array) -> jax.Array:
+        return bound_margins(value[..., 1:], value[..., :-1], np.inf)
+
     def __str__(self) -> str:
         return "strictly increasing"
 
@@ -92,11 +114,18 @@ class Simplex(Support):
             raise ValueError("a simplex must be a vector of at least two entries")
         return (*shape[:-1], shape[-1] - 1)
 
-    def constrain(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
+    @staticmethod
+    def log_shares(free: jax.Array) -> jax.Array:
         left = jnp.cumsum(jax.nn.log_sigmoid(-free), axis=-1)
         zero = jnp.zeros_like(free[..., :1])
-        logs = jnp.concatenate([zero, left], axis=-1) + jnp.concatenate([jax.nn.log_sigmoid(free), zero], axis=-1)
+        return jnp.concatenate([zero, left], axis=-1) + jnp.concatenate([jax.nn.log_sigmoid(free), zero], axis=-1)
+
+    def constrain(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
+        logs = self.log_shares(free)
         return jnp.maximum(jnp.exp(logs), jnp.finfo(free.dtype).tiny), logs.sum()
+
+    def margins(self, value: jax.Array) -> jax.Array:
+        return bound_margins(value, 0.0, np.inf)
 
     def unconstrain(self, value: Host) -> Host:
         value = np.where((abs(value.sum(axis=-1, keepdims=True) - 1) < 1e-5) & (value > 0), value, np.nan)

@@ -4,8 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import numpy as np
 
-from jaxiid.node import Array, Node
+from jaxiid.execution.compilation import compiled
+from jaxiid.node import Array, Host, Node
+
+INVERSE_BATCH = 64
 
 
 class Transport(Node):
@@ -22,6 +26,18 @@ class Transport(Node):
     def forward_rows(self, z: Array) -> tuple[jax.Array, jax.Array]:
         """`forward` of each row."""
         return jax.vmap(self.forward)(z)
+
+    def inverse_rows(self, x: Array) -> tuple[jax.Array, jax.Array]:
+        """`inverse` of each row, and the log-Jacobian of `forward` there."""
+        z = jax.vmap(self.inverse)(x)
+        return z, self.forward_rows(z)[1]
+
+    def pull_back(self, x: Host) -> tuple[Host, Host]:
+        """`inverse_rows` from the host, through a program of one shape."""
+        call = compiled(type(self).inverse_rows, ("inverse", x.shape[1]), light=True)
+        batches = np.resize(x, (-(-len(x) // INVERSE_BATCH), INVERSE_BATCH, x.shape[1]))
+        z, log_det = (np.concatenate(part, dtype=float) for part in zip(*(call(self, b) for b in batches), strict=True))
+        return z[: len(x)], log_det[: len(x)]
 
     def bind(self, layout: Any) -> "Transport":
         """This transport, checked against the parameters of a model and spelled out for them."""
@@ -65,6 +81,11 @@ class Composed(Transport):
 
     def inverse(self, x: Array) -> jax.Array:
         return self.inner.inverse(self.outer.inverse(x))
+
+    def pull_back(self, x: Host) -> tuple[Host, Host]:
+        middle, outer_log_det = self.outer.pull_back(x)
+        z, inner_log_det = self.inner.pull_back(middle)
+        return z, inner_log_det + outer_log_det
 
     def bind(self, layout: Any) -> Transport:
         return Composed(self.outer.bind(layout), self.inner.bind(layout))

@@ -179,11 +179,12 @@ class Flow(Transport):
         z, scores, slopes, log_scales = self.triangle.pull(state)
         return z, scores, (jnp.log(slopes) + log_scales).sum(axis=0)
 
-    def inverse_rows(self, x: Array) -> jax.Array:
-        return self.pull(x.T, jnp.zeros_like(x.T))[0].T
+    def inverse_rows(self, x: Array) -> tuple[jax.Array, jax.Array]:
+        z, _, log_det = self.pull(x.T, jnp.zeros_like(x.T))
+        return z.T, log_det
 
     def inverse(self, x: Array) -> jax.Array:
-        return self.inverse_rows(jnp.asarray(x)[None])[0]
+        return self.inverse_rows(jnp.asarray(x)[None])[0][0]
 
     @property
     def work(self) -> int:

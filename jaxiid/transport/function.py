@@ -31,7 +31,9 @@ class Function(Transport):
                 )
             return x.astype(z.dtype)
 
-        return TracedFunction(trace(flat, layout.dim, "The transport"))
+        # Traced now, so that a derivative rule's data are copied with the rest.
+        function = trace(flat, layout.dim, "The transport")
+        return TracedFunction(function, trace(jax.jacfwd(function), layout.dim, "The transport"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +41,10 @@ class TracedFunction(Transport):
     """The log-Jacobian comes from autodiff, and the inverse from Newton's method."""
 
     function: Traced
+    jacobian: Traced
 
     def forward(self, z: Array) -> tuple[jax.Array, jax.Array]:
-        return self.function(z), jnp.linalg.slogdet(jax.jacfwd(self.function)(z))[1]
+        return self.function(z), jnp.linalg.slogdet(self.jacobian(z))[1]
 
     def inverse(self, x: Array) -> jax.Array:
         return self.solve(x, jnp.full(x.shape, 0.1, x.dtype))
@@ -51,7 +54,7 @@ class TracedFunction(Transport):
         lengths = 2.0 ** -np.arange(12)
 
         def improve(_: int, z: jax.Array) -> jax.Array:
-            step = jnp.linalg.solve(jax.jacfwd(self.function)(z), x - self.function(z))
+            step = jnp.linalg.solve(self.jacobian(z), x - self.function(z))
             trials = jnp.vstack([z + lengths[:, None] * step, z])
             misses = jnp.abs(jax.vmap(self.function)(trials) - x).sum(axis=1)
             return trials[jnp.argmin(jnp.where(jnp.isnan(misses), jnp.inf, misses))]

@@ -1,0 +1,128 @@
+"""Programs that could give wrong draws with no warning. Each must be right, or flagged with its true cause."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+from laws import LEVEL, assert_evidence, assert_law, assert_share, banana, normal
+from scipy import stats
+
+import jaxiid
+from jaxiid import constraints
+from jaxiid.fitting import setup
+from jaxiid.target.graph import trace
+
+FLAGGED = (jaxiid.SamplingError, jaxiid.ReliabilityWarning)
+
+
+def spike_and_slab(x, share, whiten):
+    slab = norm.logpdf(whiten @ x).sum() + jnp.linalg.slogdet(whiten)[1]
+    return jnp.logaddexp(jnp.log1p(-share) + norm.logpdf(x).sum(), jnp.log(share) + slab)
+
+
+SCATTERED = np.where(np.arange(16) % 2, 1 / 30, 1.0)
+TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(16, 16))).Q
+
+
+@pytest.mark.parametrize(("share", "turn"), [(0.5, np.eye(16)), (0.03, TURN)], ids=["along the axes", "turned"])
+def test_a_slab_that_no_climb_reaches(share, turn):
+    result = jaxiid.sample(spike_and_slab, np.zeros(16), args=(share, SCATTERED[:, None] * turn))
+    assert_share(np.linalg.norm(result.draws, axis=1) > 9, share)
+    assert_evidence(result.report, 0.0)
+
+
+def test_a_slab_that_cannot_become_a_mode_is_counted_and_named(monkeypatch):
+    monkeypatch.setattr(setup, "MAX_RESTARTS", 0)
+    with pytest.warns(jaxiid.ReliabilityWarning, match=r"outside the envelope, where x\[\d*[13579]\]"):
+        assert jaxiid.sample(spike_and_slab, np.zeros(16), args=(0.5, np.diag(SCATTERED))).report.tv_error > 0.3
+
+
+@pytest.mark.parametrize(
+    ("logdensity", "options"),
+    [
+        (lambda p: -0.9 * jnp.log1p(-p), {"constraints": constraints.interval(0, 1)}),
+        (lambda p: -0.9 * jnp.log(p - 0.25) - p, {"constraints": constraints.greater_than(0.25)}),
+        (lambda p: -0.995 * jnp.log(p) - p, {"constraints": constraints.positive}),
+        (lambda p: jnp.where(p > 0, -0.9 * jnp.log(1 - p), -jnp.inf), {}),
+    ],
+    ids=["interval", "shifted", "positive", "a wall"],
+)
+def test_mass_that_rounds_onto_a_bound_is_counted_and_named(logdensity, options):
+    """Each loses about 2.5% of its mass."""
+    with pytest.warns(jaxiid.ReliabilityWarning, match="where share rounds onto its bound in float64"):
+        result = jaxiid.sample(lambda p: logdensity(p["share"]), {"share": 0.5}, transport="affine", **options)
+    assert result.report.tv_error > 0.02
+
+
+def with_jvp(c):
+    f = jax.custom_jvp(jnp.sin)
+    f.defjvp(lambda x, dx: (f(x[0]), c * dx[0]))
+    return f
+
+
+def with_vjp(c):
+    f = jax.custom_vjp(jnp.sin)
+    f.defvjp(lambda x: (f(x), None), lambda _, g: (c * g,))
+    return f
+
+
+@pytest.mark.parametrize("make", [with_jvp, with_vjp, lambda c: jax.jit(with_jvp(c))])
+def test_a_program_is_reused_only_if_its_derivative_rules_agree(make):
+    first, same, other = (trace(make(np.array([c])), 1, "It").graph for c in (1.0, 1.0, 2.0))
+    assert first == same and first != other
+
+
+def test_data_in_a_transports_derivative_rule():
+    def bend(c):
+        f = jax.custom_jvp(lambda z: z + c * jnp.tanh(z))
+        f.defjvp(lambda z, dz: (f(z[0]), (1 + c / jnp.cosh(z[0]) ** 2) * dz[0]))
+        return f
+
+    for c in (0.1, 1.0):
+        assert_law(jaxiid.sample(normal, np.zeros(1), 30_000, transport=bend(np.array([c]))).draws, stats.norm())
+
+
+@pytest.mark.parametrize("insists", [False, True], ids=["traced in float64", "float32 alone"])
+def test_a_staircase_made_by_rounding_is_flagged(insists):
+    def logdensity(b):
+        total = jax.lax.add(b, np.float32(0)) + np.float32(1e5) if insists else b + np.float32(1e5)
+        return normal((np.float32(1e5 + 0.25) - total) / 0.01)
+
+    with jax.enable_x64(False), pytest.raises(FLAGGED, match="Rounding in float32"):
+        jaxiid.sample(logdensity, 0.25, transport="affine")
+
+
+def test_matrix_products_are_traced_at_the_highest_precision():
+    sampler = jaxiid.fit(lambda x: normal(np.eye(2) @ x), np.zeros(2))
+    assert "HIGHEST" in str(sampler._fitted.model.density.graph.jaxpr)
+
+
+def by_callback(y):
+    return lambda m: jax.pure_callback(
+        lambda v: -((v - y) ** 2) / 2, jax.ShapeDtypeStruct((), m.dtype), m, vmap_method="expand_dims"
+    )
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda y: jaxiid.fit(lambda m, y: normal(m - y), 0.0, args=(np.array([y]),)),
+        lambda y: jaxiid.fit(lambda m: normal(m - y), 0.0),
+        lambda y: jaxiid.fit(by_callback(y), 0.0),
+    ],
+    ids=["args", "a literal", "a callback"],
+)
+def test_different_problems_get_unrelated_draws_from_one_seed(fit):
+    first, again, second = (fit(y).draw().draws for y in (1.0, 1.0, 1.001))
+    np.testing.assert_array_equal(first, again)
+    assert stats.pearsonr(first, second).pvalue > LEVEL
+    assert_law(second - first, stats.norm(0.001, 2**0.5))
+
+
+def test_a_careful_users_settings_do_not_stop_a_correct_model():
+    with jax.debug_nans(True), jax.debug_infs(True), jax.numpy_rank_promotion("raise"):
+        sampler = jaxiid.fit(banana, np.zeros(2), transport="flow")
+        assert sampler.report.reliable
+        assert_law(sampler.draw().draws[:, 0], stats.norm())
+        assert jax.config.jax_debug_nans
