@@ -4,12 +4,12 @@ The names in `__all__` are the public interface. Every other module is private.
 """
 
 from jaxiid import constraints
-from jaxiid.errors import Interrupted, ReliabilityWarning, SamplingError
-from jaxiid.report.report import Report
-from jaxiid.report.result import Result
+from jaxiid.execution.errors import Interrupted, ReliabilityWarning, SamplingError
+from jaxiid.models.numpyro import from_numpyro
+from jaxiid.results.report import Report
+from jaxiid.results.result import Result
 from jaxiid.sampler import Sampler, fit, load, sample
 from jaxiid.shells.radii import Shells
-from jaxiid.target.numpyro import from_numpyro
 from jaxiid.transport.affine import Affine
 from jaxiid.transport.radial import Radial
 from jaxiid.version import __version__

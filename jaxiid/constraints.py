@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxiid.target.supports import Bounded, Ordered, Simplex, Support
+from jaxiid.models.supports import Bounded, Ordered, Simplex, Support
 
 __all__ = ["greater_than", "interval", "less_than", "ordered", "positive", "simplex"]
 

@@ -1,4 +1,9 @@
-"""The entry points: density -> pilot -> transport -> shells -> draws -> report."""
+"""The entry points.
+
+    density -> pilot -> transport -> shells -> draws -> report
+
+`_read_model` makes the density; `_fit` runs the pilot, the transports and the shells; `_draw` draws and reports.
+"""
 
 import os
 import warnings
@@ -8,24 +13,26 @@ from typing import Any
 
 import numpy as np
 
-from jaxiid.drawing import draw
-from jaxiid.errors import ReliabilityWarning
+from jaxiid.execution.errors import Interrupted, ReliabilityWarning
+from jaxiid.execution.node import Host, PyTree, precision
 from jaxiid.execution.runner import Runner, running
 from jaxiid.execution.seeds import Seed
 from jaxiid.execution.settings import numerical_settings
+from jaxiid.fitting.drawing import draw
 from jaxiid.fitting.fitted import Fitted
-from jaxiid.fitting.setup import guard_against_deadlock, set_up
-from jaxiid.latent import Base, Latent
-from jaxiid.node import Host, PyTree, precision
-from jaxiid.options import Options, check_output_size, read_count
-from jaxiid.report.assessment import assess
-from jaxiid.report.plots import plot_shells
-from jaxiid.report.report import Report
-from jaxiid.report.result import Result
+from jaxiid.fitting.plan import Plan, check_output_size, read_count
+from jaxiid.fitting.setup import set_up
+from jaxiid.fitting.start import guard_against_deadlock
+from jaxiid.latent.density import Base
+from jaxiid.latent.host import Latent
+from jaxiid.models.identity import digest
+from jaxiid.models.layout import Layout
+from jaxiid.models.model import Model, Packaged, build_model
+from jaxiid.results.assessment import assess
+from jaxiid.results.plots import plot_shells
+from jaxiid.results.report import Report
+from jaxiid.results.result import Result
 from jaxiid.storage.samplers import read_fitted, write_fitted
-from jaxiid.target.identity import digest
-from jaxiid.target.layout import Layout
-from jaxiid.target.model import Model, Packaged, build_model
 
 _FITTING, _DRAWING, _BATCHES = range(3)  # branches of a seed
 
@@ -75,7 +82,7 @@ class Sampler:
             count, stream = _read_draws(num_draws, self._fitted.model), Seed.read(seed).child(*branch)
             run.require_same(lambda: {"num_draws": count, "seed": stream, "the sampler": digest(self._fitted.peaks)})
             guard_against_deadlock(run, self._fitted.base)
-            return draw(run, self._fitted, count, stream)
+            return _draw(run, self._fitted, count, stream)
 
     def __repr__(self) -> str:
         return f"jaxiid.Sampler of {self._fitted.model.dim} parameters: " + str(self.report).partition(": ")[2]
@@ -119,8 +126,8 @@ def fit(
         TypeError, ValueError: An argument is wrong.
     """
     with running(devices, comm, progress, precision() == np.float64) as run:
-        settings = Options.read(options)
-        fitted = _fit(run, *_read_model(logdensity, init, settings), settings, Seed.read(seed))
+        plan = Plan.read(options)
+        fitted = _fit(run, *_read_model(logdensity, init, plan), plan, Seed.read(seed))
     return Sampler(fitted, devices, comm, progress)
 
 
@@ -141,11 +148,11 @@ def sample(
     Unreliable draws come with a `ReliabilityWarning`.
     """
     with running(devices, comm, progress, precision() == np.float64) as run:
-        settings, stream, count = Options.read(options), Seed.read(seed), read_count(num_draws, "num_draws")
-        model, points = _read_model(logdensity, init, settings)
+        plan, stream, count = Plan.read(options), Seed.read(seed), read_count(num_draws, "num_draws")
+        model, points = _read_model(logdensity, init, plan)
         _read_draws(count, model)
-        fitted = _fit(run, model, points, settings, stream, num_draws=count)
-        result = draw(run, fitted, count, stream.child(_DRAWING))
+        fitted = _fit(run, model, points, plan, stream, num_draws=count)
+        result = _draw(run, fitted, count, stream.child(_DRAWING))
     return _warned(result)
 
 
@@ -172,22 +179,22 @@ def load(
         return Sampler(read_fitted(run, path, logdensity, args, init, transport), devices, comm, progress)
 
 
-def _read_model(logdensity: Any, init: PyTree, options: Options) -> tuple[Model, Host]:
+def _read_model(logdensity: Any, init: PyTree, plan: Plan) -> tuple[Model, Host]:
     """The model, and init and any starts as rows of free coordinates. A missing init is a row of NaN."""
-    starts = [] if options.starts is None else list(options.starts)
+    starts = [] if plan.starts is None else list(plan.starts)
     no_init = init is None
     if isinstance(logdensity, Packaged):
-        if options.constraints is not None or options.args:
+        if plan.constraints is not None or plan.args:
             raise ValueError("A NumPyro model has its own constraints and data. Pass its data to from_numpyro.")
         init = logdensity.init if init is None else logdensity.unconstrain(init)
         starts = [logdensity.unconstrain(start) for start in starts]
     elif init is None:
         raise TypeError("init is missing. Pass a point at which the log-density is finite, such as jnp.zeros(3).")
-    layout = Layout.of(init, options.constraints)
+    layout = Layout.of(init, plan.constraints)
     points = [layout.flatten(init, "init"), *(layout.flatten(start, f"starts[{n}]") for n, start in enumerate(starts))]
     if no_init:
         points[0][:] = np.nan
-    return build_model(logdensity, layout, options.args), np.array(points)
+    return build_model(logdensity, layout, plan.args), np.array(points)
 
 
 def _read_draws(num_draws: Any, model: Model) -> int:
@@ -196,13 +203,12 @@ def _read_draws(num_draws: Any, model: Model) -> int:
     return count
 
 
-def _fit(run: Runner, model: Model, points: Host, options: Options, seed: Seed, **also: Any) -> Fitted:
+def _fit(run: Runner, model: Model, points: Host, plan: Plan, seed: Seed, **also: Any) -> Fitted:
     def call() -> dict[str, Any]:
         named = ("method", "tolerance", "pilot", "shells", "max_evaluations")
-        transport = options.transport
         return (
             also
-            | {name: getattr(options, name) for name in named}
+            | {name: getattr(plan, name) for name in named}
             | {
                 "seed": seed.words,
                 "float64": run.x64,
@@ -210,14 +216,14 @@ def _fit(run: Runner, model: Model, points: Host, options: Options, seed: Seed, 
                 "the shape of init": dict(zip(model.layout.names, model.layout.shapes, strict=True)),
                 "constraints": list(map(str, model.layout.supports)),
                 "the values of init and starts": digest(points),
-                "transport": transport if isinstance(transport, str) else type(transport).__name__,
+                "transport": (list(map(str, plan.ladder)), plan.frame and plan.frame.name),
                 "the log-density or its data": model.digest(),
             }
         )
 
     run.require_same(call)
     salt = run.lead(_salt, model, points)
-    return set_up(run, seed.salted(salt).child(_FITTING).rng(), model, points, options, salt)
+    return set_up(run, seed.salted(salt).child(_FITTING).rng(), model, points, plan, salt)
 
 
 def _salt(run: Runner, model: Model, points: Host) -> str:
@@ -226,6 +232,16 @@ def _salt(run: Runner, model: Model, points: Host) -> str:
         return model.digest(points)
     values = Latent.plain(run, Base.of(model.density, None, run.devices[0].platform)).evaluate(np.nan_to_num(points))
     return model.digest(points, [f"{value:.6g}" for value in values.value])
+
+
+def _draw(run: Runner, fitted: Fitted, count: int, seed: Seed) -> Result:
+    rows, log_density, evaluations, chained, tested, interrupted = draw(run, fitted, count, seed)
+    made = max(len(rows), 1)
+    report = assess(tested, len(rows), evaluations / made, chained / made, count if interrupted else None)
+    result = Result(fitted.model.unpack(rows), log_density, report)
+    if interrupted:
+        raise Interrupted(result)
+    return result
 
 
 def _warned(result: Result) -> Result:

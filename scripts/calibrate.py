@@ -22,11 +22,11 @@ import numpy as np
 from known_laws import DIMENSIONS, KINDS
 
 import jaxiid
-from jaxiid import drawing
 from jaxiid.execution.runner import running
+from jaxiid.fitting import drawing
 from jaxiid.fitting.fitted import Fitted
-from jaxiid.latent import Latent
-from jaxiid.target.supports import box_coordinates
+from jaxiid.latent.host import Latent
+from jaxiid.models.bounds import box_coordinates
 from jaxiid.transport.affine import Affine
 from jaxiid.transport.box import Box
 

@@ -24,10 +24,12 @@ from scipy import stats
 
 import jaxiid
 from jaxiid.execution.runner import running
-from jaxiid.latent import Base, Latent, Piece
+from jaxiid.latent.density import Base, Piece
+from jaxiid.latent.effort import DEAR
+from jaxiid.latent.host import Latent
+from jaxiid.models.layout import Layout
+from jaxiid.models.model import build_model
 from jaxiid.pilot.chains import walk
-from jaxiid.target.layout import Layout
-from jaxiid.target.model import build_model
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
 import challenger
@@ -105,7 +107,7 @@ def tmcmc(experiment: Experiment, x: np.ndarray, rng: np.random.Generator) -> np
                 whitening,
             ),
         )
-        chains, length = latent.base.by_cost(256, 64, 16), latent.base.by_cost(400, 400, 600)
+        chains, length = latent.base.effort.check_chains, 400 if latent.base.work < DEAR else 600
         points = walk(latent, rng, rng.standard_normal((chains, model.dim)), length, "tmcmc").points
     return whitening.colour(points[length // 4 :: 2].reshape(-1, model.dim))
 

@@ -59,7 +59,7 @@ def repair():
     def spent(*_):
         raise jaxiid.SamplingError("on the leader")
 
-    ModeSearch.climb_from = spent
+    ModeSearch.search_from = spent
     pending = comm.Ibarrier() if rank == 0 else None
     with warnings.catch_warnings(action="ignore"):
         np.save(Path(folder) / f"{rank}.npy", sampler.draw(50_000).report.reliable)

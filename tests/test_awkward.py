@@ -101,9 +101,9 @@ def test_rounding_in_float32_is_flagged_with_the_remedy(logdensity, init):
 
 
 def test_many_rows_are_evaluated_a_few_points_at_a_time():
-    from jaxiid.latent import Base
-    from jaxiid.target.layout import Layout
-    from jaxiid.target.model import build_model
+    from jaxiid.latent.density import Base
+    from jaxiid.models.layout import Layout
+    from jaxiid.models.model import build_model
 
     model = build_model(lambda x, y: normal(y - x), Layout.of(0.0), (np.zeros(10**6),))
     assert Base.of(model.density, None, "cpu").lanes == 1

@@ -10,7 +10,7 @@ from numpyro.infer import Predictive
 from scipy import stats
 
 import jaxiid
-from jaxiid.target import numpyro_supports
+from jaxiid.models import numpyro_supports
 
 rng = np.random.default_rng(0)
 X = np.c_[np.ones(40), rng.normal(size=40)]

@@ -10,8 +10,8 @@ from scipy import stats
 
 import jaxiid
 from jaxiid import constraints
-from jaxiid.fitting import setup
-from jaxiid.target.graph import trace
+from jaxiid.fitting import state
+from jaxiid.models.graph import trace
 
 FLAGGED = (jaxiid.SamplingError, jaxiid.ReliabilityWarning)
 
@@ -33,7 +33,7 @@ def test_a_slab_that_no_climb_reaches(share, turn):
 
 
 def test_a_slab_that_cannot_become_a_mode_is_counted_and_named(monkeypatch):
-    monkeypatch.setattr(setup, "MAX_RESTARTS", 0)
+    monkeypatch.setattr(state, "MAX_RESTARTS", 0)
     with pytest.warns(jaxiid.ReliabilityWarning, match=r"outside the envelope, where x\[\d*[13579]\]"):
         assert jaxiid.sample(spike_and_slab, np.zeros(16), args=(0.5, np.diag(SCATTERED))).report.tv_error > 0.3
 

@@ -6,10 +6,10 @@ from laws import assert_evidence, assert_law, banana, normal
 from scipy import stats
 
 import jaxiid
-from jaxiid.latent import Base, Piece
-from jaxiid.target.layout import Layout
-from jaxiid.target.model import build_model
-from jaxiid.target.supports import box_coordinates
+from jaxiid.latent.density import Base, Piece
+from jaxiid.models.bounds import box_coordinates
+from jaxiid.models.layout import Layout
+from jaxiid.models.model import build_model
 from jaxiid.transport.base import as_transport
 from jaxiid.transport.box import Box
 from jaxiid.transport.flow import Flow

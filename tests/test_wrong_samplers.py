@@ -7,8 +7,8 @@ import pytest
 from laws import assert_law, skewed_sampler
 from scipy import stats
 
-from jaxiid import drawing
 from jaxiid.execution.runner import running
+from jaxiid.fitting import drawing
 from jaxiid.methods import minorization
 from jaxiid.methods.stream import Draws
 from jaxiid.shells.blocks import Task, run_blocks

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxiid.errors import SamplingError
-from jaxiid.node import Host
+from jaxiid.execution.errors import SamplingError
+from jaxiid.execution.node import Host
 
 
 @dataclass

@@ -11,9 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxiid.errors import SamplingError
 from jaxiid.execution.compilation import compiled
-from jaxiid.node import Host
+from jaxiid.execution.errors import SamplingError
+from jaxiid.execution.node import Host
 
 _FIRST_PART = 4096  # bytes sent with the length, so that a short message needs one collective
 

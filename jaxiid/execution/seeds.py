@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxiid.node import Array, Host, Rng
+from jaxiid.execution.node import Array, Host, Rng
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""The set-up: from a model to tested envelopes, one around each mode."""
+"""The ladder of transports, and the loops that climb it and draw from its envelopes."""

@@ -5,20 +5,21 @@ from dataclasses import dataclass, replace
 import jax
 import numpy as np
 
-from jaxiid.decoding import Decoder
-from jaxiid.errors import SamplingError
+from jaxiid.diagnosis.rounding import rounding_hint
+from jaxiid.diagnosis.wording import combination
 from jaxiid.execution.compilation import compiled
+from jaxiid.execution.errors import SamplingError
+from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
-from jaxiid.latent import Base, Latent
-from jaxiid.node import Host, Rng
-from jaxiid.pilot.climb import escape
-from jaxiid.pilot.laplace import Mode, along_axes, settle
+from jaxiid.latent.decoding import Decoder
+from jaxiid.latent.density import Base
+from jaxiid.latent.host import Latent
+from jaxiid.models.bounds import box_coordinates
+from jaxiid.pilot.laplace import Mode, along_axes, find_mode
+from jaxiid.pilot.lbfgs import escape
 from jaxiid.pilot.modes import ModeSearch
 from jaxiid.pilot.probes import axis_scales, flat_direction, gradient_is_sound, with_traceable_gradient
 from jaxiid.pilot.walls import box_within, find_walls, meets_a_cliff, walls_near
-from jaxiid.report.rounding import rounding_hint
-from jaxiid.report.wording import combination
-from jaxiid.target.supports import box_coordinates
 from jaxiid.transport.affine import Affine
 from jaxiid.transport.base import Transport
 from jaxiid.transport.box import Box
@@ -37,7 +38,7 @@ def checked_starts(run: Runner, rng: Rng, plain: Base, points: Host, decoder: De
     """`points` are init and then any starts. An init of NaN means that the model was given none, and one is sought."""
     latent = Latent.plain(run, plain)
     if np.isnan(points[0]).all():
-        trials = np.r_[0, np.geomspace(0.5, 20, plain.by_cost(255, 255, 31))][:, None]
+        trials = np.r_[0, np.geomspace(0.5, 20, plain.effort.start_trials)][:, None]
         trials = trials * rng.standard_normal((len(trials), plain.dim))
         points = np.r_[trials[None, np.isfinite(latent.values(trials)).argmax()], points[1:]]
     for n in np.flatnonzero(~np.isfinite(latent.values(points)))[:1]:
@@ -48,6 +49,12 @@ def checked_starts(run: Runner, rng: Rng, plain: Base, points: Host, decoder: De
             "that the data hold no NaN."
         )
     return points
+
+
+def guard_against_deadlock(run: Runner, base: Base) -> None:
+    """A density that batches its own factorisations cannot be made safe by evaluating one point at a time."""
+    if base.on_cpu and base.lanes == 1 and base.factorises_in_batches(1):
+        run.one_at_a_time()
 
 
 def framed(plain: Base, frame: Transport | None, platform: str, gradient: str | None = None) -> Base:
@@ -132,15 +139,15 @@ def in_base(run: Runner, base: Base, points: Host) -> Host:
 
 
 def _first_mode(run: Runner, rng: Rng, base: Base, start: Host) -> tuple[Latent, Mode]:
-    """Climb from the start, by finite differences if autodiff proves unsound at either end."""
+    """Maximised from the start, by finite differences if autodiff proves unsound at either end."""
     latent = Latent.plain(run, base)
     normal = along_axes(latent, escape(latent, start))
     if base.gradient != "numeric" and gradient_is_sound(latent, normal, rng):
-        mode = settle(latent, normal, rng)
+        mode = find_mode(latent, normal, rng)
         if gradient_is_sound(latent, mode.bulk, rng):
             return latent, mode
     latent = Latent.plain(run, replace(base, gradient="numeric"))
-    return latent, settle(latent, normal, rng)
+    return latent, find_mode(latent, normal, rng)
 
 
 def _improper(latent: Latent, mode: Mode, direction: Host, decoder: Decoder) -> str:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
+from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
 from jaxiid.execution.seeds import Seed
-from jaxiid.node import Host, Rng
 from jaxiid.shells.blocks import Block, run_in_shells
 from jaxiid.shells.checks import Family
 

@@ -17,10 +17,10 @@ import numpy as np
 from scipy.special import softmax
 
 from jaxiid.execution.compilation import compiled
+from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
 from jaxiid.execution.seeds import Seed
 from jaxiid.methods.stream import Decode, Draws
-from jaxiid.node import Host, Rng
 from jaxiid.shells.blocks import Block, Task, run_blocks
 from jaxiid.shells.checks import Family
 from jaxiid.shells.tally import Tally

@@ -5,8 +5,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from jaxiid.execution.node import Host
 from jaxiid.execution.seeds import Seed
-from jaxiid.node import Host
 
 Decode: TypeAlias = Callable[[Host], tuple[Host, Host | float]]
 

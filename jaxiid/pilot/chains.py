@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxiid.latent import Latent
-from jaxiid.node import Host, Rng
+from jaxiid.execution.node import Host, Rng
+from jaxiid.latent.host import Latent
 
 MAX_LEAPS = 12
 TMCMC_MOVES = 8  # for each recorded state; about the cost of one HMC trajectory

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxiid.latent import Latent, difference
-from jaxiid.node import Host, Rng
-from jaxiid.pilot.climb import climb
+from jaxiid.execution.node import Host, Rng
+from jaxiid.latent.host import Latent, difference
+from jaxiid.pilot.lbfgs import maximise
 from jaxiid.pilot.probes import REACH, axis_scales, resolution
 from jaxiid.pilot.variational import mean_field
 from jaxiid.pilot.warmup import is_elliptical
@@ -31,7 +31,7 @@ class Mode:
 def curvature_normal(latent: Latent, start: Affine) -> Affine:
     """Rescale `start` until the Hessian at its centre is minus the identity."""
     normal, axes = start, STEP * np.eye(latent.dim)
-    for _ in range(latent.base.by_cost(7, 5, 2)):
+    for _ in range(latent.base.effort.curvature_rounds):
         values, gradients = latent.through(normal).scores(np.r_[-axes, 0 * axes[:1], axes])
         gradients[~np.isfinite(values)] = np.nan
         hessian = -difference(*np.split(gradients, [latent.dim, latent.dim + 1])) / STEP
@@ -48,7 +48,7 @@ def curvature_normal(latent: Latent, start: Affine) -> Affine:
 
 def log_mass_near(latent: Latent, normal: Affine, rng: Rng) -> tuple[float, float]:
     """The mass by importance sampling from a normal, which errs low, and the effective share of the sample."""
-    z = rng.standard_normal((latent.base.by_cost(256, 128, 64), latent.dim))
+    z = rng.standard_normal((latent.base.effort.mass_points, latent.dim))
     log_weights = latent.through(normal).values(z) + (z**2 + np.log(2 * np.pi)).sum(axis=1) / 2
     total = float(logsumexp(log_weights))
     return total - np.log(len(z)), float(np.nan_to_num(1 / (len(z) * np.exp(2 * (log_weights - total)).sum())))
@@ -58,8 +58,8 @@ def along_axes(latent: Latent, point: Host, guess: Affine | None = None) -> Affi
     return Affine.diagonal(point, axis_scales(latent, point, 1.0 if guess is None else guess.deviations))
 
 
-def settle(latent: Latent, start: Affine, rng: Rng, thorough: bool = True) -> Mode:
-    """Climb from the centre of `start` to a peak, rescaling on the way. `latent` has the identity as its transport.
+def find_mode(latent: Latent, start: Affine, rng: Rng, thorough: bool = True) -> Mode:
+    """Maximised from the centre of `start` to a peak, rescaling on the way. `latent` has the identity as its transport.
 
     Unless `thorough`, less is done to find a bulk away from the peak.
     """
@@ -67,7 +67,7 @@ def settle(latent: Latent, start: Affine, rng: Rng, thorough: bool = True) -> Mo
     rivals = [start]
     trail: list[Host] = []
     for attempt in range(6):
-        reached = climb(latent.through(normal), np.zeros((1, latent.dim)), 100 if attempt else 300)
+        reached = maximise(latent.through(normal), np.zeros((1, latent.dim)), 100 if attempt else 300)
         trail = trail or [normal.colour(point) for point in reached.trail]
         before, height = height, max(height, reached.values[0] - normal.log_det)
         if height > RUNAWAY:

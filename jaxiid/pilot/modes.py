@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from jaxiid.latent import Latent, Share
-from jaxiid.node import Host, Rng
-from jaxiid.pilot.climb import LANES, climb
-from jaxiid.pilot.laplace import Mode, along_axes, degrees_of_freedom, settle
+from jaxiid.execution.node import Host, Rng
+from jaxiid.latent.density import Share
+from jaxiid.latent.host import Latent
+from jaxiid.pilot.laplace import Mode, along_axes, degrees_of_freedom, find_mode
+from jaxiid.pilot.lbfgs import LANES, maximise
 from jaxiid.pilot.probes import resolution
 
 MAX_MODES = 32
@@ -30,12 +31,12 @@ class ModeSearch:
         return sorted((mode for mode in self._seen if mode.log_mass >= least), key=lambda mode: -mode.log_mass)
 
     def explore(self, origin: Host) -> None:
-        """Climb from starts spread over many scales, in waves, for as long as they turn up new modes."""
+        """Maximised from starts spread over many scales, in waves, for as long as they turn up new modes."""
         base = self._latent.base
         quiet_waves = 0
         for _ in range(WAVES):
             before = len(self.modes)
-            self.climb_from(self._spread(origin, base.by_cost(LANES, LANES, LANES // 4)))
+            self.search_from(self._spread(origin, base.effort.mode_starts))
             quiet_waves = quiet_waves + 1 if len(self.modes) == before else 0
             if quiet_waves >= (1 if len(self.modes) == 1 else 2) or len(self.modes) > MAX_MODES:
                 return
@@ -45,11 +46,11 @@ class ModeSearch:
         for guess in guesses:
             self._add(guess, thorough=True)
 
-    def climb_from(self, starts: Host) -> None:
+    def search_from(self, starts: Host) -> None:
         main, latent = self.modes[0], self._latent
         local = latent.through(main.bulk)
         for some in np.array_split(starts, -(-len(starts) // LANES)):
-            reached = climb(local, main.bulk.whiten(some), latent.base.by_cost(200, 120, 60))
+            reached = maximise(local, main.bulk.whiten(some), latent.base.effort.lbfgs_evaluations)
             points, values = main.bulk.colour(reached.points), reached.values - main.bulk.log_det
             # A lower peak than this would have to be 20,000 times wider along every axis to matter.
             hopeful = np.flatnonzero(
@@ -57,7 +58,7 @@ class ModeSearch:
             )
             false_alarms = 0
             for lane in sorted(hopeful, key=lambda lane: (not reached.converged[lane], -values[lane])):
-                allowed = latent.base.by_cost(12, 6, 2) if reached.converged[lane] else latent.base.by_cost(3, 2, 1)
+                allowed = latent.base.effort.false_peaks if reached.converged[lane] else latent.base.effort.false_slopes
                 if false_alarms >= allowed or len(self.modes) > MAX_MODES:
                     break
                 if self._is_new(points[lane], values[lane]):
@@ -65,7 +66,7 @@ class ModeSearch:
 
     def _add(self, start: Host, thorough: bool = False) -> bool:
         """Whether it leads to a new mode that matters."""
-        mode = settle(self._latent, along_axes(self._latent, start), self._rng, thorough)
+        mode = find_mode(self._latent, along_axes(self._latent, start), self._rng, thorough)
         if not (np.isfinite(mode.log_mass + mode.height) and self._is_new(mode.peak.loc, mode.height)):
             return False
         self._seen.append(mode)

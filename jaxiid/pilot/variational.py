@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxiid.latent import Latent
-from jaxiid.node import Rng
+from jaxiid.execution.node import Rng
+from jaxiid.latent.host import Latent
 from jaxiid.transport.affine import Affine
 
 STEPS, PAIRS = 200, 4

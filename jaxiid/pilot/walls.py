@@ -6,8 +6,8 @@ whatever lies behind it, so `leaks` looks there, both now and once there are dra
 
 import numpy as np
 
-from jaxiid.latent import Latent
-from jaxiid.node import Host, Rng, representable
+from jaxiid.execution.node import Host, Rng, representable
+from jaxiid.latent.host import Latent
 from jaxiid.pilot.probes import axis_scales
 from jaxiid.transport.affine import Affine
 from jaxiid.transport.box import Box

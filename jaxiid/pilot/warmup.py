@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxiid.latent import Latent
-from jaxiid.node import Host, Rng
+from jaxiid.execution.node import Host, Rng
+from jaxiid.latent.host import Latent
 from jaxiid.pilot.chains import walk
 from jaxiid.transport.affine import Affine
 
@@ -94,7 +94,7 @@ def scatter(latent: Latent, rng: Rng, count: int) -> Host:
 
 
 def chain_count(latent: Latent) -> int:
-    return latent.base.by_cost(256, 96, 32)
+    return latent.base.effort.pilot_chains
 
 
 def warm_up(latent: Latent, rng: Rng, pilot: str) -> tuple[Affine, Visits]:
@@ -106,7 +106,7 @@ def warm_up(latent: Latent, rng: Rng, pilot: str) -> tuple[Affine, Visits]:
     z, dim = scatter(latent, rng, chain_count(latent)), latent.dim
     step: float | None = None
     length = max(12, -(-3 * dim // len(z)))
-    for window in range(latent.base.by_cost(8, 6, 4)):
+    for window in range(latent.base.effort.pilot_windows):
         trail, _, step = walk(latent, rng, z, length, pilot, step)
         points = trail[length // 3 :].reshape(-1, dim)
         change = fit_affine(points, latent.scores(points)[1])

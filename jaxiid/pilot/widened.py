@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from jaxiid.latent import Latent
-from jaxiid.node import Host, Rng
+from jaxiid.execution.node import Host, Rng
+from jaxiid.latent.host import Latent
 
 WIDENING = 1.9
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxiid.execution.node import Host, precision
 from jaxiid.execution.runner import Runner
 from jaxiid.execution.seeds import Seed
-from jaxiid.latent import Piece, power_of_two
-from jaxiid.node import Host, precision
+from jaxiid.latent.density import Piece, power_of_two
 from jaxiid.shells.geometry import Table, propose
 
 Outcome = TypeVar("Outcome")

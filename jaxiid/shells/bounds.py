@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxiid.node import Host
+from jaxiid.execution.node import Host
 from jaxiid.shells.geometry import Geometry
 from jaxiid.shells.survey import Survey
 
@@ -21,7 +21,7 @@ LEAST_SHARE = 5e-4  # of the proposals go to every shell, however empty it looks
 
 
 @dataclass(frozen=True)
-class Sightings:
+class HighRatios:
     """High ratios, seen among proposals and among points from the target."""
 
     shell: Host
@@ -30,7 +30,7 @@ class Sightings:
     visits: int  # how many points came from the target
 
 
-def _bounds_by_chance(geometry: Geometry, log_mass: float, seen: Sightings, floor: Host) -> tuple[Host, Host]:
+def _bounds_by_chance(geometry: Geometry, log_mass: float, seen: HighRatios, floor: Host) -> tuple[Host, Host]:
     """For each of `CHANCES`, the bounds (never below `floor`) and the share of the mass seen above them."""
     bounds, excess = floor.copy(), np.zeros(len(CHANCES))
     order = np.lexsort((-seen.log_ratio, seen.shell))
@@ -54,10 +54,8 @@ def _choose(geometry: Geometry, bounds: Host, excess: Host, tolerance: float) ->
     return bounds[next(n for n in choices if not log_costs[n] > log_costs[choices[-1]] + np.log(LITTLE_MORE))]
 
 
-def first_bounds(
-    geometry: Geometry, survey: Survey, summits: Host, visits: tuple[Host, Host], tolerance: float
-) -> Host:
-    """From the survey, the summits of the ascent, and the shells and ratios of the pilot's held-back points."""
+def first_bounds(geometry: Geometry, survey: Survey, maxima: Host, visits: tuple[Host, Host], tolerance: float) -> Host:
+    """From the survey, the maxima of the ascent, and the shells and ratios of the pilot's held-back points."""
     (count, kept), volumes = survey.highest.shape, geometry.log_volumes
     log_mass = float(logsumexp(volumes + survey.log_mean))
     # A sampled maximum is too low, so carry on the exponential tail that the highest ratios suggest.
@@ -65,7 +63,7 @@ def first_bounds(
     slope = np.nan_to_num(survey.highest[:, :TAIL_POINTS].mean(axis=1) - knee, posinf=0.0)
     beyond = np.log(TAIL_POINTS / (survey.size * CHANCES))[:, None]
     floor = np.where(beyond > 0, np.minimum(knee + slope * beyond, top + np.minimum(4 * slope, 1.0)), -np.inf)
-    seen = Sightings(
+    seen = HighRatios(
         np.r_[np.repeat(np.arange(count), kept), visits[0]],
         np.r_[survey.highest.ravel(), visits[1]],
         np.full(count, survey.size),
@@ -74,14 +72,14 @@ def first_bounds(
     bounds, excess = _bounds_by_chance(geometry, log_mass, seen, floor)
     unseen = CHANCES * (np.exp(bounds + volumes - log_mass) @ np.minimum(slope, 1.0))
     bounds = _choose(geometry, bounds, np.maximum(excess, unseen), tolerance)
-    # Go on toward each summit, as far as costs a few per cent: the true maximum is often out of all reach.
+    # Go on toward each maximum, as far as costs a few per cent: the true maximum is often out of all reach.
     log_total = logsumexp(bounds + volumes)
     affordable = np.logaddexp(bounds + 0.04, log_total + np.log(0.03 / count) - volumes)
-    bounds = np.maximum(bounds, np.minimum(summits, affordable))
+    bounds = np.maximum(bounds, np.minimum(maxima, affordable))
     return np.maximum(bounds, log_total + np.log(min(LEAST_SHARE, 0.02 / count)) - volumes)
 
 
-def raised_bounds(geometry: Geometry, bounds: Host, log_mass: float, seen: Sightings, tolerance: float) -> Host:
+def raised_bounds(geometry: Geometry, bounds: Host, log_mass: float, seen: HighRatios, tolerance: float) -> Host:
     """After a failed test: cover what it saw, with a margin for what it did not."""
     floor = np.tile(bounds, (len(CHANCES), 1))
     return _choose(geometry, *_bounds_by_chance(geometry, log_mass, seen, floor), tolerance / 2) + 0.1

@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
 from jaxiid.execution.seeds import Seed
-from jaxiid.latent import Latent
-from jaxiid.node import Host, Rng
+from jaxiid.latent.host import Latent
 from jaxiid.pilot.chains import walk
 from jaxiid.pilot.warmup import Visits
 from jaxiid.shells.blocks import Block, run_in_shells
-from jaxiid.shells.bounds import Sightings, raised_bounds
+from jaxiid.shells.bounds import HighRatios, raised_bounds
 from jaxiid.shells.envelope import Envelope
 from jaxiid.shells.tally import STANDARD_ERRORS, Tally
 
@@ -44,7 +44,7 @@ class Family:
 
 
 @dataclass(frozen=True)
-class Findings:
+class ChainFindings:
     """What the chains of a test saw, for mending the envelope and for saying where it fails."""
 
     visits: Visits  # a bounded, even sample
@@ -54,7 +54,7 @@ class Findings:
     worst_points: Host
 
     @classmethod
-    def none(cls, dim: int) -> "Findings":
+    def none(cls, dim: int) -> "ChainFindings":
         return cls(Visits.none(dim), 0, np.zeros(0, int), np.zeros(0), np.zeros((0, dim)))
 
 
@@ -87,7 +87,7 @@ def resample(run: Runner, rng: Rng, envelope: Envelope, count: int) -> Host:
 def _from_proposals(
     run: Runner, rng: Rng, envelope: Envelope, cost: float, tolerance: float, wanted: int
 ) -> tuple[Tally, Host]:
-    count = int(envelope.piece.base.by_cost(48, 16, 6) * cost / min(tolerance, COARSEST))
+    count = int(envelope.piece.base.effort.check_draws * cost / min(tolerance, COARSEST))
     tally, starts = _propose(run, rng, envelope, count, wanted)
     for _ in range(2):
         # One high proposal can fail a sound envelope. More proposals, pooled with it, settle whether it is rare.
@@ -98,7 +98,7 @@ def _from_proposals(
 
 def _from_chains(
     run: Runner, rng: Rng, envelope: Envelope, starts: list[Host], length: int, tolerance: float, pilot: str
-) -> tuple[float, Findings]:
+) -> tuple[float, ChainFindings]:
     chains, seed = sum(map(len, starts)), Seed.drawn_from(rng)
     kept = slice(None, None, chains * length // -POINTS_KEPT)
 
@@ -120,25 +120,25 @@ def _from_chains(
     visits = len(missed) * length
     # The chains are independent of one another, whatever the states within each are.
     upper = missed.mean() + STANDARD_ERRORS * missed.std() / len(missed) ** 0.5 + 1 / visits
-    return min(1.0, float(upper)), Findings(Visits(points, values), visits, shells, log_weights, worst)
+    return min(1.0, float(upper)), ChainFindings(Visits(points, values), visits, shells, log_weights, worst)
 
 
 def check_envelope(
     run: Runner, rng: Rng, envelope: Envelope, tolerance: float, pilot: str, lower: Family | None = None
-) -> tuple[Family, Findings]:
+) -> tuple[Family, ChainFindings]:
     """Proposals cannot see where they never go, so chains set out from them and report what the target holds.
 
     `lower` is the test of an envelope that lay below this one. If its chains passed, so would these.
     """
     base = envelope.piece.base
-    group, length = base.by_cost(256, 64, 16), base.by_cost(32, 16, 12)
-    groups = max(2, int(np.ceil(base.by_cost(24, 12, 6) / min(tolerance, COARSEST) / (group * length))))
+    group, length = base.effort.check_chains, base.effort.check_length
+    groups = max(2, int(np.ceil(base.effort.check_visits / min(tolerance, COARSEST) / (group * length))))
     full = min(envelope.cost, max(SCREENING_COST, 1e5 / (envelope.piece.work + 300)))
     # A dear envelope is first screened with fewer proposals, since most of them fail by far.
     for cost in (SCREENING_COST, full) if full > 4 * SCREENING_COST else (full,):
         tally, starts = _from_proposals(run, rng, envelope, cost, tolerance, groups * group)
         if lower and lower.missed <= tolerance / 2:
-            missed, findings = lower.missed, Findings.none(base.dim)
+            missed, findings = lower.missed, ChainFindings.none(base.dim)
         else:
             missed, findings = _from_chains(run, rng, envelope, np.split(starts, groups), length, tolerance, pilot)
         if missed > 3 * tolerance:
@@ -146,10 +146,10 @@ def check_envelope(
     return Family(envelope, tally, missed, starts[: min(256, 2**16 // base.dim + 32)].copy()), findings
 
 
-def mended(family: Family, findings: Findings, tolerance: float) -> Envelope:
+def raised_envelope(family: Family, findings: ChainFindings, tolerance: float) -> Envelope:
     """The envelope, raised over what its test saw."""
     envelope, tally = family.envelope, family.tally
     shells = np.r_[tally.breach_shells, findings.shells]
     log_ratios = np.r_[tally.breach_log_weights, findings.log_weights] + envelope.bounds[shells]
-    seen = Sightings(shells, log_ratios, tally.counts, findings.count)
+    seen = HighRatios(shells, log_ratios, tally.counts, findings.count)
     return replace(envelope, bounds=raised_bounds(envelope.geometry, envelope.bounds, family.log_mass, seen, tolerance))

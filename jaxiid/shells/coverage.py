@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
+from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
-from jaxiid.latent import Latent
-from jaxiid.node import Host, Rng
+from jaxiid.latent.host import Latent
 from jaxiid.pilot.laplace import Mode, along_axes
 from jaxiid.pilot.warmup import matched_normal
 from jaxiid.shells.checks import Family
@@ -37,7 +37,7 @@ def uncovered_mass(
     `groups` are masks of coordinates that the user named together, and `points` are in base coordinates.
     """
     whole = Latent.plain(run, families[0].envelope.piece.base)
-    log_total, count = logsumexp([family.log_mass for family in families]), whole.base.by_cost(256, 128, 32)
+    log_total, count = logsumexp([family.log_mass for family in families]), whole.base.effort.probe_points
 
     def weigh(normal: Affine, count: int) -> tuple[float, float]:
         """The share above the envelopes, and the log of the whole mass under this normal."""
@@ -52,8 +52,8 @@ def uncovered_mass(
 
     heights = _log_weights(run, families, points, whole.values(points))
     exposed = points[np.argsort(-heights)[: (heights > 0).sum()]]
-    normals = [along_axes(whole, point) for point in exposed[: whole.base.by_cost(8, 4, 2)]]
-    for mode in modes[: whole.base.by_cost(4, 2, 1)]:
+    normals = [along_axes(whole, point) for point in exposed[: whole.base.effort.probed_starts]]
+    for mode in modes[: whole.base.effort.probed_normals]:
         normals += _widened(whole.through(mode.bulk), rng, groups, exposed)
     found = [(weigh(normal, count)[0], normal) for start in normals for normal in _adapted(whole, rng, start)]
     share, normal = max(found, key=lambda pair: pair[0], default=(0.0, None))
@@ -88,9 +88,9 @@ def _masks(rng: Rng, dim: int, groups: list[Host], count: int) -> Host:
 
 def _widened(local: Latent, rng: Rng, groups: list[Host], exposed: Host) -> list[Affine]:
     """Normals about the centre of `local` that stay wide when each axis is matched to the gradients along it."""
-    bulk, dim, kept = local.piece.transport, local.dim, local.base.by_cost(4, 2, 1)
+    bulk, dim, kept = local.piece.transport, local.dim, local.base.effort.probed_normals
     assert isinstance(bulk, Affine)
-    masks = _masks(rng, dim, groups, local.base.by_cost(60, 30, 9))
+    masks = _masks(rng, dim, groups, local.base.effort.widened_groups)
     scales = np.where(masks, np.resize(WIDTHS, len(masks))[:, None], 1.0)
     scales = np.r_[scales, np.clip(abs(bulk.whiten(exposed[: len(masks) // 4])), 1, 1e6)]
     for _ in range(3):

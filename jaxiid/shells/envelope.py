@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxiid.errors import SamplingError
+from jaxiid.execution.errors import SamplingError
+from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
-from jaxiid.latent import Latent, Piece
-from jaxiid.node import Host, Rng
+from jaxiid.latent.density import Piece
+from jaxiid.latent.host import Latent
 from jaxiid.pilot.warmup import Visits
 from jaxiid.shells.blocks import block_size
 from jaxiid.shells.bounds import first_bounds
@@ -63,7 +64,7 @@ def _lay_shells(
     run: Runner, rng: Rng, piece: Piece, visits: Visits, hand_set: Shells | None, tolerance: float
 ) -> tuple[Geometry, Survey]:
     """Survey shells, doubling their reach while a draw could land in the last of them or beyond."""
-    size = hand_set.size if hand_set else piece.base.by_cost(4096, 1024, 256)
+    size = hand_set.size if hand_set else piece.base.effort.survey_points
     directions = rng.integers(2**63)
     uniform = len(hand_set.log_radii) if hand_set else 0
 
@@ -94,7 +95,7 @@ def build_envelope(
             "The density is zero at every point of the survey, so its support has no volume near the start. "
             "If the parameters obey an equation, such as summing to one, remove one of them or use constraints=."
         )
-    summits, ratios = run.lead(lambda run: ascend(Latent(run, piece), geometry, survey))
+    maxima, ratios = run.lead(lambda run: ascend(Latent(run, piece), geometry, survey))
     bounds = first_bounds(geometry, survey, ratios, geometry.locate(visits.points, visits.values), tolerance)
     envelope = Envelope(piece, geometry, bounds, survey.lowest, log_masses, block_size(piece))
-    return envelope, summits[np.argsort(-(ratios + geometry.log_volumes), kind="stable")]
+    return envelope, maxima[np.argsort(-(ratios + geometry.log_volumes), kind="stable")]

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxiid.execution.node import STATIC, Array, Host, Node, precision, representable
 from jaxiid.execution.seeds import random_bits
-from jaxiid.node import STATIC, Array, Host, Node, precision, representable
 from jaxiid.shells.normals import coarse_normals, normals, open_unit
 
 LEAST_TABLE = 64  # tables are padded to a power of two, so that a change in the count rarely compiles anything

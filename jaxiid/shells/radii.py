@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp, ndtr
 
-from jaxiid.latent import Latent
-from jaxiid.node import Host, Rng, representable
+from jaxiid.execution.node import Host, Rng, representable
+from jaxiid.latent.host import Latent
 from jaxiid.shells.geometry import Geometry
 
 MAX_SHELLS = 100_000
@@ -60,7 +60,7 @@ class Profile:
 
     def __init__(self, latent: Latent, rng: Rng) -> None:
         self._latent = latent
-        half = rng.standard_normal((latent.base.by_cost(64, 24, 8), 1, latent.dim))
+        half = rng.standard_normal((latent.base.effort.profile_directions, 1, latent.dim))
         half /= np.linalg.norm(half, axis=2, keepdims=True)
         self._directions = np.concatenate([half, -half], axis=1).reshape(-1, latent.dim)
 

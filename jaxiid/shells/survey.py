@@ -8,10 +8,11 @@ import optax
 from scipy.special import logsumexp
 
 from jaxiid.execution.compilation import blank_state, compiled
+from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
 from jaxiid.execution.seeds import Seed
-from jaxiid.latent import Latent, Piece
-from jaxiid.node import Host, Rng
+from jaxiid.latent.density import Piece
+from jaxiid.latent.host import Latent
 from jaxiid.shells.blocks import Block, block_size, run_in_shells
 from jaxiid.shells.geometry import Geometry
 
@@ -56,17 +57,17 @@ def survey_shells(run: Runner, rng: Rng, piece: Piece, geometry: Geometry, size:
 
 
 def ascend(latent: Latent, geometry: Geometry, survey: Survey) -> tuple[Host, Host]:
-    """Climb the ratio within the heaviest shells, from their best points. Returns each shell's summit and ratio."""
-    summits, ratios = survey.best_points.copy(), survey.highest[:, 0].copy()
+    """Climb the ratio within the heaviest shells, from their best points. Returns each shell's maximum and ratio."""
+    maxima, ratios = survey.best_points.copy(), survey.highest[:, 0].copy()
     shells = np.argsort(-(geometry.log_volumes + ratios), kind="stable")[:CLIMBERS]
-    z, dim = summits[shells], geometry.dim
+    z, dim = maxima[shells], geometry.dim
     inner, outer = np.exp(geometry.edges[shells] + 1e-6), np.exp(geometry.edges[shells + 1] - 1e-6)
     state = blank_state(_adam.init, np.zeros((CLIMBERS, dim)))
     for pace in np.geomspace(0.2, 0.005, ASCENT_STEPS):
         values, gradients = latent.scores(z)
         found, ratio = geometry.locate(z, values)
         higher = (found == shells) & (ratio > ratios[shells])
-        summits[shells[higher]], ratios[shells[higher]] = z[higher], ratio[higher]
+        maxima[shells[higher]], ratios[shells[higher]] = z[higher], ratio[higher]
         radius = np.linalg.norm(z, axis=1, keepdims=True)
         gradients = np.nan_to_num(radius * gradients + (dim - geometry.rates[shells, None]) * z / radius)
         lanes = np.resize(np.clip(gradients, -1e12, 1e12), (CLIMBERS, dim))
@@ -74,4 +75,4 @@ def ascend(latent: Latent, geometry: Geometry, survey: Survey) -> tuple[Host, Ho
         z = z + pace * radius / dim**0.5 * np.asarray(update)[: len(z)]
         radius = np.linalg.norm(z, axis=1)
         z *= (np.clip(radius, inner, outer) / radius)[:, None]
-    return summits, ratios
+    return maxima, ratios

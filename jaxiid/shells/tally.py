@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxiid.node import Host
+from jaxiid.execution.node import Host
 from jaxiid.shells.blocks import Block
 from jaxiid.shells.envelope import Envelope
 

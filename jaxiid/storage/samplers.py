@@ -11,14 +11,17 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxiid.execution.node import Host, PyTree, precision
 from jaxiid.execution.runner import Cost, Runner
 from jaxiid.fitting.fitted import Fitted
-from jaxiid.fitting.setup import guard_against_deadlock, user_frame
-from jaxiid.fitting.start import framed
-from jaxiid.latent import Base, Latent, Piece, Share
+from jaxiid.fitting.plan import Plan
+from jaxiid.fitting.start import framed, guard_against_deadlock
+from jaxiid.latent.density import Base, Piece, Share
+from jaxiid.latent.host import Latent
 from jaxiid.methods.masses import Masses
-from jaxiid.node import Host, PyTree, precision
-from jaxiid.options import Options
+from jaxiid.models.layout import Layout
+from jaxiid.models.model import Packaged, build_model
+from jaxiid.models.supports import Bounded, Ordered, Simplex, Support
 from jaxiid.pilot.laplace import Mode
 from jaxiid.shells.checks import Family
 from jaxiid.shells.envelope import Envelope
@@ -26,9 +29,6 @@ from jaxiid.shells.geometry import Geometry
 from jaxiid.shells.radii import Shells
 from jaxiid.shells.tally import Tally
 from jaxiid.storage import archive
-from jaxiid.target.layout import Layout
-from jaxiid.target.model import Packaged, build_model
-from jaxiid.target.supports import Bounded, Ordered, Simplex, Support
 from jaxiid.transport.affine import Affine
 from jaxiid.transport.base import Composed
 from jaxiid.transport.box import Box
@@ -50,7 +50,7 @@ CLASSES: dict[str, type] = {
     "geometry": Geometry,
     "masses": Masses,
     "mode": Mode,
-    "options": Options,
+    "options": Plan,
     "ordered": Ordered,
     "piece": Piece,
     "radial": Radial,
@@ -87,9 +87,11 @@ def _fingerprint(run: Runner, families: list[Family]) -> tuple[Host, Host]:
 
 
 def write_fitted(run: Runner, fitted: Fitted, path: str | os.PathLike[str]) -> None:
-    layout, options = fitted.model.layout, fitted.options
+    layout, options = fitted.model.layout, fitted.plan
     guard_against_deadlock(run, fitted.base)
-    content = {field.name: getattr(fitted, field.name) for field in fields(fitted) if field.name != "model"} | {
+    content = {
+        field.name: getattr(fitted, field.name) for field in fields(fitted) if field.name not in ("model", "plan")
+    } | {
         "options": replace(options, args=(), constraints=None, transport=None),
         "asked_transport": _savable(options.transport),
         "families": _with_base(fitted.families, None),
@@ -148,10 +150,10 @@ def read_fitted(
             model = build_model(logdensity, layout, options.args)
         except (TypeError, ValueError, KeyError, IndexError, AttributeError) as error:
             raise ValueError(f"This is a different density: it fails on the saved parameters ({error}).") from error
-        frame = user_frame(options.transport, model) or content["frame"]
+        frame = options.frame.bind(layout) if options.frame else content["frame"]
         base = framed(Base.of(model.density, None, platform), frame, platform, content["gradient"])
         guard_against_deadlock(run, base)
-        content |= {"model": model, "options": options, "families": _with_base(content["families"], base)}
+        content |= {"model": model, "plan": options, "families": _with_base(content["families"], base)}
         run.require_same(lambda: {"the log-density or its data": model.digest()})
         _compare(content["fingerprint"], _fingerprint(run, content["families"]))
     return Fitted(**{field.name: content[field.name] for field in fields(Fitted)})

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxiid.node import Array, Host
+from jaxiid.execution.node import Array, Host
 from jaxiid.transport.base import Transport
 
 

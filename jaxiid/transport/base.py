@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxiid.execution.compilation import compiled
-from jaxiid.node import Array, Host, Node
+from jaxiid.execution.node import Array, Host, Node
 
 INVERSE_BATCH = 64
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from jaxiid.node import Array, Host, Rng
+from jaxiid.execution.node import Array, Host, Rng
 from jaxiid.transport.base import Transport
 
 CURVED_UNITS, LINEAR_UNITS = 12, 4

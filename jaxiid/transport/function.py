@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxiid.node import STATIC, Array
-from jaxiid.target.graph import Traced, trace
+from jaxiid.execution.node import STATIC, Array
+from jaxiid.models.graph import Traced, trace
 from jaxiid.transport.base import Transport
 
 NEWTON_STEPS = 60

@@ -11,7 +11,7 @@ import numpy as np
 import optax
 
 from jaxiid.execution.compilation import blank_state, compiled
-from jaxiid.node import Host, Rng
+from jaxiid.execution.node import Host, Rng
 from jaxiid.transport.flow import Bend, Coupling, Flow, Tails, Triangle, conditioning_sets
 
 STEPS_PER_CALL = 50  # short calls keep Ctrl-C prompt

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from jaxiid.node import Host
+from jaxiid.execution.node import Host
 from jaxiid.transport.affine import Affine
 
 STRONG_CORRELATION = 0.5

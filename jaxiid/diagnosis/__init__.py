@@ -1,0 +1,1 @@
+"""What is wrong with a target or a fit, in words."""

@@ -1,0 +1,84 @@
+"""Say why an envelope fails."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxiid.diagnosis.wording import combination
+from jaxiid.execution.node import Host, Rng
+from jaxiid.execution.runner import Runner
+from jaxiid.latent.decoding import Decoder
+from jaxiid.latent.host import Latent
+from jaxiid.pilot.laplace import Mode
+from jaxiid.pilot.probes import axis_scales
+from jaxiid.shells.attempt import Attempt
+from jaxiid.shells.checks import Family
+from jaxiid.shells.envelope import UNCONTAINED
+
+
+def typical_points(run: Runner, family: Family) -> Host:
+    return Latent(run, family.envelope.piece).free_points(family.typical)
+
+
+def spread_of(x: Host) -> Host:
+    return np.median(abs(x - np.median(x, axis=0)), axis=0) / 0.67 + 1e-300
+
+
+def failure(run: Runner, rng: Rng, attempt: Attempt, mode: Mode, decoder: Decoder, chosen: bool) -> str:
+    """Name the parameters in which an envelope fails, and a remedy. The user may have `chosen` the transport."""
+    envelope, latent = attempt.envelope, Latent(run, attempt.envelope.piece)
+    points, values = attempt.visits.points, attempt.visits.values
+    if len(points) < 64:
+        points = rng.standard_normal((256, latent.dim))
+        values = latent.values(points)
+    shell, log_ratio = envelope.geometry.locate(points, values)
+    heights = log_ratio - envelope.log_masses[shell] + envelope.geometry.log_volumes[shell]  # above the shell's mean
+    x, worst = latent.free_points(points), np.argsort(-heights)[: max(16, len(points) // 100)]
+    whole = Latent.plain(run, latent.base)
+    widths = axis_scales(whole, mode.peak.loc) / spread_of(latent.base_points(points))
+    if widths.min() < 1e-5 and mode.height > np.median(whole.values(latent.base_points(points[:64]))) + 5:
+        peak = decoder.describe(whole.free_points(mode.peak.loc[None])[0])
+        return (
+            f"The density has a pole, or a neck that narrows without end, near {peak}, and no envelope covers that. "
+            "Put a scale on the log scale (constraints=), write a hierarchy in non-centred form, or use a prior whose "
+            "density is bounded."
+        )
+    if envelope.tail_share > UNCONTAINED:
+        return heavy_tail(latent, np.r_[points, attempt.maxima[:1]], decoder)
+    scores = ndtri((x.argsort(axis=0).argsort(axis=0)[worst] + 0.5) / len(x))
+    extremity, side = (scores**2).mean(axis=0), scores.mean(axis=0) / np.sqrt((scores**2).mean(axis=0))
+    names = decoder.model.layout.coordinate_names
+    places = [
+        f"{names[n]} is {'high' if side[n] > 0.6 else 'low' if side[n] < -0.6 else 'far out on either side'}"
+        for n in np.argsort(-extremity)[:3]
+        if extremity[n] >= 0.6 * extremity.max()
+    ]
+    remedy = "Leave out transport= so that jaxiid can learn one, or reparametrise" if chosen else "Reparametrise"
+    return (
+        f"The envelope does not cover the target where {' and '.join(places)}: the target is too curved or its tails "
+        f"too heavy there. {remedy}: write hierarchical effects in non-centred form, put scales and heavy-tailed "
+        "parameters on a log or arcsinh scale, or tighten their priors."
+    )
+
+
+def uncovered_problem(run: Runner, rng: Rng, family: Family, component: Mode, decoder: Decoder) -> str:
+    """Name the parameters along which mass lies outside the envelope."""
+    x, whole = typical_points(run, family), Latent.plain(run, family.envelope.piece.base)
+    found = whole.free_points(component.bulk.colour(rng.standard_normal((64, whole.dim))))
+    reach = np.median(abs(found - np.median(x, axis=0)), axis=0) / spread_of(x)
+    names = [decoder.model.layout.coordinate_names[n] for n in np.argsort(-reach)[:6] if reach[n] > reach.max() / 3]
+    return (
+        f"Some mass lies outside the envelope, where {', '.join(names)} "
+        "reach further than in the draws. If a prior is a mixture of a spike and a slab, fit each case as a model of "
+        "its own; otherwise reparametrise these parameters, or tighten their priors."
+    )
+
+
+def heavy_tail(latent: Latent, z: Host, decoder: Decoder) -> str:
+    x = latent.free_points(z)[np.argsort(np.linalg.norm(z, axis=1))]
+    direction = (x[-1] - np.median(x, axis=0)) / spread_of(x)
+    direction *= abs(direction) > abs(direction).max() / 10
+    return (
+        "The mass does not die away however far the shells reach, for instance in the direction "
+        f"{combination(direction, decoder.model.layout.coordinate_names)}, so the posterior is improper or "
+        "has extremely heavy tails. Give the parameters proper priors, or put them on a log scale."
+    )

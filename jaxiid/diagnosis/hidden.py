@@ -1,0 +1,104 @@
+"""Faults that the tests of an envelope cannot see."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.special import logsumexp
+
+from jaxiid.diagnosis.failures import heavy_tail, spread_of, typical_points
+from jaxiid.execution.compilation import compiled
+from jaxiid.execution.node import Host, Rng
+from jaxiid.execution.runner import Runner
+from jaxiid.latent.decoding import Decoder
+from jaxiid.latent.density import Base
+from jaxiid.latent.host import Latent
+from jaxiid.pilot.walls import leaks
+from jaxiid.shells.checks import Family
+from jaxiid.transport.base import Composed, Transport
+from jaxiid.transport.box import Box
+from jaxiid.transport.function import TracedFunction
+
+
+def walls_leak(run: Runner, rng: Rng, plain: Base, families: list[Family]) -> bool:
+    """Whether there is density behind a wall, judged from points of the target."""
+    if not families:
+        return False
+    box, x = families[0].envelope.piece.base.frame, np.concatenate([typical_points(run, f) for f in families])
+    assert isinstance(box, Box)
+    walls = np.array([box.lower, box.upper])
+    tries = max(32, plain.effort.wall_probes // np.isfinite(walls).sum())
+    return bool(leaks(Latent.plain(run, plain), walls, x, spread_of(x), rng, tries).any())
+
+
+def hidden_problems(
+    run: Runner, rng: Rng, families: list[Family], shares: Host, decoder: Decoder, tolerance: float
+) -> list[str]:
+    found = [_undefined_inside(run, rng, family, decoder, tolerance) for family in families]
+    found += [
+        heavy_tail(Latent(run, family.envelope.piece), family.typical, decoder)
+        for family, share in zip(families, shares, strict=True)
+        if share * family.envelope.tail_share > tolerance / 3
+    ]
+    found.append(_not_a_bijection(run, rng, families[0]))
+    return list(dict.fromkeys(problem for problem in found if problem))
+
+
+def infinite_density(family: Family) -> bool:
+    """Whether a proposal met +inf, other than so far out that overflow is the likely cause."""
+    log_masses = family.envelope.log_masses
+    beyond = np.logaddexp.accumulate(log_masses[::-1])[::-1] - logsumexp(log_masses)
+    return bool(family.tally.infinities[:-1][np.r_[0, beyond[:-2]] > -40].any())
+
+
+def _undefined_inside(run: Runner, rng: Rng, family: Family, decoder: Decoder, tolerance: float) -> str | None:
+    """NaN at the edge of the support is harmless. NaN between two nearby draws is a hole in the density."""
+    if not run.ledger.nan_count:
+        return None
+    base = family.envelope.piece.base
+    whole, u = Latent.plain(run, base), Latent(run, family.envelope.piece).base_points(family.typical)
+    one, other = u[rng.integers(len(u), size=(2, base.effort.hole_probes))]
+    _, x, value = whole.evaluate(one + rng.random((len(one), 1)) * (other - one))
+    if np.isnan(value).mean() <= tolerance / 3:
+        return None
+    return (
+        f"The log-density is NaN in the midst of the mass, for instance at {decoder.describe(x[np.isnan(value)][0])}. "
+        "That counts as zero density, so the draws have a hole there. Mend the formula, or return -jnp.inf if the "
+        "hole is meant."
+    )
+
+
+def _functions(transport: Transport | None) -> int:
+    if isinstance(transport, Composed):
+        return _functions(transport.outer) + _functions(transport.inner)
+    return isinstance(transport, TracedFunction)
+
+
+def _round_trip(frame: Transport, u: Host, x: Host) -> Any:
+    def one(pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        def image(z: jax.Array) -> jax.Array:
+            return frame.forward(z)[0]
+
+        whole = TracedFunction(image, jax.jacfwd(image))  # type: ignore[arg-type]
+        return image(whole.solve(pair[1], pair[0])), jax.numpy.linalg.slogdet(whole.jacobian(pair[0]))[0]
+
+    return jax.lax.map(one, (u, x))
+
+
+def _not_a_bijection(run: Runner, rng: Rng, family: Family) -> str | None:
+    """A user's function may miss part of the support, or fold, and no test in latent space could tell."""
+    base = family.envelope.piece.base
+    if not _functions(base.frame):
+        return None
+    latent = Latent(run, family.envelope.piece)
+    u, (_, x, value) = latent.base_points(family.typical), latent.evaluate(family.typical)
+    moved = x + spread_of(x) * rng.standard_normal(x.shape) / base.dim**0.5
+    plausible = Latent.plain(run, Base.of(base.density, None, run.devices[0].platform)).values(moved) > value - 2
+    reached, signs = jax.device_get(compiled(_round_trip, base.graph)(base.frame, u, moved))
+    missed = ~(abs(reached - moved) < 0.01 * spread_of(x)).all(axis=1) & plausible
+    if missed.sum() < 3 and not (signs.min() < 0 < signs.max()):
+        return None
+    return (
+        "The transport is not a bijection onto the model's support: it folds, or it misses points that have mass. "
+        "Use a function that is one to one and reaches every parameter value, or leave out transport=."
+    )

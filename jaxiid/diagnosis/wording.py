@@ -1,0 +1,14 @@
+"""Phrases that several messages share."""
+
+import numpy as np
+
+from jaxiid.execution.node import Host
+
+TURN_ON_FLOAT64 = 'call jax.config.update("jax_enable_x64", True) at the start of your program'
+
+
+def combination(weights: Host, names: list[str], most: int = 6) -> str:
+    """A direction, such as `+1·a −0.5·b`, by its largest parts."""
+    parts = np.sort(np.argsort(-abs(weights), kind="stable")[: min(most, np.count_nonzero(weights))])
+    terms = (f"{weights[n] / abs(weights).max():+.2g}·{names[n]}" for n in parts)
+    return " ".join(terms) + (" …" if np.count_nonzero(weights) > most else "")

@@ -1,0 +1,113 @@
+"""The options of `fit` and `sample`, checked and read once, before any work is done."""
+
+import difflib
+import numbers
+import operator
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxiid.fitting import rungs
+from jaxiid.fitting.ladder import Rung
+from jaxiid.models.model import frozen_copy
+from jaxiid.shells.radii import Shells
+from jaxiid.transport.base import Transport, as_transport
+from jaxiid.transport.radial import Radial
+
+MIN_TOLERANCE = 1e-6  # testing a tolerance takes some multiple of 1 / tolerance evaluations
+MAX_OUTPUT_BYTES = 2**36
+
+
+def read_count(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool | np.bool_) or not hasattr(value, "__index__") or np.ndim(value):
+        raise TypeError(f"{name} must be an int, such as 10_000, not {value!r}.")
+    if (count := operator.index(value)) < least:
+        raise ValueError(f"{name} must be at least {least}, not {count}.")
+    return count
+
+
+def check_output_size(num_draws: int, bytes_per_draw: int) -> None:
+    if num_draws * bytes_per_draw > MAX_OUTPUT_BYTES:
+        raise ValueError(
+            f"{num_draws:,} draws would take {num_draws * bytes_per_draw / 2**30:,.0f} GiB, and the limit for one "
+            f"result is {MAX_OUTPUT_BYTES // 2**30} GiB. Lower num_draws, or take them with Sampler.batches."
+        )
+
+
+def _check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The options, which `jaxiid.fit` lists, and what they mean. Nothing past this class reads `transport`."""
+
+    method: str = "rejection"
+    tolerance: float = 1e-3
+    args: tuple[Any, ...] = ()
+    constraints: Any = None
+    transport: Any = None
+    pilot: str | None = None
+    shells: Shells | None = None
+    starts: Any = None
+    max_evaluations: float | None = None
+
+    @classmethod
+    def read(cls, given: dict[str, Any]) -> "Plan":
+        known = [field.name for field in fields(cls)]
+        for name in given:
+            if name not in known:
+                known += ["devices", "comm", "progress", "seed"]
+                close = difflib.get_close_matches(name, [*known, "num_draws"], 1)
+                hint = f"Did you mean {close[0]!r}?" if close and close[0] != name else f"It takes: {', '.join(known)}."
+                raise TypeError(f"This call has no option {name!r}. {hint}")
+        options = cls(**given)
+        return replace(options, args=frozen_copy(options.args))
+
+    @cached_property
+    def frame(self) -> Transport | None:
+        """A transport that the user gave in full. `Radial` alone has no centre, so it goes inside a fitted map."""
+        whole = not (self.transport is None or isinstance(self.transport, str | Radial))
+        return as_transport(self.transport) if whole else None
+
+    @cached_property
+    def ladder(self) -> tuple[Rung, ...]:
+        if self.frame:
+            return rungs.WITHIN_A_FRAME
+        if isinstance(self.transport, Radial):
+            return (rungs.Given(self.transport),)
+        # Hand-set radii mean the paper's ellipsoids.
+        return rungs.BY_NAME.get(self.transport or ("affine" if self.shells else None), rungs.AUTOMATIC)
+
+    @property
+    def chosen(self) -> bool:
+        """Whether the user chose the transport."""
+        return self.transport is not None
+
+    def __post_init__(self) -> None:
+        _check_choice(self.method, "method", ("rejection", "minorization"))
+        if self.pilot is not None:
+            _check_choice(self.pilot, "pilot", ("hmc", "tmcmc"))
+        if isinstance(self.transport, str):
+            _check_choice(self.transport, "A transport given by name", ("affine", "flow"))
+        elif self.transport is not None:
+            as_transport(self.transport)
+        for name in ("tolerance", "max_evaluations"):
+            value = getattr(self, name)
+            if isinstance(value, numbers.Real) and not isinstance(value, bool):
+                self.__dict__[name] = float(value)
+            elif not (name == "max_evaluations" and value is None):
+                raise TypeError(f"{name} must be a number, not {value!r}.")
+        if not MIN_TOLERANCE <= self.tolerance < 1:
+            raise ValueError(f"tolerance must be at least {MIN_TOLERANCE:g} and below 1, not {self.tolerance}.")
+        if self.max_evaluations is not None and not 1 <= self.max_evaluations < np.inf:
+            raise ValueError(f"max_evaluations must be finite and at least 1, not {self.max_evaluations}.")
+        if not isinstance(self.args, tuple):
+            raise TypeError(f"args must be a tuple, such as args=(data,), not a {type(self.args).__name__}.")
+        if self.shells is not None and not isinstance(self.shells, Shells):
+            raise TypeError(f"shells must be jaxiid.Shells(first, step, count), not {self.shells!r}.")
+        if self.starts is not None and (isinstance(self.starts, dict | str) or not hasattr(self.starts, "__len__")):
+            raise TypeError(f"starts must be a list of points, each shaped like init, not {self.starts!r}.")

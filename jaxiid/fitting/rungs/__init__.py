@@ -1,0 +1,12 @@
+"""The kinds of transport, and the ladders made of them."""
+
+from jaxiid.fitting.ladder import Rung
+from jaxiid.fitting.rungs.affine import AffineAgain, AffineIfCheap, AffineRung
+from jaxiid.fitting.rungs.flow import FlowRung
+from jaxiid.fitting.rungs.given import Given, Unmapped
+
+__all__ = ["AUTOMATIC", "BY_NAME", "WITHIN_A_FRAME", "Given"]
+
+AUTOMATIC: tuple[Rung, ...] = (AffineIfCheap(), FlowRung(), AffineAgain())
+BY_NAME: dict[str | None, tuple[Rung, ...]] = {"affine": (AffineRung(),), "flow": (FlowRung(),)}
+WITHIN_A_FRAME: tuple[Rung, ...] = (Unmapped(),)

@@ -1,0 +1,84 @@
+"""The end of the set-up: look for what the envelopes' tests cannot see, and put every failure into words."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import softmax
+
+from jaxiid.diagnosis.failures import failure, uncovered_problem
+from jaxiid.diagnosis.hidden import hidden_problems
+from jaxiid.diagnosis.rounding import rounding_error, rounding_hint
+from jaxiid.execution.errors import SamplingError
+from jaxiid.fitting.fitted import Fitted
+from jaxiid.fitting.state import State
+from jaxiid.latent.host import Latent
+from jaxiid.methods.masses import estimate_masses
+from jaxiid.methods.minorization import compile_chains
+from jaxiid.shells.attempt import Attempt
+from jaxiid.shells.checks import Family
+from jaxiid.shells.coverage import Uncovered
+
+
+def conclude(state: State, attempts: list[Attempt], uncovered: Uncovered) -> Fitted:
+    run, plan, decoder = state.run, state.plan, state.decoder
+    with run.stage("checks"):
+        families, failures = _judged(state, attempts, uncovered)
+        shares = softmax([family.log_mass for family in families])
+        roundings = [state.lead(rounding_error, family, decoder) for family in families]
+        problems = state.lead(hidden_problems, families, shares, decoder, plan.tolerance)
+        locs = np.array([mode.peak.loc for mode in state.modes])
+        peaks = run.lead(lambda run: Latent.plain(run, state.base).free_points(locs))
+    rounding = float(shares @ [each.total for each in roundings])
+    spare = plan.tolerance - rounding - float(shares @ [family.excess for family in families])
+    if spare < 0:  # otherwise a light mode's failure does no harm
+        problems += failures[:1]
+    masses = None
+    if plan.method == "minorization":
+        with run.stage("masses"):
+            masses = estimate_masses(run, state.rng, families, max(0.85 * spare, 0.25 * plan.tolerance))
+            compile_chains()
+    return Fitted(
+        model=state.model,
+        plan=replace(plan, starts=None),
+        x64=run.x64,
+        pilot=state.pilot,
+        transport=_describe_transport(state, families),
+        modes=state.modes,
+        peaks=peaks,
+        families=families,
+        masses=masses,
+        rounding=rounding,
+        at_bounds={name: float(shares @ [r.at_bounds[name] for r in roundings]) for name in roundings[0].at_bounds},
+        salt=state.salt,
+        starts=state.starts,
+        problems=tuple(problems),
+        costs=dict(run.costs),
+        nan_count=run.ledger.nan_count,
+        nan_example=run.ledger.nan_example,
+    )
+
+
+def _judged(state: State, attempts: list[Attempt], uncovered: Uncovered) -> tuple[list[Family], list[str]]:
+    """The tested envelopes, each charged with the uncovered mass, and why any failed."""
+    failures = [
+        state.lead(failure, attempt, mode, state.decoder, state.plan.chosen)
+        for attempt, mode, examiner in zip(attempts, state.modes, state.examiners, strict=True)
+        if not attempt.passes(examiner.tolerance)
+    ]
+    families = [replace(a.family, missed=max(a.family.missed, uncovered.share)) for a in attempts if a.family]
+    if len(families) < len(attempts):
+        cost = max(attempt.cost for attempt in attempts)
+        opening = f"One draw would take about {cost:.0e} evaluations." if cost > 100 else "No envelope fits."
+        raise SamplingError(" ".join([opening, *failures]) + rounding_hint(state.modes[0]))
+    if uncovered.share > state.plan.tolerance:
+        failures.append(state.lead(uncovered_problem, families[0], uncovered.component, state.decoder))
+    return families, failures
+
+
+def _describe_transport(state: State, families: list[Family]) -> str:
+    inner, frame = sorted({family.envelope.piece.transport.name for family in families}), state.base.frame
+    if frame is None:
+        return ", ".join(inner)
+    if len(families) == 1 and state.plan.frame:
+        return f"{frame.name} (given)"
+    return ", ".join(f"{frame.name} + {name}" for name in inner)

@@ -1,0 +1,147 @@
+"""The target as the pilot and the shells see it: one mode's share of it, in latent coordinates.
+
+    latent z --transport--> base u --frame--> free coordinates x --density--> log π̃
+
+The frame is fixed for the whole fit: the user's transport, or the hard bounds that the pilot found.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxiid.execution.node import STATIC, Array, Node, precision
+from jaxiid.latent.effort import Effort, effort_for
+from jaxiid.models.graph import Graph, Traced, factorises_in_batches
+from jaxiid.transport.base import Transport
+
+CPU_WORKING_SET, GPU_WORKING_SET = 2**18, 2**25  # numbers in the largest array of a vmapped density
+CPU_LANES, GPU_LANES = 512, 2**20  # on a CPU, short sums over many more lanes are slower, and far slower on two cores
+
+
+def power_of_two(target: float, least: int, most: int) -> int:
+    return int(np.clip(2 ** math.floor(math.log2(max(target, 1))), least, most))
+
+
+class Evaluated(NamedTuple):
+    log_density: Any  # in latent space; -inf wherever it is not a finite number
+    x: Any
+    value: Any  # of the model's density at x, NaN and +inf included
+
+
+@dataclass(frozen=True, eq=False)
+class Base(Node):
+    """The whole target in base coordinates, and how best to evaluate it."""
+
+    density: Traced
+    frame: Transport | None
+    lanes: int = field(metadata=STATIC)  # points vmapped at once
+    on_cpu: bool = field(metadata=STATIC)
+    gradient: str = field(default="reverse", metadata=STATIC)  # or "forward", or "numeric"
+
+    @classmethod
+    def of(cls, density: Traced, frame: Transport | None, platform: str) -> "Base":
+        on_cpu = platform == "cpu"
+        room = (CPU_WORKING_SET if on_cpu else GPU_WORKING_SET) / max(density.graph.footprint, 1)
+        base = cls(density, frame, power_of_two(room, 1, CPU_LANES if on_cpu else GPU_LANES), on_cpu)
+        return replace(base, lanes=1) if on_cpu and base.factorises_in_batches(2) else base
+
+    def factorises_in_batches(self, points: int) -> bool:
+        shape = jax.ShapeDtypeStruct((points, self.dim), precision())
+        return factorises_in_batches(jax.vmap(self.evaluate), shape)
+
+    @property
+    def graph(self) -> Graph:
+        return self.density.graph
+
+    @property
+    def dim(self) -> int:
+        return self.graph.dim
+
+    @property
+    def work(self) -> int:
+        return self.graph.work + (self.frame.work if self.frame else 0) + 30 * self.dim + self.dim**2 // 8
+
+    @property
+    def effort(self) -> Effort:
+        return effort_for(self.work)
+
+    def evaluate(self, u: Array) -> Evaluated:
+        x, log_det = (u, 0.0) if self.frame is None else self.frame.forward(u)
+        value = self.density(x)
+        return Evaluated(value + log_det, x, value)
+
+    def score(self, u: Array) -> tuple[jax.Array, jax.Array]:
+        def log_density(u: Array) -> jax.Array:
+            return self.evaluate(u).log_density
+
+        if self.gradient == "forward":
+            return log_density(u), jax.jacfwd(log_density)(u)
+        return jax.value_and_grad(log_density)(u)
+
+    def map(self, function: Callable[[Array], Any], rows: Array) -> Any:
+        if self.lanes >= len(rows):
+            return jax.vmap(function)(rows)
+        if self.lanes > 1:
+            return jax.lax.map(function, rows, batch_size=self.lanes)
+        function = jax.jit(function)  # traced once for both uses
+        blank = jax.tree.map(lambda a: jnp.full(a.shape, jnp.nan, a.dtype), jax.eval_shape(function, rows[0]))
+        # One at a time, rows of padding can be skipped.
+        return jax.lax.map(lambda row: jax.lax.cond(jnp.isnan(row[0]), lambda _: blank, function, row), rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Share(Node):
+    """One mode's share of each point. The shares sum to one everywhere, so nothing is counted twice.
+
+    Each mode claims in proportion to a Student-t bump that matches its height, curvature and tails.
+    """
+
+    locs: Array  # (modes, dim)
+    whiteners: Array  # (modes, dim, dim)
+    heights: Array
+    dofs: Array
+    index: Array
+
+    def log_share(self, u: Array) -> jax.Array:
+        squares = (jnp.einsum("kij,kj->ki", self.whiteners, u - self.locs, precision="highest") ** 2).sum(axis=1)
+        power = self.dofs + u.size
+        return jax.nn.log_softmax(self.heights - power / 2 * jnp.log1p(squares / power))[self.index]
+
+
+@dataclass(frozen=True, eq=False)
+class Piece(Node):
+    """The latent density of one mode's share. `share` is None when there is one mode."""
+
+    base: Base
+    transport: Transport
+    share: Share | None = None
+
+    def through(self, transport: Transport) -> "Piece":
+        return replace(self, transport=transport)
+
+    @property
+    def work(self) -> int:
+        return self.base.work + self.transport.work + (self.share.whiteners.size // 8 if self.share else 0)
+
+    def _to_base(self, z: Array) -> tuple[jax.Array, jax.Array]:
+        u, log_det = self.transport.forward_rows(z)
+        return u, log_det if self.share is None else log_det + jax.vmap(self.share.log_share)(u)
+
+    def evaluate(self, z: Array) -> Evaluated:
+        u, extra = self._to_base(z)
+        log_density, x, value = self.base.map(self.base.evaluate, u)
+        return Evaluated(_or_zero_density(log_density + extra, x), x, value)
+
+    def score(self, z: Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        (u, extra), transpose = jax.vjp(self._to_base, z)
+        log_density, gradient = self.base.map(self.base.score, u)
+        return _or_zero_density(log_density + extra, u), transpose((gradient, jnp.ones_like(extra)))[0], u
+
+
+def _or_zero_density(log_density: jax.Array, points: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isfinite(log_density) & jnp.isfinite(points).all(axis=1), log_density, -jnp.inf)

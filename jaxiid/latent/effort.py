@@ -1,0 +1,63 @@
+"""How far each search and check goes. They go further where evaluations cost next to nothing."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+# Work is counted in rough nanoseconds of one core. Below CHEAP, a call's overhead is as dear as a batch of points;
+# above DEAR, evaluations are nearly all of the time.
+CHEAP, DEAR = 10_000, 100_000
+
+
+def _row(*counts: int) -> Any:
+    return field(metadata={"counts": counts})
+
+
+@dataclass(frozen=True)
+class Effort:
+    """Each row gives the count for a cheap, a middling and a dear density."""
+
+    # The search for modes
+    start_trials: int = _row(255, 255, 31)  # random points tried when a model has no init
+    mode_starts: int = _row(64, 64, 16)  # in each wave
+    lbfgs_evaluations: int = _row(200, 120, 60)  # for each of those starts
+    false_peaks: int = _row(12, 6, 2)  # converged starts that may prove to be nothing new, before the rest are dropped
+    false_slopes: int = _row(3, 2, 1)  # the same for starts that had not converged
+    restart_points: int = _row(64, 32, 8)  # high points of an envelope that are searched from
+    curvature_rounds: int = _row(7, 5, 2)  # rescalings of the Hessian at a peak
+    mass_points: int = _row(256, 128, 64)  # for a mode's rough mass
+
+    # The pilot and the flow
+    pilot_chains: int = _row(256, 96, 32)
+    pilot_windows: int = _row(8, 6, 4)
+    flow_examples: int = _row(8192, 4096, 2048)  # new in each round of training
+    flow_margin: int = _row(
+        4, 8, 20
+    )  # by which a flow should beat the tolerance; wider where its test has fewer chains
+    strict_rounds: int = _row(2, 2, 1)  # in which only a very cheap flow is worth an envelope
+
+    # The shells and their checks
+    profile_directions: int = _row(64, 24, 8)  # pairs, over which the radial profile is averaged
+    survey_points: int = _row(4096, 1024, 256)  # in each shell
+    check_draws: int = _row(48, 16, 6)  # over the tolerance: the draws' worth of proposals in a test
+    check_chains: int = _row(256, 64, 16)  # run at once
+    check_length: int = _row(32, 16, 12)  # of each chain
+    check_visits: int = _row(24, 12, 6)  # over the tolerance: the states of all chains
+
+    # Mass outside the envelopes
+    prior_points: int = _row(256, 64, 16)
+    probe_points: int = _row(256, 128, 32)  # that weigh one normal
+    probed_starts: int = _row(8, 4, 2)  # starts and prior draws above the envelope that get a normal of their own
+    probed_normals: int = _row(4, 2, 1)  # modes that are widened, and widened normals that are followed up
+    widened_groups: int = _row(60, 30, 9)
+
+    # Diagnosis
+    wall_probes: int = _row(16384, 4096, 512)  # behind all the walls together
+    hole_probes: int = _row(16384, 4096, 1024)  # between draws, for NaN
+    rounding_points: int = _row(256, 128, 48)
+
+
+_COLUMNS = [Effort(**{row.name: row.metadata["counts"][n] for row in fields(Effort)}) for n in range(3)]
+
+
+def effort_for(work: float) -> Effort:
+    return _COLUMNS[(work >= CHEAP) + (work >= DEAR)]

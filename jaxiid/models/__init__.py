@@ -1,0 +1,1 @@
+"""What a user brings, as one density on flat vectors."""

@@ -1,0 +1,122 @@
+"""Trace a user's function once, and split it into code and data.
+
+Every fit traces afresh, so a changed global or closure is never missed. The data become arguments of the compiled
+programs, and equal code has an equal fingerprint, so new data of the same shape compile nothing.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import jaxprs_in_params
+
+from jaxiid.execution.node import STATIC, Array, Node, precision
+from jaxiid.models.identity import code_fingerprint
+
+_FACTORISATIONS = frozenset(
+    {"cholesky", "triangular_solve", "lu", "qr", "geqrf", "geqp3", "householder_product", "ormqr", "eigh", "eig"}
+    | {"svd", "schur", "hessenberg", "tridiagonal", "tridiagonal_solve"}
+)
+_SLOW = frozenset({"exp", "log", "log1p", "expm1", "pow", "lgamma", "digamma", "erf", "erfc", "logistic", "sin", "cos"})
+_CONCRETE_VALUE_ERRORS = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+class Graph:
+    """The code of a function of one flat vector, with estimates of what it costs."""
+
+    def __init__(self, jaxpr: Any, dim: int) -> None:
+        self.jaxpr = jaxpr
+        self.dim = dim
+        self.work = _work(jaxpr)
+        self.footprint = max((_size(var) for eqn in _equations(jaxpr) for var in eqn.outvars), default=1)
+        self.calls_back = any("callback" in eqn.primitive.name for eqn in _equations(jaxpr))
+        self._fingerprint = code_fingerprint(jaxpr)
+        self._hash = hash(self._fingerprint)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        if self is other or not isinstance(other, Graph):
+            return self is other
+        if self._fingerprint is not other._fingerprint and self._fingerprint == other._fingerprint:
+            other._fingerprint = self._fingerprint  # JAX compares graphs at every call; make the next time quick
+        return self._fingerprint is other._fingerprint
+
+
+@dataclass(frozen=True, eq=False)
+class Traced(Node):
+    """A function of one flat vector, with one output."""
+
+    graph: Graph = field(metadata=STATIC)
+    data: list[jax.Array]
+
+    def __call__(self, x: Array) -> jax.Array:
+        return jax.core.eval_jaxpr(self.graph.jaxpr, self.data, x)[0]
+
+
+def trace(function: Callable[[jax.Array], jax.Array], dim: int, subject: str) -> Traced:
+    try:
+        closed = jax.make_jaxpr(lambda x: function(x))(jax.ShapeDtypeStruct((dim,), precision()))
+    except _CONCRETE_VALUE_ERRORS as error:
+        raise TypeError(
+            f"{subject} cannot be traced by JAX: it {_explain(error)}. To keep code that JAX cannot trace, "
+            "wrap it in jax.pure_callback."
+        ) from error
+    # A copy, so that a fitted sampler does not change with the user's arrays.
+    data = [jax.device_put(c if isinstance(c, jax.Array) else np.array(c)) for c in closed.consts]
+    return Traced(Graph(closed.jaxpr, dim), data)
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, jax.errors.TracerBoolConversionError):
+        return "uses a Python `if`, `while`, `and` or `or` on a parameter. Use jnp.where or jax.lax.cond instead"
+    if isinstance(error, jax.errors.TracerArrayConversionError):
+        return "passes a parameter to NumPy or SciPy. Use jax.numpy and jax.scipy instead"
+    if isinstance(error, jax.errors.NonConcreteBooleanIndexError):
+        return "indexes with a mask that depends on a parameter. Use jnp.where instead"
+    return "turns a parameter into a Python number, as `float` and the math module do. Use jax.numpy instead"
+
+
+def factorises_in_batches(function: Callable[..., Any], *shapes: Any) -> bool:
+    """Whether it hands LAPACK several matrices at once. Two such programs can deadlock on a CPU in JAX 0.10."""
+    equations = _equations(jax.make_jaxpr(function)(*shapes).jaxpr)
+    return any(e.primitive.name in _FACTORISATIONS and math.prod(e.invars[0].aval.shape[:-2]) > 1 for e in equations)
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in jaxprs_in_params(eqn.params):
+            yield from _equations(inner)
+
+
+def _size(var: Any) -> int:
+    return math.prod(getattr(var.aval, "shape", ()))
+
+
+def _work(jaxpr: Any) -> int:
+    """Roughly the nanoseconds of one call. Sizes are chosen by this, because no choice may depend on the clock."""
+    total = 0
+    for eqn in jaxpr.eqns:
+        name, size = eqn.primitive.name, sum(map(_size, eqn.outvars))
+        if inner := sum(map(_work, jaxprs_in_params(eqn.params))):
+            total += inner * (eqn.params["length"] if name == "scan" else 20 if name == "while" else 1)
+        elif name == "dot_general":
+            contracted = eqn.params["dimension_numbers"][0][0]
+            total += size * math.prod(eqn.invars[0].aval.shape[axis] for axis in contracted) // 8
+        elif name in _FACTORISATIONS:
+            total += 500 + size * eqn.invars[0].aval.shape[-1] // 16
+        elif "callback" in name:
+            total += 20_000
+        else:
+            total += size * (6 if name in _SLOW else 1)
+    return total + 1

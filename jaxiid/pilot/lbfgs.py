@@ -1,0 +1,101 @@
+"""L-BFGS from many starts at once."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from jaxiid.execution.compilation import blank_state, compiled
+from jaxiid.execution.node import Host
+from jaxiid.latent.host import Latent
+from jaxiid.pilot.probes import resolution
+
+LANES = 64
+
+_lbfgs = optax.scale_by_lbfgs(memory_size=10)
+
+
+class Maximised(NamedTuple):
+    points: Host
+    values: Host
+    converged: Host
+    trail: list[Host]  # the first lane's point after each of its steps
+
+
+def _turn(state: Any, point: jax.Array, gradient: jax.Array, moved: jax.Array, forget: jax.Array) -> Any:
+    kept = jax.tree.map(lambda a: jnp.where(forget, jnp.zeros_like(a), a), state)
+    direction, updated = _lbfgs.update(-gradient, kept, point)
+    return -direction, jax.tree.map(lambda new, old: jnp.where(moved, new, old), updated, state)
+
+
+_start_lanes, _turn_lanes = jax.vmap(_lbfgs.init), jax.vmap(_turn)
+
+
+class _Compass:
+    """optax's memory of curvature. Its own line search takes seconds to compile, so the host does that part."""
+
+    def __init__(self, dim: int) -> None:
+        self._state = blank_state(_start_lanes, np.zeros((LANES, dim)))
+        self._turn = compiled(_turn_lanes, ("lbfgs", dim), light=dim <= 64)
+
+    def directions(self, *lanes: Host) -> Host:
+        directions, self._state = self._turn(self._state, *(np.resize(a, (LANES, *a.shape[1:])) for a in lanes))
+        return np.asarray(directions, float)[: len(lanes[0])]
+
+
+def escape(latent: Latent, point: Host) -> Host:
+    """Leave a place so far down that the density's digits show no curvature, and squared gradients overflow."""
+    lengths = 2.0 ** np.arange(-40, 24)[:, None, None]
+    for _ in range(100):
+        (value,), (gradient,) = latent.scores(point[None])
+        if resolution(value) < 0.01:
+            break
+        directions = np.array([gradient / max(abs(gradient).max(), 1e-300), np.sign(gradient), -point])
+        trials = (point + lengths * directions).reshape(-1, latent.dim)
+        values = latent.values(trials)
+        if not values.max() > value + 1e-3 * abs(value):
+            break
+        point = trials[values.argmax()]
+    return point
+
+
+def maximise(latent: Latent, starts: Host, evaluations: int) -> Maximised:
+    """Go uphill from up to `LANES` starts. Each lane runs its own line search, one trial at a time."""
+    points, count = starts.copy(), len(starts)
+    values, gradients = latent.scores(points)
+    compass, trail = _Compass(latent.dim), [points[0].copy()]
+    active, moved, forget = np.isfinite(values), np.ones(count, bool), np.ones(count, bool)
+    directions, lengths = np.zeros_like(points), np.ones(count)
+    trials, stalls, growing = np.zeros(count, int), np.zeros(count, int), np.zeros(count, bool)
+    stride = np.ones(count)  # how far the last step went
+    for _ in range(evaluations):
+        if moved.any():
+            proposed = compass.directions(points, gradients, moved, forget)
+            steepest = gradients / abs(gradients).max(axis=1, keepdims=True) * stride[:, None]
+            uphill = ~forget & ((proposed * gradients).sum(axis=1) > 0) & np.isfinite(proposed).all(axis=1)
+            directions[moved] = np.where(uphill[:, None], proposed, steepest)[moved]
+            lengths[moved], trials[moved] = 1.0, 0
+        active &= (stalls < 3) & np.isfinite(directions).all(axis=1)
+        if not active.any():
+            break
+        steps = lengths[:, None] * directions
+        new_values, new_gradients = np.full(count, -np.inf), np.zeros_like(points)
+        new_values[active], new_gradients[active] = latent.scores((points + steps)[active])
+        slope, new_slope = (gradients * steps).sum(axis=1), (new_gradients * steps).sum(axis=1)
+        gain, negligible = new_values - values, 1e-5 + resolution(values)
+        better = active & (gain > 0) & (gain >= 1e-4 * slope)
+        points[better], values[better] = (points + steps)[better], new_values[better]
+        gradients[better], stride[better] = new_gradients[better], abs(steps).max(axis=1)[better]
+        trials += 1
+        # Still about as steep: keep going the same way, since a pair with no curvature would mislead L-BFGS.
+        was_growing, growing = growing, better & (new_slope > 0.4 * slope) & (trials < 30)
+        stuck = active & ~better & ~was_growing & ((slope < negligible) | (trials > 25))
+        moved = active & ~growing & (better | was_growing | stuck)
+        stalls = np.where(better & (gain > negligible), 0, stalls + (moved & ~was_growing))
+        forget = stuck
+        lengths *= np.where(growing, 3.0, np.where(gain > -1e3 * slope, 0.3, 0.03))
+        if moved[0]:
+            trail.append(points[0].copy())
+    return Maximised(points, values, ~active & np.isfinite(values), trail)

@@ -1,0 +1,74 @@
+"""Add up the errors of a fitted sampler into a report."""
+
+import numpy as np
+from scipy.special import logsumexp
+
+from jaxiid.diagnosis.hidden import infinite_density
+from jaxiid.diagnosis.rounding import bounds_problem
+from jaxiid.diagnosis.wording import TURN_ON_FLOAT64
+from jaxiid.fitting.fitted import Fitted
+from jaxiid.results.report import ModeReport, Report
+
+
+def _too_large(fitted: Fitted) -> str:
+    errors = fitted.errors
+    cause, error = max(errors.items(), key=lambda item: item[1])
+    opening = f"The estimated error, {fitted.tv_error:.2g}, is above the tolerance, {fitted.plan.tolerance:g}."
+    if cause == "masses":
+        return (
+            f"{opening} The shells' estimated masses add {error:.2g} to it. Use method='rejection', which needs no "
+            "masses, or raise max_evaluations."
+        )
+    if cause == "rounding" or errors["rounding"] > fitted.plan.tolerance:
+        if sum(fitted.at_bounds.values()) > fitted.rounding / 4:
+            return f"{opening} {bounds_problem(fitted.at_bounds, fitted.x64)}"
+        rescale = "centre and rescale the parameters and drop large constants from the log-density"
+        remedy = rescale.capitalize() if fitted.x64 else f"To use float64, {TURN_ON_FLOAT64}; or {rescale}"
+        return (
+            f"{opening} Rounding in float{64 if fitted.x64 else 32}, of the parameters or of the log-density's value, "
+            f"adds {errors['rounding']:.2g} to it. {remedy}."
+        )
+    return (
+        f"{opening} Part of the target stands above the envelope, and the draws hold too little of it. Loosen the "
+        "tolerance if that error is acceptable, pass starts= near any region you suspect, or reparametrise."
+    )
+
+
+def assess(
+    fitted: Fitted, num_draws: int, evaluations: float, chain_share: float, interrupted_of: int | None
+) -> Report:
+    problems, tv_error, shares, decoder = list(fitted.problems), fitted.tv_error, fitted.shares, fitted.decoder
+    if tv_error > fitted.plan.tolerance:
+        problems.insert(0, _too_large(fitted))
+    if any(map(infinite_density, fitted.families)):
+        problems.append(
+            "The log-density is +inf at some proposals, which were rejected. Look for an overflow or a division by "
+            "zero, and use stable forms such as jnp.logaddexp."
+        )
+    if interrupted_of:
+        problems.append(
+            f"Drawing was interrupted, so these are a partial result: {num_draws:,} of {interrupted_of:,} draws. "
+            "They are the first that the same call would give if left to finish."
+        )
+    log_masses, errors = np.array([family.tally.log_mass(family.envelope) for family in fitted.families]).T
+    # Mass that proposals seldom reach biases the evidence down, and their own variance does not show it.
+    unseen = shares @ [family.missed for family in fitted.families] / 2 + fitted.rounding
+    example = fitted.nan_example
+    return Report(
+        problems=tuple(problems),
+        tv_error=tv_error,
+        tolerance=fitted.plan.tolerance,
+        log_evidence=float(logsumexp(log_masses)),
+        log_evidence_se=float(np.hypot(np.linalg.norm(shares * errors), unseen)),
+        evaluations_per_draw=evaluations,
+        chain_share=chain_share,
+        num_draws=num_draws,
+        method=fitted.plan.method,
+        transport=fitted.transport,
+        modes=tuple(ModeReport(decoder.point(fitted.peaks[n]), float(shares[n])) for n in np.argsort(-shares)),
+        stages=dict(fitted.costs),
+        nan_count=fitted.nan_count,
+        nan_example=None if example is None else decoder.point(example),
+        partial=bool(interrupted_of),
+        _nan_text="" if example is None else decoder.describe(example),
+    )

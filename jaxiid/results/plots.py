@@ -1,0 +1,102 @@
+"""Figures of the draws, and of the shells."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from jaxiid.execution.errors import import_extra
+from jaxiid.execution.node import Host
+from jaxiid.results.report import Report
+from jaxiid.results.summary import columns_of
+from jaxiid.shells.checks import Family
+
+DEFAULT_PANELS, MAX_PANELS, POINTS_SHOWN = 6, 16, 4000
+INK, ACCENT, ALARM = "#1f5f8b", "#e0912f", "#c0392b"
+
+
+def _pyplot() -> Any:
+    return import_extra("matplotlib.pyplot", "plot", "plot()")
+
+
+def _chosen(draws: dict[str, Host], names: Sequence[str] | str | None) -> dict[str, Host]:
+    columns = columns_of(draws)
+    if names is None:
+        return dict(list(columns.items())[:DEFAULT_PANELS])
+    chosen: dict[str, Host] = {}
+    for name in [names] if isinstance(names, str) else names:
+        if name not in draws and name not in columns:
+            raise ValueError(f"There is no parameter {name!r}. The parameters are: {', '.join(draws)}.")
+        chosen |= columns_of({name: draws[name]}) if name in draws else {name: columns[name]}
+    if not 1 <= len(chosen) <= MAX_PANELS:
+        raise ValueError(f"A plot shows 1 to {MAX_PANELS} entries, not {len(chosen)}. Name some, such as 'x[0]'.")
+    return chosen
+
+
+def _limits(column: Host) -> tuple[float, float]:
+    """Most of the draws, but not so much of a heavy tail that the bulk is squeezed into one bar."""
+    least, low, high, most = np.quantile(column, [0.0005, 0.1, 0.9, 0.9995])
+    least, most = max(least, low - 3 * (high - low)), min(most, high + 3 * (high - low))
+    return (least, most) if least < most else (least - 0.5, most + 0.5)
+
+
+def plot_draws(draws: dict[str, Host], names: Sequence[str] | str | None, report: Report) -> Any:
+    columns = {name: column.astype(float) for name, column in _chosen(draws, names).items()}
+    count, limits = len(columns), [_limits(column) for column in columns.values()]
+    side = max(4.0, 1.7 * count + 0.6)
+    figure, axes = _pyplot().subplots(count, count, figsize=(side, side), squeeze=False, layout="constrained")
+    for row, (row_name, y) in enumerate(columns.items()):
+        for column, (column_name, x) in enumerate(columns.items()):
+            panel = axes[row, column]
+            if column > row:
+                panel.set_visible(False)
+                continue
+            if column == row:
+                panel.hist(x, bins=40, range=limits[row], color=INK, histtype="stepfilled")
+                panel.set_yticks([])
+                panel.spines["left"].set_visible(False)
+            else:
+                panel.plot(x[:POINTS_SHOWN], y[:POINTS_SHOWN], ".", color=INK, ms=2, alpha=0.25, rasterized=True)
+                panel.set_ylim(limits[row])
+                panel.set_ylabel(row_name if column == 0 else "", parse_math=False)
+            panel.set_xlim(limits[column])
+            panel.set_xlabel(column_name if row == count - 1 else "", parse_math=False)
+            panel.spines[["top", "right"]].set_visible(False)
+            panel.tick_params(labelbottom=row == count - 1, labelleft=column == 0, labelsize=8)
+    if not report.reliable:
+        figure.suptitle("Not reliable: see result.report", color=ALARM)
+    return figure
+
+
+def plot_shells(families: list[Family]) -> Any:
+    """One column for each mode."""
+    size = (3.0 + 4.0 * len(families), 7.5)
+    figure, axes = _pyplot().subplots(3, len(families), figsize=size, squeeze=False, sharex="col", layout="constrained")
+    log_total = logsumexp([family.log_mass for family in families])
+    for n, (family, (mass, bounds, acceptance)) in enumerate(zip(families, axes.T, strict=True)):
+        envelope, tally, geometry = family.envelope, family.tally, family.envelope.geometry
+        shells = np.arange(len(geometry))
+        style = {"drawstyle": "steps-mid"}
+        weights = np.exp(envelope.log_weights - log_total)
+        with np.errstate(all="ignore"):
+            mean = envelope.log_masses - geometry.log_volumes
+            above = weights * (tally.mean_weights - tally.acceptance)
+            mass.semilogy(shells, weights, color=ACCENT, label="envelope", **style)
+            mass.semilogy(shells, weights * tally.mean_weights, color=INK, label="target", **style)
+            mass.semilogy(shells[above > 0], above[above > 0], "v", color=ALARM, label="above the envelope")
+            bounds.plot(shells, envelope.bounds - mean, color=ACCENT, label="bound S", **style)
+            bounds.plot(shells, envelope.lowest - mean, color=INK, label="minimum s", **style)
+        mass.set(ylabel="share of the mass", title=f"mode {n + 1}" if len(families) > 1 else "")
+        mass.set_ylim(1e-8, max(1.0, 3 * weights.max()))
+        bounds.set_yscale("symlog", linthresh=1.0)
+        bounds.set(ylabel="log of bound / shell's mean", ylim=(-100, 100))
+        acceptance.plot(shells, tally.acceptance, color=INK, **style)
+        acceptance.set(
+            ylabel="acceptance", ylim=(0, 1.02), xlabel="shell, labelled by its inner radius in latent space"
+        )
+        ticks = np.unique(np.linspace(0, len(shells) - 1, 8).astype(int))
+        acceptance.set_xticks(ticks, [f"{radius:.3g}" for radius in np.exp(geometry.edges[ticks])])
+        for panel in (mass, bounds):
+            panel.legend(frameon=False, fontsize=8)
+    return figure

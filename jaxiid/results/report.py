@@ -1,0 +1,83 @@
+"""How far the draws may be from the target, and what they cost."""
+
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from jaxiid.execution.node import PyTree
+from jaxiid.execution.runner import Cost
+
+
+class ModeReport(NamedTuple):
+    location: PyTree  # shaped like one draw
+    mass: float
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """The checks on one set of draws. No check can see a mode that nothing visited.
+
+    Attributes:
+        reliable: Every check passed, and `tv_error` is within `tolerance`.
+        problems: Sentences, each a cause and what to try. Empty when reliable.
+        tv_error: An upper estimate of the total-variation distance from one draw's law to the target.
+        log_evidence: The log of the normalising constant.
+        log_evidence_se: Its standard error.
+        evaluations_per_draw: Density evaluations for each draw, set-up aside.
+        chain_share: The share of draws made by a residual chain; 0 under "rejection".
+        modes: The `location` and `mass` of each mode, heaviest first.
+        transport: Which transport was used.
+        stages: The `evaluations` and `seconds` of each stage.
+        nan_count: How many proposals and probes met a NaN, which counts as zero density.
+        nan_example: One such point, or None.
+        partial: Drawing was interrupted, so there are fewer draws than were asked for.
+    """
+
+    problems: tuple[str, ...]
+    tv_error: float
+    tolerance: float
+    log_evidence: float
+    log_evidence_se: float
+    evaluations_per_draw: float
+    chain_share: float
+    num_draws: int
+    method: str
+    transport: str
+    modes: tuple[ModeReport, ...]
+    stages: Mapping[str, Cost]
+    nan_count: int
+    nan_example: PyTree
+    partial: bool
+    _nan_text: str = field(default="", repr=False)
+
+    @property
+    def reliable(self) -> bool:
+        return not self.problems
+
+    def __str__(self) -> str:
+        chains = f", {self.chain_share:.1%} by chains" if self.method == "minorization" else ""
+        rows = {
+            "TV error": f"{self.tv_error:.1e} (upper estimate; tolerance {self.tolerance:g})",
+            "log evidence": f"{self.log_evidence:.4f} ± {self.log_evidence_se:.1e}",
+            "cost": f"{self.evaluations_per_draw:.3g} evaluations a draw, by {self.method}{chains}",
+            "transport": self.transport,
+            "modes": f"{len(self.modes)}, with masses " + ", ".join(f"{mode.mass:.3g}" for mode in self.modes),
+            "NaN": f"at {self.nan_count:,} points, taken as zero density; one is {self._nan_text}",
+            "seconds": ", ".join(f"{name} {cost.seconds:.1f}" for name, cost in self.stages.items()),
+        }
+        hidden = {"modes": len(self.modes) == 1, "NaN": not self.nan_count}
+        verdict = "reliable" if self.reliable else "PARTIAL" if self.partial else "NOT RELIABLE"
+        subject = f"{self.num_draws:,} independent draws" if self.num_draws or self.partial else "Set-up"
+        lines = [f"{subject}: {verdict}"]
+        lines += [f"  {label:13} {text}" for label, text in rows.items() if not hidden.get(label)]
+        lines += [textwrap.fill(text, 100, initial_indent="  ! ", subsequent_indent="    ") for text in self.problems]
+        return "\n".join(lines)
+
+    __repr__ = __str__
+
+    def scalars(self) -> dict[str, Any]:
+        """The fields that are numbers or text."""
+        return {
+            name: value for name, value in vars(self).items() if isinstance(value, int | float | str) and name[0] != "_"
+        }

@@ -1,0 +1,109 @@
+"""A table of the posterior's moments and quantiles."""
+
+import html
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from jaxiid.execution.node import Host
+from jaxiid.models.layout import entry_names
+from jaxiid.results.report import Report
+
+ROWS_SHOWN = 60
+
+
+def columns_of(draws: dict[str, Host]) -> dict[str, Host]:
+    """One vector of draws for each scalar entry."""
+    return {
+        entry: column
+        for name, leaf in draws.items()
+        for entry, column in zip(entry_names(name, leaf.shape[1:]), leaf.reshape(len(leaf), -1).T, strict=True)
+    }
+
+
+class Summary(Mapping[str, dict[str, float]]):
+    """Prints as a table. `summary["a"]["mean"]` reads a cell, and `pandas.DataFrame(dict(summary)).T` converts it."""
+
+    def __init__(self, rows: dict[str, dict[str, float]], footer: str) -> None:
+        self._rows, self._footer = rows, footer
+
+    def __getitem__(self, name: str) -> dict[str, float]:
+        return self._rows[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._rows)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def _cells(self, most: int | None) -> list[list[str]]:
+        header = ["", *next(iter(self._rows.values()))]
+        # A control character in a name would break the table, or drive the terminal.
+        body = [[name if name.isprintable() else repr(name), *_formatted(row)] for name, row in self.items()]
+        if most and len(body) > most:
+            body[most // 2 : -most // 2] = [["…"] * len(header)]
+        return [header, *body]
+
+    def _text(self, most: int | None) -> str:
+        cells = self._cells(most)
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = ("  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells)
+        return "\n".join([*lines, self._footer])
+
+    def __str__(self) -> str:
+        return self._text(None)
+
+    def __repr__(self) -> str:
+        return self._text(ROWS_SHOWN)
+
+    def _repr_html_(self) -> str:
+        def line(cells: list[str], tag: str) -> str:
+            first, *rest = map(html.escape, cells)
+            return f"<tr><th>{first}</th>" + "".join(f"<{tag}>{cell}</{tag}>" for cell in rest) + "</tr>"
+
+        header, *body = self._cells(ROWS_SHOWN)
+        rows = "".join(line(cells, "td") for cells in body)
+        return (
+            f"<table><thead>{line(header, 'th')}</thead><tbody>{rows}</tbody></table><p>{html.escape(self._footer)}</p>"
+        )
+
+
+def _formatted(row: dict[str, float]) -> list[str]:
+    """To about the digits that the draws support."""
+    error = min(row["mcse_mean"], row.get("mcse_quantile") or np.inf)
+    decimals = int(-np.floor(np.log10(error))) if 0 < error < np.inf else 3
+
+    def cell(name: str, value: float) -> str:
+        if name.startswith("mcse"):
+            return f"{value:.2g}"
+        if -3 <= decimals <= 7 or not np.isfinite(value) or not value:
+            return f"{value:.{np.clip(decimals, 0, 7)}f}"
+        return f"{value:.{int(np.clip(np.log10(abs(value)) + decimals, 1, 15))}e}"
+
+    return [cell(name, value) for name, value in row.items()]
+
+
+def _row(column: Host, levels: Host) -> dict[str, float]:
+    x, count = column.astype(float), len(column)
+    squares = (x - x.mean()) ** 2
+    sd = np.sqrt(squares.sum() / (count - 1))
+    # A sample quantile's level is off by a binomial error; the largest resulting error is reported.
+    slack = np.sqrt(levels * (1 - levels) / count)
+    low, quantiles, high = np.quantile(x, np.clip([levels - slack, levels, levels + slack], 0, 1))
+    row = {"mean": x.mean(), "sd": sd} | {f"{100 * level:g}%": q for level, q in zip(levels, quantiles, strict=True)}
+    row |= {"mcse_mean": sd / count**0.5, "mcse_sd": squares.std() / (2 * sd * count**0.5) if sd else 0.0}
+    if len(levels):
+        row["mcse_quantile"] = (high - low).max() / 2
+    return {name: float(value) for name, value in row.items()}
+
+
+def summarise(draws: dict[str, Host], quantiles: Sequence[float], report: Report) -> Summary:
+    levels = np.atleast_1d(np.asarray(quantiles, float))
+    if not ((levels > 0) & (levels < 1)).all():
+        raise ValueError(f"quantiles must lie between 0 and 1, such as (0.025, 0.975), not {quantiles!r}.")
+    if report.num_draws < 2:
+        raise ValueError("A summary needs at least two draws.")
+    verdict = "reliable" if report.reliable else "NOT RELIABLE: see result.report"
+    with np.errstate(all="ignore"):
+        rows = {name: _row(column, levels) for name, column in columns_of(draws).items()}
+    return Summary(rows, f"{report.num_draws:,} independent draws, {verdict}")

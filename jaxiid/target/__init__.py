@@ -1,1 +1,0 @@
-"""A user's function as a density on flat vectors: tracing, pytrees, constraints and NumPyro."""
