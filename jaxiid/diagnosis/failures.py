@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtri
 
-from jaxiid.diagnosis.wording import combination
+from jaxiid.diagnosis.wording import combination, listed
 from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
 from jaxiid.latent.decoding import Decoder
@@ -60,16 +60,11 @@ def failure(run: Runner, rng: Rng, attempt: Attempt, mode: Mode, decoder: Decode
     )
 
 
-def uncovered_problem(run: Runner, rng: Rng, family: Family, component: Mode, decoder: Decoder) -> str:
-    """Name the parameters along which mass lies outside the envelope."""
-    x, whole = typical_points(run, family), Latent.plain(run, family.envelope.piece.base)
-    found = whole.free_points(component.bulk.colour(rng.standard_normal((64, whole.dim))))
-    reach = np.median(abs(found - np.median(x, axis=0)), axis=0) / spread_of(x)
-    names = [decoder.model.layout.coordinate_names[n] for n in np.argsort(-reach)[:6] if reach[n] > reach.max() / 3]
+def uncovered_problem(coordinates: Host, names: list[str]) -> str:
     return (
-        f"Some mass lies outside the envelope, where {', '.join(names)} "
-        "reach further than in the draws. If a prior is a mixture of a spike and a slab, fit each case as a model of "
-        "its own; otherwise reparametrise these parameters, or tighten their priors."
+        f"Some mass lies outside the envelope, where {listed(names, coordinates)} reach further than in the draws. If "
+        "a prior is a mixture, such as of a spike and a slab, fit each case as a model of its own; otherwise "
+        "reparametrise these parameters, or tighten their priors."
     )
 
 

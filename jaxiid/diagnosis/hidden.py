@@ -57,7 +57,7 @@ def _undefined_inside(run: Runner, rng: Rng, family: Family, decoder: Decoder, t
         return None
     base = family.envelope.piece.base
     whole, u = Latent.plain(run, base), Latent(run, family.envelope.piece).base_points(family.typical)
-    one, other = u[rng.integers(len(u), size=(2, base.effort.hole_probes))]
+    one, other = u[rng.integers(len(u), size=(2, min(base.effort.hole_probes, 2**23 // base.dim)))]
     _, x, value = whole.evaluate(one + rng.random((len(one), 1)) * (other - one))
     if np.isnan(value).mean() <= tolerance / 3:
         return None

@@ -50,8 +50,10 @@ def rounding_error(run: Runner, rng: Rng, family: Family, decoder: Decoder) -> R
 
 def _noise(latent: Latent, z: Host, moves: Host) -> float:
     """Three stencils apart from one another, so that a true step or kink, which spoils one, is outvoted."""
-    places = STEP * (np.arange(5) + 8.0)[:, None, None, None] * moves
-    log_density, _, value = latent.evaluate((z + places).reshape(-1, latent.dim))
+    # They are straight in base space, since a transport need not be smooth.
+    u, moved = latent.base_points(z), latent.base_points((z + 12 * STEP * moves).reshape(-1, latent.dim))
+    places = u + (np.arange(5) + 8.0)[:, None, None, None] / 12 * (moved.reshape(moves.shape) - u)
+    log_density, _, value = Latent.plain(latent.run, latent.base).evaluate(places.reshape(-1, latent.dim))
     values = log_density.reshape(5, 3, -1)
     differences = abs(np.tensordot(STENCIL, values - values[0], 1))
     noise = np.minimum(np.median(np.nan_to_num(differences, nan=0.0, posinf=0.0), axis=0), 1.0)

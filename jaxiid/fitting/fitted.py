@@ -15,6 +15,7 @@ from jaxiid.methods.masses import Masses
 from jaxiid.methods.minorization import LEAST_CHANCE, LEAST_CHANCE_HAND_SET, Minorization
 from jaxiid.models.model import Model
 from jaxiid.pilot.laplace import Mode
+from jaxiid.pilot.structure import Structure
 from jaxiid.shells.checks import Family
 from jaxiid.shells.normals import COARSE_CUT
 
@@ -27,6 +28,7 @@ class Fitted:
     pilot: str
     transport: str  # in words
     modes: list[Mode]
+    structure: Structure | None  # if so, the modes are those of the hubs' marginal
     peaks: Host  # of the modes, in free coordinates
     families: list[Family]  # one for each mode
     masses: Masses | None  # under the minorization method

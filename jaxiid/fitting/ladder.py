@@ -10,6 +10,7 @@ from jaxiid.execution.node import Rng
 from jaxiid.fitting.examiner import Examiner
 from jaxiid.fitting.outcomes import NewModes
 from jaxiid.latent.density import Piece
+from jaxiid.pilot.structure import Structure
 from jaxiid.pilot.warmup import Visits
 from jaxiid.pilot.widened import Widened
 from jaxiid.shells.attempt import Attempt
@@ -25,8 +26,9 @@ class Footing:
 
     examiner: Examiner
     rng: Rng
-    piece: Piece  # through the pilot's affine map
+    piece: Piece  # through the pilot's affine map; of the hubs alone, if there is a structure
     visits: Visits  # in its latent space
+    structure: Structure | None
     alone: bool  # whether this is the only mode
     attempts: list[Attempt] = field(default_factory=list)  # so far
 
@@ -51,7 +53,8 @@ class Rung(Protocol):
         """Ever better candidates, for as long as they fail. Each one's attempt is in `footing` before the next."""
 
 
-def climb(footing: Footing, ladder: tuple[Rung, ...]) -> Attempt | NewModes:
+def climb(footing: Footing, ladder: tuple[Rung, ...]) -> Attempt | NewModes | None:
+    """None if no rung had anything to propose."""
     attempts, tolerance = footing.attempts, footing.examiner.tolerance
     for rung in ladder:
         if attempts and attempts[-1].passes(tolerance) and attempts[-1].cost <= rung.cost(footing):
@@ -65,7 +68,7 @@ def climb(footing: Footing, ladder: tuple[Rung, ...]) -> Attempt | NewModes:
             attempts.append(attempt)
             if attempt.passes(tolerance):
                 break
-    return _best(attempts, tolerance)
+    return _best(attempts, tolerance) if attempts else None
 
 
 def _enclosed(footing: Footing, candidate: Candidate) -> Attempt | NewModes:
@@ -79,7 +82,7 @@ def _enclosed(footing: Footing, candidate: Candidate) -> Attempt | NewModes:
         return attempt
     envelope, probes = attempt.envelope, candidate.probes
     shell, log_ratio = envelope.geometry.locate(probes.points, probes.values)
-    goal = footing.examiner.tolerance / envelope.piece.base.effort.flow_margin
+    goal = footing.examiner.tolerance / envelope.piece.effort.flow_margin
     lift = np.clip(probes.lift(log_ratio - envelope.bounds[shell], goal), 0, MAX_LIFT)
     return replace(attempt, envelope=replace(envelope, bounds=envelope.bounds + lift))
 

@@ -21,6 +21,11 @@ class LeakingWalls:
 
 
 @dataclass(frozen=True)
+class WrongRoute:
+    """The fit through the hubs failed, or the one without them did, and the other is still to be tried."""
+
+
+@dataclass(frozen=True)
 class Enclosed:
     """The best attempt for each mode, which may have failed its test, and any mass found outside them all."""
 
@@ -28,4 +33,4 @@ class Enclosed:
     uncovered: Uncovered
 
 
-Outcome: TypeAlias = NewModes | LeakingWalls | Enclosed
+Outcome: TypeAlias = NewModes | LeakingWalls | WrongRoute | Enclosed

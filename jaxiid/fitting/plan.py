@@ -83,6 +83,10 @@ class Plan:
         return rungs.BY_NAME.get(self.transport or ("affine" if self.shells else None), rungs.AUTOMATIC)
 
     @property
+    def seeks_hubs(self) -> bool:
+        return self.ladder is rungs.AUTOMATIC and self.pilot != "tmcmc"
+
+    @property
     def chosen(self) -> bool:
         """Whether the user chose the transport."""
         return self.transport is not None

@@ -5,13 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from jaxiid.diagnosis.hidden import walls_leak
+from jaxiid.diagnosis.structure import unsolvable
 from jaxiid.execution.errors import SamplingError
 from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
 from jaxiid.fitting.examiner import Examiner
 from jaxiid.fitting.fitted import Fitted
+from jaxiid.fitting.hubs import find_routes, locate_hubs, refuse_if_too_large
 from jaxiid.fitting.ladder import HOPELESS_COST, Footing, climb
-from jaxiid.fitting.outcomes import Enclosed, LeakingWalls, NewModes, Outcome
+from jaxiid.fitting.outcomes import Enclosed, LeakingWalls, NewModes, Outcome, WrongRoute
 from jaxiid.fitting.plan import Plan
 from jaxiid.fitting.start import checked_starts, framed, guard_against_deadlock, in_base, locate
 from jaxiid.fitting.state import State
@@ -21,10 +23,11 @@ from jaxiid.latent.host import Latent
 from jaxiid.models.model import Model
 from jaxiid.pilot.modes import MAX_MODES, shares_of
 from jaxiid.pilot.probes import with_traceable_gradient
-from jaxiid.pilot.warmup import warm_up
+from jaxiid.pilot.warmup import Visits, warm_up
 from jaxiid.shells.attempt import Attempt
 from jaxiid.shells.checks import Family
-from jaxiid.shells.coverage import Uncovered, uncovered_mass
+from jaxiid.shells.coverage import Uncovered, uncovered_by_families
+from jaxiid.shells.hub_coverage import uncovered_by_hubs
 from jaxiid.transport.box import Box
 
 SET_UP_WORK, LEAST_SET_UP_BUDGET = 2e12, 5e6  # the default budget: rough nanoseconds, but no fewer evaluations
@@ -32,19 +35,27 @@ SET_UP_WORK, LEAST_SET_UP_BUDGET = 2e12, 5e6  # the default budget: rough nanose
 
 def set_up(run: Runner, rng: Rng, model: Model, starts: Host, plan: Plan, salt: str) -> Fitted:
     """`starts` are init and then any others, in free coordinates."""
+    if not plan.seeks_hubs:
+        refuse_if_too_large(model.dim)
     plain = _plain(run, model)
     guard_against_deadlock(run, plain)
     run.ledger.budget = plan.max_evaluations or max(LEAST_SET_UP_BUDGET, SET_UP_WORK / plain.work)
-    state = State(run=run, rng=rng, model=model, plan=plan, starts=starts, salt=salt, base=plain, modes=[])
+    state = State(
+        run=run, rng=rng, model=model, plan=plan, starts=starts, salt=salt, base=plain, modes=[], routes=[None]
+    )
     with run.stage("modes"):
         state = replace(state, starts=state.lead(checked_starts, plain, starts, state.decoder))
-    return _fit(_located(state, plain, use_walls=True))
+        if plan.seeks_hubs:
+            state = replace(state, routes=state.lead(find_routes, plain, state.starts[0]))
+    return _fit(_located(state, use_walls=True))
 
 
 def repair(run: Runner, rng: Rng, fitted: Fitted, families: list[Family]) -> Fitted:
     """After draws have shown an envelope to be too low. `families` hold the draws' tallies as well."""
     known = {name: getattr(fitted, name) for name in ("model", "plan", "starts", "salt", "base", "modes")}
-    return replace(_fit(State(run=run, rng=rng, families=families, **known)), clipped=fitted.clipped)
+    return replace(
+        _fit(State(run=run, rng=rng, families=families, routes=[fitted.structure], **known)), clipped=fitted.clipped
+    )
 
 
 def _fit(state: State) -> Fitted:
@@ -53,7 +64,9 @@ def _fit(state: State) -> Fitted:
             case NewModes(modes):
                 state = replace(state, modes=modes, restarts=state.restarts + 1, families=None)
             case LeakingWalls():
-                state = _located(state, _plain(state.run, state.model), use_walls=False)
+                state = _located(state, use_walls=False)
+            case WrongRoute():
+                state = _located(replace(state, routes=state.routes[1:]), use_walls=True)
             case Enclosed(attempts, uncovered):
                 return conclude(state, attempts, uncovered)
 
@@ -62,8 +75,14 @@ def _plain(run: Runner, model: Model) -> Base:
     return with_traceable_gradient(Base.of(model.density, None, run.devices[0].platform))
 
 
-def _located(state: State, plain: Base, use_walls: bool) -> State:
+def _located(state: State, use_walls: bool) -> State:
     """With the base space, and the modes in it."""
+    plain, names = _plain(state.run, state.model), state.model.layout.coordinate_names
+    if state.structure:
+        with state.run.stage("modes"):
+            modes = state.lead(locate_hubs, plain, state.structure, state.starts, names, state.plan.tolerance)
+        return replace(state, base=plain, modes=modes, restarts=0, families=None)
+    refuse_if_too_large(plain.dim)
     frame = state.plan.frame and state.plan.frame.bind(state.model.layout)
     with state.run.stage("modes"):
         found = state.lead(locate, plain, frame, state.starts, state.decoder, state.plan.tolerance, use_walls)
@@ -82,23 +101,31 @@ def _enclose_every_mode(state: State) -> Outcome:
         resumed = zip(state.examiners, map(Attempt.resuming, state.families), strict=True)
         outcomes = (examiner.test(attempt, HOPELESS_COST) for examiner, attempt in resumed)
     else:
-        shares = state.lead(lambda run, rng: shares_of(Latent.plain(run, state.base), state.modes, rng))
+        shares = state.lead(lambda run, rng: shares_of(state.mode_space(run), state.modes, rng, state.hubs))
         pieces = (Piece(state.base, mode.bulk, share) for mode, share in zip(state.modes, shares, strict=True))
         outcomes = (_enclose_mode(state, *pair) for pair in zip(state.examiners, pieces, strict=True))
     attempts = []
     for outcome in outcomes:
-        if isinstance(outcome, NewModes):
+        if not isinstance(outcome, Attempt):
             return outcome
         attempts.append(outcome)
     return _look_outside(state, attempts)
 
 
-def _enclose_mode(state: State, examiner: Examiner, piece: Piece) -> Attempt | NewModes:
-    rng = state.rng.spawn(1)[0]
-    with state.run.stage("pilot"):
-        affine, visits = state.run.lead(lambda run: warm_up(Latent(run, piece), rng, state.pilot))
-    footing = Footing(examiner=examiner, rng=rng, piece=piece.through(affine), visits=visits, alone=piece.share is None)
-    return climb(footing, state.plan.ladder)
+def _enclose_mode(state: State, examiner: Examiner, piece: Piece) -> Attempt | Outcome:
+    rng, visits = state.rng.spawn(1)[0], Visits.none(piece.base.dim)
+    if not state.structure:
+        with state.run.stage("pilot"):
+            affine, visits = state.run.lead(lambda run: warm_up(Latent(run, piece), rng, state.pilot))
+        piece = piece.through(affine)
+    footing = Footing(
+        examiner=examiner, rng=rng, piece=piece, visits=visits, structure=state.structure, alone=piece.share is None
+    )
+    if outcome := climb(footing, state.plan.ladder):
+        return outcome
+    if state.routes[1:]:
+        return WrongRoute()
+    raise SamplingError(unsolvable(state.hubs, state.model.layout.coordinate_names))
 
 
 def _look_outside(state: State, attempts: list[Attempt]) -> Outcome:
@@ -106,17 +133,21 @@ def _look_outside(state: State, attempts: list[Attempt]) -> Outcome:
     families, tolerance = [attempt.family for attempt in attempts if attempt.family], state.plan.tolerance
 
     def probe(run: Runner, rng: Rng) -> Uncovered:
-        prior = state.model.prior_points(int(rng.integers(2**32)), state.base.effort.prior_points)
-        points = in_base(run, state.base, np.r_[state.starts, prior])
-        return uncovered_mass(run, rng, families, state.modes, state.model.layout.groups, points, tolerance / 20)
+        prior = state.model.prior_points(int(rng.integers(2**32)), state.mode_space(run).base.effort.prior_points)
+        known = families, state.modes, state.model.layout.groups, in_base(run, state.base, np.r_[state.starts, prior])
+        if state.structure:
+            return uncovered_by_hubs(run, rng, state.structure, *known, tolerance / 20)
+        return uncovered_by_families(run, rng, *known, tolerance / 20)
 
-    with state.run.stage("checks"):
-        uncovered = state.lead(probe) if len(families) == len(attempts) else Uncovered(0.0, None)
     passed = all(
         attempt.passes(examiner.tolerance) for attempt, examiner in zip(attempts, state.examiners, strict=True)
     )
+    if state.routes[1:] and not passed:
+        return WrongRoute()
+    with state.run.stage("checks"):
+        uncovered = state.lead(probe) if len(families) == len(attempts) else Uncovered(0.0)
     if uncovered.component and uncovered.share > tolerance / 2 and passed and state.may_restart:
         return NewModes(sorted([*state.modes, uncovered.component], key=lambda mode: -mode.log_mass))
     if isinstance(state.base.frame, Box) and state.lead(walls_leak, _plain(state.run, state.model), families):
         return LeakingWalls()
-    return Enclosed(attempts, uncovered)
+    return WrongRoute() if state.routes[1:] and uncovered.share > tolerance else Enclosed(attempts, uncovered)

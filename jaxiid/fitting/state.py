@@ -17,7 +17,9 @@ from jaxiid.latent.density import Base, Piece
 from jaxiid.latent.host import Latent
 from jaxiid.models.model import Model
 from jaxiid.pilot.laplace import Mode
+from jaxiid.pilot.marginal import Marginal, Solver
 from jaxiid.pilot.modes import MAX_MODES, ModeSearch
+from jaxiid.pilot.structure import Structure
 from jaxiid.shells.checks import Family
 
 Found = TypeVar("Found")
@@ -37,8 +39,21 @@ class State:
     salt: str
     base: Base
     modes: list[Mode]
+    routes: list[Structure | None]  # the one being tried, and then any others
     restarts: int = 0
     families: list[Family] | None = None  # envelopes to resume from, one for each mode
+
+    @property
+    def structure(self) -> Structure | None:
+        return self.routes[0]
+
+    @property
+    def hubs(self) -> Host | None:
+        return np.asarray(self.structure.partition.hubs) if self.structure else None
+
+    def mode_space(self, run: Runner) -> Latent:
+        """The density whose modes `modes` are."""
+        return Marginal(Solver(run, self.base, self.structure)) if self.structure else Latent.plain(run, self.base)
 
     @property
     def pilot(self) -> str:
@@ -75,8 +90,12 @@ class State:
 
     def search_modes(self, piece: Piece, z: Host) -> NewModes | None:
         def search(run: Runner, rng: Rng) -> NewModes | None:
-            found = ModeSearch(Latent.plain(run, self.base), rng, self.modes, self.plan.tolerance)
-            found.search_from(Latent(run, piece).base_points(z[: self.base.effort.restart_points]))
+            space = self.mode_space(run)
+            found, u = (
+                ModeSearch(space, rng, self.modes, self.plan.tolerance),
+                Latent(run, piece).base_points(z[: space.base.effort.restart_points]),
+            )
+            found.search_from(u if self.hubs is None else u[:, self.hubs])
             known = all(any(new is old for old in self.modes) for new in found.modes)
             return None if known else NewModes(found.modes)
 

@@ -8,12 +8,16 @@ from scipy.special import softmax
 from jaxiid.diagnosis.failures import failure, uncovered_problem
 from jaxiid.diagnosis.hidden import hidden_problems
 from jaxiid.diagnosis.rounding import rounding_error, rounding_hint
+from jaxiid.diagnosis.structure import conditional_failure
 from jaxiid.execution.errors import SamplingError
+from jaxiid.execution.node import Host
+from jaxiid.execution.runner import Runner
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.state import State
 from jaxiid.latent.host import Latent
 from jaxiid.methods.masses import estimate_masses
 from jaxiid.methods.minorization import compile_chains
+from jaxiid.pilot.marginal import Solver
 from jaxiid.shells.attempt import Attempt
 from jaxiid.shells.checks import Family
 from jaxiid.shells.coverage import Uncovered
@@ -26,8 +30,7 @@ def conclude(state: State, attempts: list[Attempt], uncovered: Uncovered) -> Fit
         shares = softmax([family.log_mass for family in families])
         roundings = [state.lead(rounding_error, family, decoder) for family in families]
         problems = state.lead(hidden_problems, families, shares, decoder, plan.tolerance)
-        locs = np.array([mode.peak.loc for mode in state.modes])
-        peaks = run.lead(lambda run: Latent.plain(run, state.base).free_points(locs))
+        peaks = run.lead(_peaks, state)
     rounding = float(shares @ [each.total for each in roundings])
     spare = plan.tolerance - rounding - float(shares @ [family.excess for family in families])
     if spare < 0:  # otherwise a light mode's failure does no harm
@@ -44,6 +47,7 @@ def conclude(state: State, attempts: list[Attempt], uncovered: Uncovered) -> Fit
         pilot=state.pilot,
         transport=_describe_transport(state, families),
         modes=state.modes,
+        structure=state.structure,
         peaks=peaks,
         families=families,
         masses=masses,
@@ -60,8 +64,11 @@ def conclude(state: State, attempts: list[Attempt], uncovered: Uncovered) -> Fit
 
 def _judged(state: State, attempts: list[Attempt], uncovered: Uncovered) -> tuple[list[Family], list[str]]:
     """The tested envelopes, each charged with the uncovered mass, and why any failed."""
+    names = state.model.layout.coordinate_names
     failures = [
-        state.lead(failure, attempt, mode, state.decoder, state.plan.chosen)
+        state.lead(conditional_failure, attempt, state.structure, names)
+        if state.structure
+        else state.lead(failure, attempt, mode, state.decoder, state.plan.chosen)
         for attempt, mode, examiner in zip(attempts, state.modes, state.examiners, strict=True)
         if not attempt.passes(examiner.tolerance)
     ]
@@ -71,8 +78,16 @@ def _judged(state: State, attempts: list[Attempt], uncovered: Uncovered) -> tupl
         opening = f"One draw would take about {cost:.0e} evaluations." if cost > 100 else "No envelope fits."
         raise SamplingError(" ".join([opening, *failures]) + rounding_hint(state.modes[0]))
     if uncovered.share > state.plan.tolerance:
-        failures.append(state.lead(uncovered_problem, families[0], uncovered.component, state.decoder))
+        failures.append(uncovered_problem(uncovered.coordinates, names))
     return families, failures
+
+
+def _peaks(run: Runner, state: State) -> Host:
+    """In free coordinates. With hubs, the rest lie at their mode given those of the marginal."""
+    locs = np.array([mode.peak.loc for mode in state.modes])
+    if not state.structure:
+        return Latent.plain(run, state.base).free_points(locs)
+    return np.c_[locs, Solver(run, state.base, state.structure).solve(locs).modes][:, state.structure.partition.places]
 
 
 def _describe_transport(state: State, families: list[Family]) -> str:

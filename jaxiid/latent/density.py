@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
-from jaxiid.execution.node import STATIC, Array, Node, precision
+from jaxiid.execution.node import STATIC, Array, Host, Node, precision
 from jaxiid.latent.effort import Effort, effort_for
 from jaxiid.models.graph import Graph, Traced, factorises_in_batches
 from jaxiid.transport.base import Transport
@@ -64,7 +65,7 @@ class Base(Node):
 
     @property
     def work(self) -> int:
-        return self.graph.work + (self.frame.work if self.frame else 0) + 30 * self.dim + self.dim**2 // 8
+        return self.graph.work + (self.frame.work if self.frame else 0) + 30 * self.dim + min(self.dim, 1000) ** 2 // 8
 
     @property
     def effort(self) -> Effort:
@@ -75,19 +76,17 @@ class Base(Node):
         value = self.density(x)
         return Evaluated(value + log_det, x, value)
 
-    def score(self, u: Array) -> tuple[jax.Array, jax.Array]:
-        def log_density(u: Array) -> jax.Array:
-            return self.evaluate(u).log_density
+    def score(self, u: Array) -> tuple[Evaluated, jax.Array]:
+        def log_density(u: Array) -> tuple[jax.Array, Evaluated]:
+            return (evaluated := self.evaluate(u)).log_density, evaluated
 
-        if self.gradient == "forward":
-            return log_density(u), jax.jacfwd(log_density)(u)
-        return jax.value_and_grad(log_density)(u)
+        return (jax.jacfwd if self.gradient == "forward" else jax.grad)(log_density, has_aux=True)(u)[::-1]
 
     def map(self, function: Callable[[Array], Any], rows: Array) -> Any:
         if self.lanes >= len(rows):
             return jax.vmap(function)(rows)
         if self.lanes > 1:
-            return jax.lax.map(function, rows, batch_size=self.lanes)
+            return jax.lax.map(function, rows, batch_size=math.gcd(self.lanes, len(rows)))  # a remainder compiles apart
         function = jax.jit(function)  # traced once for both uses
         blank = jax.tree.map(lambda a: jnp.full(a.shape, jnp.nan, a.dtype), jax.eval_shape(function, rows[0]))
         # One at a time, rows of padding can be skipped.
@@ -106,8 +105,16 @@ class Share(Node):
     heights: Array
     dofs: Array
     index: Array
+    axes: Array | None = None  # the coordinates that it looks at, if not all: a target's hubs
+
+    def log_shares(self, rows: Host) -> Host:
+        """On the host, of points in those coordinates."""
+        squares = (np.einsum("kij,nkj->nki", self.whiteners, rows[:, None] - self.locs) ** 2).sum(axis=2)
+        power = self.dofs + rows.shape[1]
+        return special.log_softmax(self.heights - power / 2 * np.log1p(squares / power), axis=1)[:, self.index]
 
     def log_share(self, u: Array) -> jax.Array:
+        u = u if self.axes is None else u[self.axes]
         squares = (jnp.einsum("kij,kj->ki", self.whiteners, u - self.locs, precision="highest") ** 2).sum(axis=1)
         power = self.dofs + u.size
         return jax.nn.log_softmax(self.heights - power / 2 * jnp.log1p(squares / power))[self.index]
@@ -128,8 +135,12 @@ class Piece(Node):
     def work(self) -> int:
         return self.base.work + self.transport.work + (self.share.whiteners.size // 8 if self.share else 0)
 
+    @property
+    def effort(self) -> Effort:
+        return effort_for(self.work)
+
     def _to_base(self, z: Array) -> tuple[jax.Array, jax.Array]:
-        u, log_det = self.transport.forward_rows(z)
+        u, log_det = self.transport.given(self.base).forward_rows(z)
         return u, log_det if self.share is None else log_det + jax.vmap(self.share.log_share)(u)
 
     def evaluate(self, z: Array) -> Evaluated:
@@ -137,10 +148,12 @@ class Piece(Node):
         log_density, x, value = self.base.map(self.base.evaluate, u)
         return Evaluated(_or_zero_density(log_density + extra, x), x, value)
 
-    def score(self, z: Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def score(self, z: Array) -> tuple[Evaluated, jax.Array]:
         (u, extra), transpose = jax.vjp(self._to_base, z)
-        log_density, gradient = self.base.map(self.base.score, u)
-        return _or_zero_density(log_density + extra, u), transpose((gradient, jnp.ones_like(extra)))[0], u
+        (log_density, x, value), gradient = self.base.map(self.base.score, u)
+        return Evaluated(_or_zero_density(log_density + extra, x), x, value), transpose(
+            (gradient, jnp.ones_like(extra))
+        )[0]
 
 
 def _or_zero_density(log_density: jax.Array, points: jax.Array) -> jax.Array:

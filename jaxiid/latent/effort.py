@@ -1,6 +1,6 @@
 """How far each search and check goes. They go further where evaluations cost next to nothing."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 # Work is counted in rough nanoseconds of one core. Below CHEAP, a call's overhead is as dear as a batch of points;
@@ -24,7 +24,8 @@ class Effort:
     false_slopes: int = _row(3, 2, 1)  # the same for starts that had not converged
     restart_points: int = _row(64, 32, 8)  # high points of an envelope that are searched from
     curvature_rounds: int = _row(7, 5, 2)  # rescalings of the Hessian at a peak
-    mass_points: int = _row(256, 128, 64)  # for a mode's rough mass
+    mass_points: int = _row(256, 128, 64)  # for a mode's rough mass; with none, it is Laplace's
+    structure_steps: int = _row(150, 150, 100)  # of the mean-field fit about which hubs are sought
 
     # The pilot and the flow
     pilot_chains: int = _row(256, 96, 32)
@@ -49,6 +50,7 @@ class Effort:
     probed_starts: int = _row(8, 4, 2)  # starts and prior draws above the envelope that get a normal of their own
     probed_normals: int = _row(4, 2, 1)  # modes that are widened, and widened normals that are followed up
     widened_groups: int = _row(60, 30, 9)
+    solved_probes: int = _row(512, 256, 128)  # values of the hubs at which a conditional transport is tried
 
     # Diagnosis
     wall_probes: int = _row(16384, 4096, 512)  # behind all the walls together
@@ -57,6 +59,12 @@ class Effort:
 
 
 _COLUMNS = [Effort(**{row.name: row.metadata["counts"][n] for row in fields(Effort)}) for n in range(3)]
+
+# Each value of the hubs' marginal takes dozens of gradients, but it is nearly normal, in few dimensions.
+MARGINAL = replace(
+    _COLUMNS[2], mode_starts=8, lbfgs_evaluations=20, restart_points=1, false_slopes=0, mass_points=0, probe_points=16,
+    probed_starts=1, widened_groups=0,
+)  # fmt: skip
 
 
 def effort_for(work: float) -> Effort:

@@ -1,52 +1,67 @@
-"""Evaluate a latent density from the host."""
+"""Evaluate a latent density from the host, at any number of rows, through programs of one fixed shape.
 
+The transport and the density are separate programs, so a new transport never compiles the density again. An affine
+map needs no program at all.
+"""
+
+import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxiid.execution.compilation import compiled
 from jaxiid.execution.node import Array, Host, precision
 from jaxiid.execution.runner import Runner
 from jaxiid.latent.density import Base, Evaluated, Piece, power_of_two
-from jaxiid.latent.effort import CHEAP
+from jaxiid.latent.effort import DEAR
 from jaxiid.transport.affine import Affine
-from jaxiid.transport.base import Transport
+from jaxiid.transport.base import Identity, Transport
+
+THREAD_WORK = 4e6  # rough nanoseconds that are worth handing to a thread
 
 
-def _base_points(piece: Piece, z: Array) -> jax.Array:
-    return piece.transport.forward_rows(z)[0]
+def _push(piece: Piece, z: Array) -> Any:
+    """Base points and log-Jacobians, and the function that carries gradients back."""
+    return jax.vjp(piece.transport.given(piece.base).forward_rows, z)
+
+
+def _pull(transpose: Any, gradients: Array) -> jax.Array:
+    return transpose((gradients, jnp.ones_like(gradients[:, 0])))[0]
 
 
 class Latent:
-    """Evaluate a piece from the host, at any number of rows, through programs of one fixed shape."""
-
     def __init__(self, run: Runner, piece: Piece) -> None:
         self.run, self.piece, self.base, self.dim = run, piece, piece.base, piece.base.dim
-        self._placed = jax.device_put(piece)
+        self._at_rest = jax.device_put(piece.through(Identity()))
         self._batch = power_of_two((1e6 if self.base.on_cpu else 1e9) / self.base.work, 8, 256)
 
     @classmethod
     def plain(cls, run: Runner, base: Base) -> "Latent":
-        return cls(run, Piece(base, Affine.identity(base.dim)))
+        return cls(run, Piece(base, Identity()))
 
-    def through(self, transport: Transport) -> "Latent":
-        return Latent(self.run, self.piece.through(transport))
+    def through(self, transport: Transport) -> Self:
+        other = copy.copy(self)
+        other.piece = self.piece.through(transport)
+        other.__dict__.pop("_placed", None)
+        return other
 
     def evaluate(self, z: Host) -> Evaluated:
-        return self._apply(Piece.evaluate, z)
+        u, log_det = self._to_base(z)
+        found = self._run(self._program(Piece.evaluate if self._values_apart else Piece.score), u)
+        if self._values_apart:
+            return found._replace(log_density=_or_nothing(found.log_density + log_det))
+        return found[0]._replace(log_density=_or_nothing(found[0].log_density + log_det))
 
     def values(self, z: Host) -> Host:
         """The latent log-density at points of shape (..., dim)."""
-        rows = z.reshape(-1, self.dim)
-        values = self._apply(Piece.score, rows)[0] if self._scores_are_free else self.evaluate(rows).log_density
-        return values.reshape(z.shape[:-1])
+        u, log_det = self._to_base(z.reshape(-1, self.dim))
+        return _or_nothing(self._at_base(u, False)[0] + log_det).reshape(z.shape[:-1])
 
     def base_points(self, z: Host) -> Host:
-        if isinstance(self.piece.transport, Affine):
-            return self.piece.transport.colour(z)
-        return self._apply(Piece.score, z)[2] if self._scores_are_free else self._apply(_base_points, z, charge=False)
+        return self._to_base(z)[0]
 
     def latent_points(self, u: Host) -> tuple[Host, Host]:
         """The inverse of `base_points`, and the transport's log-Jacobian there."""
@@ -57,41 +72,92 @@ class Latent:
 
     def raw_scores(self, z: Host) -> tuple[Host, Host]:
         """The log-density and its gradient, which may hold NaN."""
-        if self.base.gradient != "numeric":
-            return self._apply(Piece.score, z)[:2]
-        values, step = self.values(z), 1e-5 if precision() == np.float64 else 1e-2
-        moves = step * np.eye(self.dim)
-        rows = np.array_split(z, 1 + len(z) * self.dim**2 // 2**21)
-        right, left = (np.concatenate([self.values(some[:, None] + s * moves) for some in rows]) for s in (1, -1))
-        return values, difference(left, values[:, None], right) / step
+        transport = self.piece.transport
+        if self.base.gradient == "numeric":
+            return self._differences(z)
+        if isinstance(transport, Identity | Affine):
+            u, log_det = self._to_base(z)
+            values, gradients = self._at_base(u, True)
+            return values + log_det, gradients @ transport.scale if isinstance(transport, Affine) else gradients
+        push, score, pull = self._pusher(), self._program(Piece.score), compiled(_pull, self.base.graph)
+
+        def chained(rows: Host) -> Any:
+            (u, log_det), transpose = push(rows)
+            evaluated, gradients = score(u)
+            return evaluated.log_density, log_det, pull(transpose, gradients)
+
+        values, log_det, gradients = self._run(chained, z)
+        return _or_nothing(values + log_det), gradients
 
     def scores(self, z: Host) -> tuple[Host, Host]:
         """The log-density and its gradient, with zero where there is none."""
         values, gradients = self.raw_scores(z)
         return values, np.where(np.isfinite(gradients) & np.isfinite(values)[:, None], gradients, 0.0)
 
-    @property
-    def _scores_are_free(self) -> bool:
-        """For a cheap density, wasting gradients costs less than compiling a second program."""
-        return self.base.work < CHEAP and self.base.gradient != "numeric"
+    def _differences(self, z: Host) -> tuple[Host, Host]:
+        values, step = self.values(z), 1e-5 if precision() == np.float64 else 1e-2
+        moves = step * np.eye(self.dim)
+        rows = np.array_split(z, 1 + len(z) * self.dim**2 // 2**21)
+        right, left = (np.concatenate([self.values(some[:, None] + s * moves) for some in rows]) for s in (1, -1))
+        return values, difference(left, values[:, None], right) / step
 
-    def _apply(self, program: Callable[[Piece, Array], Any], z: Host, charge: bool = True) -> Any:
+    @property
+    def _values_apart(self) -> bool:
+        """Unless a density is dear, wasting its gradients costs less than compiling a second program."""
+        return self.base.work >= DEAR or self.base.gradient == "numeric"
+
+    def _to_base(self, z: Host) -> tuple[Host, Host | float]:
+        transport = self.piece.transport
+        if isinstance(transport, Identity):
+            return z, 0.0
+        if isinstance(transport, Affine):
+            return transport.colour(z), transport.log_det
+        push = self._pusher()
+        return self._run(lambda rows: push(rows)[0], z, charge=False)
+
+    def _at_base(self, u: Host, scored: bool) -> tuple[Host, Host]:
+        """The log-density, and if `scored` its gradient."""
+        if self._values_apart and not scored:
+            evaluate = self._program(Piece.evaluate)
+            return self._run(lambda rows: evaluate(rows).log_density, u), u
+        score = self._program(Piece.score)
+
+        def wanted(rows: Host) -> Any:
+            evaluated, gradients = score(rows)
+            return evaluated.log_density, gradients if scored else None
+
+        return self._run(wanted, u)
+
+    def _program(self, method: Callable[[Piece, Array], Any]) -> Callable[[Array], Any]:
+        call = compiled(method, self.base.graph)
+        return lambda rows: call(self._at_rest, rows)
+
+    def _pusher(self) -> Callable[[Array], Any]:
+        if "_placed" not in self.__dict__:
+            self._placed = Piece(self._at_rest.base, jax.device_put(self.piece.transport))
+        call = compiled(_push, self.base.graph)
+        return lambda rows: call(self._placed, rows)
+
+    def _run(self, program: Callable[[Host], Any], z: Host, charge: bool = True) -> Any:
         self.run.charge(len(z) * charge)
         count, batch = len(z), self._batch
-        padded = np.full(
-            (max(1, -(-count // batch)) * batch, self.dim), np.nan if self.base.lanes == 1 else 0, precision()
-        )
-        padded[:count] = z
-        call, batches = compiled(program, self.base.graph), padded.reshape(-1, batch, self.dim)
+        # One at a time, rows of NaN are skipped. Otherwise a true point is the cheapest and safest padding.
+        padded = np.empty((max(1, -(-count // batch)) * batch, self.dim), precision())
+        padded[:count], padded[count:] = z, z[0] if count and self.base.lanes > 1 else np.nan
+        batches = padded.reshape(-1, batch, self.dim)
 
         def evaluate(_: Runner, some: Host) -> list[Any]:
-            return [jax.tree.map(np.asarray, call(self._placed, rows)) for rows in some]
+            return [jax.tree.map(np.asarray, program(rows)) for rows in some]
 
-        step = max(1, int(4e6 // (batch * self.piece.work)))  # enough work to be worth a thread
+        step = max(1, int(THREAD_WORK // (batch * self.piece.work)))
         groups = [batches[start : start + step] for start in range(0, len(batches), step)]
         outputs = self.run.jobs(evaluate, groups) if len(groups) > 1 else [evaluate(self.run, batches)]
         parts = [part for group in outputs for part in group]
         return jax.tree.map(lambda *arrays: np.concatenate(arrays, dtype=float)[:count], *parts)
+
+
+def _or_nothing(log_density: Host) -> Host:
+    return np.where(np.isfinite(log_density), log_density, -np.inf)
 
 
 def difference(left: Host, middle: Host, right: Host) -> Host:

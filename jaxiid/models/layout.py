@@ -11,7 +11,8 @@ import numpy as np
 from jaxiid.execution.node import Array, Host, PyTree
 from jaxiid.models.supports import Shape, Support
 
-MAX_DIMENSION = 5000  # the transport holds a dense matrix, and fitting it takes cubic time
+MAX_DENSE_DIMENSION = 5000  # an affine map holds a dense matrix, and fitting it takes cubic time
+MAX_DIMENSION = 100_000  # of a sparse model; 10,000 draws of so many fill 7.5 GiB
 MAX_GROUPS = 64  # more than any probe widens
 
 
@@ -54,8 +55,8 @@ class Layout:
             raise ValueError(f"init holds no parameters: {init!r}. Pass a number, an array or a pytree of them.")
         if layout.dim > MAX_DIMENSION:
             raise ValueError(
-                f"The model has {layout.dim:,} parameters, and jaxiid's limit is {MAX_DIMENSION:,}. "
-                "Integrate some of them out, or use NUTS."
+                f"The model has {layout.dim:,} parameters, and jaxiid's limit is {MAX_DENSE_DIMENSION:,}, or "
+                f"{MAX_DIMENSION:,} for a sparse multilevel model. Integrate some of them out, or use NUTS."
             )
         return layout
 
@@ -77,7 +78,7 @@ class Layout:
     def constrained(self) -> bool:
         return any(type(support) is not Support for support in self.supports)
 
-    @property
+    @cached_property
     def coordinate_names(self) -> list[str]:
         return [e for name, shape in zip(self.names, self.free_shapes, strict=True) for e in entry_names(name, shape)]
 

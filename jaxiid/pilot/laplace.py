@@ -78,6 +78,8 @@ def find_mode(latent: Latent, start: Affine, rng: Rng, thorough: bool = True) ->
         rivals[1:] = [along_axes(latent, normal.loc, rivals[-1])]
         normal = curvature_normal(latent, rivals[1])
     peak = Mode(normal, float(height), normal, -np.inf)
+    if not latent.base.effort.mass_points:
+        return replace(peak, log_mass=peak.height + normal.log_det + latent.dim * np.log(2 * np.pi) / 2)
     endless = rivals[-1].deviations.min() < 4 * 2.0**-REACH  # at a pole, or down a neck
     if endless and not thorough:
         return peak
@@ -92,7 +94,7 @@ def find_mode(latent: Latent, start: Affine, rng: Rng, thorough: bool = True) ->
     # The peak may lie far from the mass, as in a funnel's neck, so try places on the way up as well.
     rivals += [along_axes(latent, trail[n], start) for n in (2, 6, 18) if n < len(trail)]
     if thorough and latent.base.gradient != "numeric":
-        rivals.append(mean_field(latent, start, rng))
+        rivals.append(Affine.diagonal(*mean_field(latent, start.loc, start.deviations, rng)))
     rival, rival_mass = _heaviest(latent, rivals, rng)
     if not thorough and log_mass == -np.inf:
         rival_mass -= NECK_DISCOUNT

@@ -49,7 +49,8 @@ class ModeSearch:
     def search_from(self, starts: Host) -> None:
         main, latent = self.modes[0], self._latent
         local = latent.through(main.bulk)
-        for some in np.array_split(starts, -(-len(starts) // LANES)):
+        for first in range(0, len(starts), LANES):
+            some = starts[first : first + LANES]
             reached = maximise(local, main.bulk.whiten(some), latent.base.effort.lbfgs_evaluations)
             points, values = main.bulk.colour(reached.points), reached.values - main.bulk.log_det
             # A lower peak than this would have to be 20,000 times wider along every axis to matter.
@@ -97,7 +98,7 @@ class ModeSearch:
             origin + np.geomspace(0.5, 100, 2 * part)[:, None] * rng.standard_normal((2 * part, dim)),
             # Symmetries of labels and signs are the commonest source of modes.
             -centres[:1],
-            [_mirrored(centre, rng) for centre in centres[1:part]],
+            np.reshape([_mirrored(centre, rng) for centre in centres[1:part]], (-1, dim)),
         ]
         centres = np.resize(centres, starts.shape)
         for _ in range(8):  # far starts overflow, or leave the support
@@ -112,11 +113,11 @@ def _mirrored(point: Host, rng: Rng) -> Host:
     return rng.permutation(point) if rng.random() < 0.5 else point * rng.choice([-1, 1], len(point))
 
 
-def shares_of(latent: Latent, modes: list[Mode], rng: Rng) -> list[Share | None]:
+def shares_of(latent: Latent, modes: list[Mode], rng: Rng, axes: Host | None) -> list[Share | None]:
     if len(modes) == 1:
         return [None]
     locs = np.array([mode.peak.loc for mode in modes])
     whiteners = np.array([mode.peak.moved_to(0 * locs[0]).whiten(np.eye(latent.dim)).T for mode in modes])
     heights = np.array([mode.height - modes[0].height for mode in modes])
     dofs = np.array([degrees_of_freedom(latent, mode, rng) for mode in modes])
-    return [Share(locs, whiteners, heights, dofs, np.array(index, np.int32)) for index in range(len(modes))]
+    return [Share(locs, whiteners, heights, dofs, np.array(index, np.int32), axes) for index in range(len(modes))]

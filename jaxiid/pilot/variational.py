@@ -2,23 +2,23 @@
 
 import numpy as np
 
-from jaxiid.execution.node import Rng
+from jaxiid.execution.node import Host, Rng
 from jaxiid.latent.host import Latent
-from jaxiid.transport.affine import Affine
 
 STEPS, PAIRS = 200, 4
 LEAST_PACE = 0.02
 
 
-def mean_field(latent: Latent, start: Affine, rng: Rng) -> Affine:
+def mean_field(
+    latent: Latent, loc: Host, scales: Host, rng: Rng, steps: int = STEPS, pairs: int = PAIRS
+) -> tuple[Host, Host]:
     """The diagonal normal with the highest evidence lower bound. Its entropy keeps it out of a neck.
 
     Each step goes by the gradient's sign alone (Rprop), since in a funnel its size spans many orders of magnitude.
     """
-    loc, scales = start.loc, start.deviations
     paces, last = np.full((2, latent.dim), 0.2), np.zeros((2, latent.dim))
-    for _ in range(STEPS):
-        half = rng.standard_normal((PAIRS, latent.dim))
+    for _ in range(steps):
+        half = rng.standard_normal((pairs, latent.dim))
         z = np.r_[half, -half]
         values, gradients = latent.scores(loc + scales * z)
         if np.isfinite(values).mean() < 0.5:
@@ -27,4 +27,4 @@ def mean_field(latent: Latent, start: Affine, rng: Rng) -> Affine:
         signs = np.sign([gradients.mean(axis=0), (scales * gradients * z + z**2).mean(axis=0)])
         paces, last = np.clip(paces * np.where(signs * last > 0, 1.25, 0.5), LEAST_PACE, [[100.0], [0.5]]), signs
         loc, scales = loc + scales * paces[0] * signs[0], scales * np.exp(paces[1] * signs[1])
-    return Affine.diagonal(loc, scales)
+    return loc, scales

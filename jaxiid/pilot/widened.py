@@ -15,6 +15,14 @@ from jaxiid.latent.host import Latent
 WIDENING = 1.9
 
 
+def widened_normals(rng: Rng, count: int, dim: int) -> tuple[Host, Host]:
+    """And their log-density, less a normal's constant. The leading axes shape the rest, so are widened most."""
+    chances = 0.7 / (1 + np.arange(dim) / 2) ** 1.5 + 0.3 / dim
+    z = rng.standard_normal((count, dim)) * np.where(rng.random((count, dim)) < chances, WIDENING, 1)
+    wide = np.log(chances / WIDENING) - (z / WIDENING) ** 2 / 2
+    return z, np.logaddexp(wide, np.log1p(-np.minimum(chances, 1)) - z**2 / 2).sum(axis=1)
+
+
 @dataclass(frozen=True)
 class Widened:
     points: Host
@@ -23,11 +31,7 @@ class Widened:
 
     @classmethod
     def draw(cls, latent: Latent, rng: Rng, count: int) -> "Widened":
-        """The leading axes, on which a flow conditions the rest, are widened most often."""
-        chances = 0.7 / (1 + np.arange(latent.dim) / 2) ** 1.5 + 0.3 / latent.dim
-        z = rng.standard_normal((count, latent.dim)) * np.where(rng.random((count, latent.dim)) < chances, WIDENING, 1)
-        wide = np.log(chances / WIDENING) - (z / WIDENING) ** 2 / 2
-        log_proposal = np.logaddexp(wide, np.log1p(-np.minimum(chances, 1)) - z**2 / 2).sum(axis=1)
+        z, log_proposal = widened_normals(rng, count, latent.dim)
         values = latent.values(z)
         return cls(z, values, np.nan_to_num(softmax(values - log_proposal)))
 

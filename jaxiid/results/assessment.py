@@ -5,6 +5,7 @@ from scipy.special import logsumexp
 
 from jaxiid.diagnosis.hidden import infinite_density
 from jaxiid.diagnosis.rounding import bounds_problem
+from jaxiid.diagnosis.structure import describe_structure
 from jaxiid.diagnosis.wording import TURN_ON_FLOAT64
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.results.report import ModeReport, Report
@@ -66,6 +67,9 @@ def assess(
         method=fitted.plan.method,
         transport=fitted.transport,
         modes=tuple(ModeReport(decoder.point(fitted.peaks[n]), float(shares[n])) for n in np.argsort(-shares)),
+        structure=describe_structure(fitted.structure, fitted.model.layout.coordinate_names)
+        if fitted.structure
+        else "",
         stages=dict(fitted.costs),
         nan_count=fitted.nan_count,
         nan_example=None if example is None else decoder.point(example),

@@ -28,6 +28,7 @@ class Report:
         chain_share: The share of draws made by a residual chain; 0 under "rejection".
         modes: The `location` and `mass` of each mode, heaviest first.
         transport: Which transport was used.
+        structure: The hubs and blocks that a conditional transport used; empty for any other.
         stages: The `evaluations` and `seconds` of each stage.
         nan_count: How many proposals and probes met a NaN, which counts as zero density.
         nan_example: One such point, or None.
@@ -49,6 +50,7 @@ class Report:
     nan_count: int
     nan_example: PyTree
     partial: bool
+    structure: str = ""
     _nan_text: str = field(default="", repr=False)
 
     @property
@@ -62,11 +64,12 @@ class Report:
             "log evidence": f"{self.log_evidence:.4f} ± {self.log_evidence_se:.1e}",
             "cost": f"{self.evaluations_per_draw:.3g} evaluations a draw, by {self.method}{chains}",
             "transport": self.transport,
+            "structure": self.structure,
             "modes": f"{len(self.modes)}, with masses " + ", ".join(f"{mode.mass:.3g}" for mode in self.modes),
             "NaN": f"at {self.nan_count:,} points, taken as zero density; one is {self._nan_text}",
             "seconds": ", ".join(f"{name} {cost.seconds:.1f}" for name, cost in self.stages.items()),
         }
-        hidden = {"modes": len(self.modes) == 1, "NaN": not self.nan_count}
+        hidden = {"structure": not self.structure, "modes": len(self.modes) == 1, "NaN": not self.nan_count}
         verdict = "reliable" if self.reliable else "PARTIAL" if self.partial else "NOT RELIABLE"
         subject = f"{self.num_draws:,} independent draws" if self.num_draws or self.partial else "Set-up"
         lines = [f"{subject}: {verdict}"]

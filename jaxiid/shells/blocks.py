@@ -34,7 +34,7 @@ class Task(NamedTuple):
 def block_size(piece: Piece) -> int:
     """About 20 ms of work, within a bound on memory. It shapes the random streams, so it ignores the core count."""
     if piece.base.on_cpu:
-        return power_of_two(min(2e7 / piece.work, 2**19 / piece.base.dim), 128, 2**15)
+        return power_of_two(min(2e7 / piece.work, 2**19 / piece.base.dim), 128 if piece.base.dim < 2**13 else 32, 2**15)
     return power_of_two(min(1e10 / piece.work, 2**24 / piece.base.dim), 1024, 2**19)
 
 

@@ -15,7 +15,7 @@ from jaxiid.shells.bounds import HighRatios, raised_bounds
 from jaxiid.shells.envelope import Envelope
 from jaxiid.shells.tally import STANDARD_ERRORS, Tally
 
-POINTS_KEPT = 8192
+POINTS_KEPT, NUMBERS_KEPT = 8192, 2**22
 COARSEST = 0.01  # a looser tolerance is tested as thoroughly as this one
 SCREENING_COST = 10.0
 
@@ -87,7 +87,7 @@ def resample(run: Runner, rng: Rng, envelope: Envelope, count: int) -> Host:
 def _from_proposals(
     run: Runner, rng: Rng, envelope: Envelope, cost: float, tolerance: float, wanted: int
 ) -> tuple[Tally, Host]:
-    count = int(envelope.piece.base.effort.check_draws * cost / min(tolerance, COARSEST))
+    count = int(envelope.piece.effort.check_draws * cost / min(tolerance, COARSEST))
     tally, starts = _propose(run, rng, envelope, count, wanted)
     for _ in range(2):
         # One high proposal can fail a sound envelope. More proposals, pooled with it, settle whether it is rare.
@@ -100,7 +100,7 @@ def _from_chains(
     run: Runner, rng: Rng, envelope: Envelope, starts: list[Host], length: int, tolerance: float, pilot: str
 ) -> tuple[float, ChainFindings]:
     chains, seed = sum(map(len, starts)), Seed.drawn_from(rng)
-    kept = slice(None, None, chains * length // -POINTS_KEPT)
+    kept = slice(None, None, chains * length // -min(POINTS_KEPT, NUMBERS_KEPT // envelope.geometry.dim))
 
     def explore(alone: Runner, n: int) -> tuple[Host, ...]:
         points, values, _ = walk(Latent(alone, envelope.piece), seed.child(n).rng(), starts[n], length, pilot)
@@ -130,9 +130,9 @@ def check_envelope(
 
     `lower` is the test of an envelope that lay below this one. If its chains passed, so would these.
     """
-    base = envelope.piece.base
-    group, length = base.effort.check_chains, base.effort.check_length
-    groups = max(2, int(np.ceil(base.effort.check_visits / min(tolerance, COARSEST) / (group * length))))
+    base, effort = envelope.piece.base, envelope.piece.effort
+    group, length = effort.check_chains, effort.check_length
+    groups = max(2, int(np.ceil(effort.check_visits / min(tolerance, COARSEST) / (group * length))))
     full = min(envelope.cost, max(SCREENING_COST, 1e5 / (envelope.piece.work + 300)))
     # A dear envelope is first screened with fewer proposals, since most of them fail by far.
     for cost in (SCREENING_COST, full) if full > 4 * SCREENING_COST else (full,):

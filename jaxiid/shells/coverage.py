@@ -5,8 +5,8 @@ widened together, at the user's starts, and at draws from the prior. Each adapts
 weighs the mass above the envelopes by importance sampling. That errs low, so a poor normal raises no false alarm.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
@@ -26,54 +26,80 @@ DENSE_LIMIT = 500  # dimensions, past which a normal keeps its axes, since turni
 
 class Uncovered(NamedTuple):
     share: float  # of the known mass, lying above the envelopes
-    component: Mode | None  # the normal that found it
+    component: Mode | None = None  # a normal that holds it, and could be a mode of its own
+    coordinates: Any = ()  # along which it lies
+
+
+def cautious_sum(shares: Host) -> float:
+    """One point can be luck, but by Markov's inequality seldom a hundredfold."""
+    return float(shares.sum() - 0.99 * shares.max(initial=0))
+
+
+def uncovered_by_families(
+    run: Runner, rng: Rng, families: list[Family], modes: list[Mode], groups: list[Host], points: Host, least: float
+) -> Uncovered:
+    """`uncovered_mass` in base coordinates."""
+
+    def log_envelope(u: Host) -> Host:
+        heights = []
+        for family in families:
+            z, log_det = family.envelope.piece.transport.pull_back(u)
+            shell, log_ratio = family.envelope.geometry.locate(z, log_det)
+            heights.append(family.envelope.bounds[shell] - log_ratio)
+        return logsumexp(np.nan_to_num(heights, nan=-np.inf), axis=0)  # no envelope where a transport cannot reach
+
+    whole, log_total = Latent.plain(run, families[0].envelope.piece.base), logsumexp([f.log_mass for f in families])
+    return uncovered_mass(whole, rng, log_envelope, log_total, modes, groups, points, least)
 
 
 def uncovered_mass(
-    run: Runner, rng: Rng, families: list[Family], modes: list[Mode], groups: list[Host], points: Host, least: float
+    whole: Latent,
+    rng: Rng,
+    log_envelope: Callable[[Host], Host],
+    log_total: float,
+    modes: list[Mode],
+    groups: list[Host],
+    points: Host,
+    least: float,
 ) -> Uncovered:
     """The most that any normal finds, if that is over `least`.
 
-    `groups` are masks of coordinates that the user named together, and `points` are in base coordinates.
+    `groups` are masks of coordinates that the user named together, and `points` are the starts and prior draws.
     """
-    whole = Latent.plain(run, families[0].envelope.piece.base)
-    log_total, count = logsumexp([family.log_mass for family in families]), whole.base.effort.probe_points
+    effort = whole.base.effort
+
+    def heights(u: Host, values: Host) -> Host:
+        return np.where(np.isfinite(values), values - log_envelope(u), -np.inf) if len(u) else values
 
     def weigh(normal: Affine, count: int) -> tuple[float, float]:
         """The share above the envelopes, and the log of the whole mass under this normal."""
         y = rng.standard_normal((count, whole.dim))
         values = whole.values(u := normal.colour(y))
         log_weights = values + normal.log_det + (y**2 + np.log(2 * np.pi)).sum(axis=1) / 2 - np.log(count)
-        above = np.exp(np.minimum(log_weights - log_total, 50))
-        heavy = above > least / count / 10
-        above = above[heavy] * -np.expm1(-np.maximum(_log_weights(run, families, u[heavy], values[heavy]), 0))
-        # One point can be luck, but by Markov's inequality seldom a hundredfold.
-        return float(above.sum() - 0.99 * above.max(initial=0)), float(logsumexp(log_weights))
+        shares = np.exp(np.minimum(log_weights - log_total, 50))
+        heavy = shares > least / count / 10
+        above = shares[heavy] * -np.expm1(-np.maximum(heights(u[heavy], values[heavy]), 0))
+        return cautious_sum(above), float(logsumexp(log_weights))
 
-    heights = _log_weights(run, families, points, whole.values(points))
-    exposed = points[np.argsort(-heights)[: (heights > 0).sum()]]
-    normals = [along_axes(whole, point) for point in exposed[: whole.base.effort.probed_starts]]
-    for mode in modes[: whole.base.effort.probed_normals]:
-        normals += _widened(whole.through(mode.bulk), rng, groups, exposed)
-    found = [(weigh(normal, count)[0], normal) for start in normals for normal in _adapted(whole, rng, start)]
-    share, normal = max(found, key=lambda pair: pair[0], default=(0.0, None))
-    if normal is None or share < least:
-        return Uncovered(0.0, None)
-    share, log_mass = weigh(normal, 16 * count)  # afresh, since the greatest of many estimates is too high
+    over = heights(points, values := whole.values(points))
+    exposed = points[np.argsort(np.where(over > 0, -values, np.inf))[: (over > 0).sum()]]
+    normals = [along_axes(whole, point) for point in exposed[: effort.probed_starts]]
+    for bulk in (mode.bulk for mode in modes[: effort.probed_normals]):
+        widths = wide_scales(whole.through(bulk), rng, groups, bulk.whiten(exposed))
+        # The last is for a slab that does not lie along the axes.
+        normals += [Affine(bulk.loc, bulk.scale * scales) for scales in (*widths, WIDTHS[1])]
+    adapted = (normal for start in normals for normal in _adapted(whole, rng, start))
+    share, normal = max(((weigh(normal, effort.probe_points)[0], normal) for normal in adapted), key=lambda p: p[0])
+    if share < least:
+        return Uncovered(0.0, None, np.zeros(0, int))
+    share, log_mass = weigh(
+        normal, 16 * effort.probe_points
+    )  # afresh, since the greatest of many estimates is too high
     height = log_mass - normal.log_det - whole.dim * np.log(2 * np.pi) / 2
-    return Uncovered(share / (1 + share), Mode(normal, height, normal, log_mass))
-
-
-def _log_weights(run: Runner, families: list[Family], u: Host, values: Host) -> Host:
-    """Of the density over the sum of the envelopes. A point that a transport cannot reach has no envelope."""
-    if not len(u):
-        return np.zeros(0)
-    heights = []
-    for family in families:
-        z, log_det = Latent(run, family.envelope.piece).latent_points(u)
-        shell, log_ratio = family.envelope.geometry.locate(z, log_det)
-        heights.append(np.nan_to_num(family.envelope.bounds[shell] - log_ratio, nan=-np.inf))
-    return np.where(np.isfinite(values), values - logsumexp(heights, axis=0), -np.inf)
+    reach = np.hypot(normal.deviations, normal.loc - modes[0].bulk.loc) / modes[0].bulk.deviations
+    return Uncovered(
+        share / (1 + share), Mode(normal, height, normal, log_mass), np.flatnonzero(reach > reach.max() / 3)
+    )
 
 
 def _masks(rng: Rng, dim: int, groups: list[Host], count: int) -> Host:
@@ -86,13 +112,15 @@ def _masks(rng: Rng, dim: int, groups: list[Host], count: int) -> Host:
     return np.array([axes >= 0] * len(WIDTHS) + masks)
 
 
-def _widened(local: Latent, rng: Rng, groups: list[Host], exposed: Host) -> list[Affine]:
-    """Normals about the centre of `local` that stay wide when each axis is matched to the gradients along it."""
-    bulk, dim, kept = local.piece.transport, local.dim, local.base.effort.probed_normals
-    assert isinstance(bulk, Affine)
-    masks = _masks(rng, dim, groups, local.base.effort.widened_groups)
+def wide_scales(local: Latent, rng: Rng, groups: list[Host], exposed: Host, fixed: int = 0) -> list[Host]:
+    """Of normals about the centre of `local` that stay wide when each axis is matched to the gradients along it.
+
+    The first `fixed` axes are not widened.
+    """
+    dim, kept = local.dim, local.base.effort.probed_normals
+    masks = _masks(rng, dim, groups, local.base.effort.widened_groups) & (np.arange(dim) >= fixed)
     scales = np.where(masks, np.resize(WIDTHS, len(masks))[:, None], 1.0)
-    scales = np.r_[scales, np.clip(abs(bulk.whiten(exposed[: len(masks) // 4])), 1, 1e6)]
+    scales = np.r_[scales, np.clip(abs(exposed[: len(masks) // 4]), 1, 1e6)]
     for _ in range(3):
         y = scales * rng.standard_normal((8, *scales.shape))
         values, gradients = local.scores(y.reshape(-1, dim))
@@ -101,12 +129,12 @@ def _widened(local: Latent, rng: Rng, groups: list[Host], exposed: Host) -> list
         matched = ((y**2).mean(axis=0) / (gradients.reshape(y.shape) ** 2).mean(axis=0)) ** 0.25
         scales = np.where(np.isfinite(matched), np.clip(matched, 1e-3, 1e6), scales)
     chosen: list[Host] = []
+    scales = np.where(abs(np.log(scales)) > np.log(WIDE), scales, 1.0)  # so few points make smaller changes noise
     for lane in np.argsort(-log_masses):
         distinct = all(abs(np.log(scales[lane] / other)).max() > 1 for other in [np.ones(dim), *chosen])
         if distinct and scales[lane].max() > WIDE and log_masses[lane] > -np.inf and len(chosen) < kept:
             chosen.append(scales[lane])
-    chosen.append(np.full(dim, WIDTHS[1]))  # for a slab that does not lie along the axes
-    return [Affine(bulk.loc, bulk.scale * widths) for widths in chosen]
+    return chosen
 
 
 def _adapted(whole: Latent, rng: Rng, normal: Affine) -> Iterator[Affine]:

@@ -64,7 +64,7 @@ def _lay_shells(
     run: Runner, rng: Rng, piece: Piece, visits: Visits, hand_set: Shells | None, tolerance: float
 ) -> tuple[Geometry, Survey]:
     """Survey shells, doubling their reach while a draw could land in the last of them or beyond."""
-    size = hand_set.size if hand_set else piece.base.effort.survey_points
+    size = hand_set.size if hand_set else piece.effort.survey_points
     directions = rng.integers(2**63)
     uniform = len(hand_set.log_radii) if hand_set else 0
 

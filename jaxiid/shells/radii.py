@@ -60,7 +60,7 @@ class Profile:
 
     def __init__(self, latent: Latent, rng: Rng) -> None:
         self._latent = latent
-        half = rng.standard_normal((latent.base.effort.profile_directions, 1, latent.dim))
+        half = rng.standard_normal((latent.piece.effort.profile_directions, 1, latent.dim))
         half /= np.linalg.norm(half, axis=2, keepdims=True)
         self._directions = np.concatenate([half, -half], axis=1).reshape(-1, latent.dim)
 

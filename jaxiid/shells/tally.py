@@ -48,6 +48,7 @@ class Tally:
         )._trimmed(BREACHES_KEPT)
 
     def _trimmed(self, most: int) -> "Tally":
+        most = min(most, max(16, 2**21 // self.breach_points.shape[1]))
         if len(self.breach_shells) <= most:
             return self
         kept = np.argsort(-self.breach_log_weights, kind="stable")[: most // 2]

@@ -23,6 +23,7 @@ from jaxiid.models.layout import Layout
 from jaxiid.models.model import Packaged, build_model
 from jaxiid.models.supports import Bounded, Ordered, Simplex, Support
 from jaxiid.pilot.laplace import Mode
+from jaxiid.pilot.structure import Structure
 from jaxiid.shells.checks import Family
 from jaxiid.shells.envelope import Envelope
 from jaxiid.shells.geometry import Geometry
@@ -32,8 +33,13 @@ from jaxiid.storage import archive
 from jaxiid.transport.affine import Affine
 from jaxiid.transport.base import Composed
 from jaxiid.transport.box import Box
+from jaxiid.transport.conditional import Conditional, Features, Regressed, Solved
 from jaxiid.transport.flow import Bend, Coupling, Flow, Tails, Triangle
+from jaxiid.transport.newton import Partition
 from jaxiid.transport.radial import Radial
+from jaxiid.transport.sparse import Elimination
+from jaxiid.transport.terms import Terms
+from jaxiid.transport.triangular import Triangular
 from jaxiid.version import __version__
 
 CLASSES: dict[str, type] = {
@@ -42,25 +48,34 @@ CLASSES: dict[str, type] = {
     "bounded": Bounded,
     "box": Box,
     "composed": Composed,
+    "conditional": Conditional,
     "cost": Cost,
     "coupling": Coupling,
+    "elimination": Elimination,
     "envelope": Envelope,
     "family": Family,
+    "features": Features,
     "flow": Flow,
     "geometry": Geometry,
     "masses": Masses,
     "mode": Mode,
     "options": Plan,
     "ordered": Ordered,
+    "partition": Partition,
     "piece": Piece,
     "radial": Radial,
     "real": Support,
+    "regressed": Regressed,
     "share": Share,
     "shells": Shells,
     "simplex": Simplex,
+    "solved": Solved,
+    "structure": Structure,
     "tails": Tails,
     "tally": Tally,
+    "terms": Terms,
     "triangle": Triangle,
+    "triangular": Triangular,
 }
 CODE = "<code>"  # stands for what a file cannot hold, and `load` must be given again
 PROBES = 64  # for each mode
@@ -94,6 +109,7 @@ def write_fitted(run: Runner, fitted: Fitted, path: str | os.PathLike[str]) -> N
     } | {
         "options": replace(options, args=(), constraints=None, transport=None),
         "asked_transport": _savable(options.transport),
+        "hierarchy": fitted.structure,  # "structure" is that of the pytree
         "families": _with_base(fitted.families, None),
         "args": _savable(options.args),
         "structure": _savable(layout.treedef.unflatten(range(len(layout.names)))),
@@ -120,7 +136,14 @@ def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
         replace(f, envelope=replace(f.envelope, geometry=replace(f.envelope.geometry, coarse=True)))
         for f in content["families"]
     ]
-    return content | {"families": families, "salt": "", "starts": content["peaks"], "at_bounds": {}, "clipped": True}
+    return content | {
+        "families": families,
+        "salt": "",
+        "starts": content["peaks"],
+        "at_bounds": {},
+        "clipped": True,
+        "hierarchy": None,
+    }
 
 
 def read_fitted(
@@ -153,7 +176,12 @@ def read_fitted(
         frame = options.frame.bind(layout) if options.frame else content["frame"]
         base = framed(Base.of(model.density, None, platform), frame, platform, content["gradient"])
         guard_against_deadlock(run, base)
-        content |= {"model": model, "plan": options, "families": _with_base(content["families"], base)}
+        content |= {
+            "model": model,
+            "plan": options,
+            "structure": content["hierarchy"],
+            "families": _with_base(content["families"], base),
+        }
         run.require_same(lambda: {"the log-density or its data": model.digest()})
         _compare(content["fingerprint"], _fingerprint(run, content["families"]))
     return Fitted(**{field.name: content[field.name] for field in fields(Fitted)})

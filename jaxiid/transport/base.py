@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxiid.execution.compilation import compiled
@@ -39,6 +40,10 @@ class Transport(Node):
         z, log_det = (np.concatenate(part, dtype=float) for part in zip(*(call(self, b) for b in batches), strict=True))
         return z[: len(x)], log_det[: len(x)]
 
+    def given(self, density: Any) -> "Transport":
+        """This transport, ready to run. Some call the density, which they do not keep."""
+        return self
+
     def bind(self, layout: Any) -> "Transport":
         """This transport, checked against the parameters of a model and spelled out for them."""
         return self
@@ -62,6 +67,15 @@ class Transport(Node):
 
     def __rmatmul__(self, outer: Any) -> "Composed":
         return Composed(as_transport(outer), self)
+
+
+@dataclass(frozen=True, eq=False)
+class Identity(Transport):
+    def forward(self, z: Array) -> tuple[jax.Array, jax.Array]:
+        return jnp.asarray(z), jnp.zeros((), z.dtype)
+
+    def inverse(self, x: Array) -> jax.Array:
+        return jnp.asarray(x)
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,9 +28,9 @@ def whitening_for_flow(affine: Affine, z: Host, scores: Host) -> tuple[Affine, H
     outer = np.zeros_like(root)
     for label in np.unique(block):
         members = pivots[block[pivots] == label]
-        outer[np.ix_(members, members)] = _cholesky(root[members])
+        outer[np.ix_(members, members)] = cholesky_of_root(root[members])
     outer = outer[:, order]
-    return Affine(affine.loc, affine.deviations[:, None] * outer), _cholesky(np.linalg.solve(outer, root))
+    return Affine(affine.loc, affine.deviations[:, None] * outer), cholesky_of_root(np.linalg.solve(outer, root))
 
 
 def _by_influence(root: Host, gaps: Host) -> Host:
@@ -48,7 +48,7 @@ def _by_influence(root: Host, gaps: Host) -> Host:
         directions -= np.outer(directions @ unit, unit)
 
 
-def _cholesky(root: Host) -> Host:
+def cholesky_of_root(root: Host) -> Host:
     """Of root rootᵀ, without forming that product and so squaring its condition number."""
     upper = np.linalg.qr(root.T).R
     return upper.T * np.sign(np.diag(upper))

@@ -10,7 +10,7 @@ from jaxiid.fitting.rungs.flow import FAIR_COST, GOOD_COST, ROUGH
 @dataclass(frozen=True)
 class AffineRung:
     def applies(self, footing: Footing) -> bool:
-        return True
+        return footing.structure is None
 
     def cost(self, footing: Footing) -> float:
         return 0.0
@@ -23,7 +23,7 @@ class AffineIfCheap(AffineRung):
     """Below a flow."""
 
     def applies(self, footing: Footing) -> bool:
-        return footing.visits.roughness < ROUGH
+        return super().applies(footing) and footing.visits.roughness < ROUGH
 
     def fit(self, footing: Footing) -> Iterator[Candidate]:
         yield Candidate(footing.piece.transport, footing.visits, GOOD_COST)

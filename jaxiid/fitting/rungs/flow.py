@@ -22,7 +22,7 @@ MAX_ROUNDS = 8  # the gains have stalled by then on all but the deepest funnels
 @dataclass(frozen=True)
 class FlowRung:
     def applies(self, footing: Footing) -> bool:
-        return True
+        return footing.structure is None
 
     def cost(self, footing: Footing) -> float:
         return GOOD_COST

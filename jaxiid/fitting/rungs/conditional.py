@@ -1,0 +1,43 @@
+"""The conditional transport, for a target in which the pilot found hubs."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from jaxiid.execution.runner import Runner
+from jaxiid.fitting.ladder import Candidate, Footing
+from jaxiid.fitting.rungs.hierarchy import Hierarchy
+from jaxiid.pilot.warmup import Visits
+from jaxiid.pilot.widened import Widened
+from jaxiid.transport.affine import Affine
+from jaxiid.transport.conditional import Conditional
+
+# For each round: whether regression may stand in for Newton's method, and the dearest draw that is worth a test.
+ROUNDS = ((True, 30.0), (True, 100.0), (False, 1000.0))
+
+
+@dataclass(frozen=True)
+class ConditionalRung:
+    def applies(self, footing: Footing) -> bool:
+        return footing.structure is not None
+
+    def cost(self, footing: Footing) -> float:
+        return 0.0
+
+    def fit(self, footing: Footing) -> Iterator[Candidate]:
+        run, piece, structure, bulk = footing.examiner.run, footing.piece, footing.structure, footing.piece.transport
+        assert structure and isinstance(bulk, Affine)
+        hierarchy: Hierarchy | None = None  # lives on the leading rank alone
+
+        def improve(run: Runner, may_regress: bool) -> tuple[Conditional, Widened] | None:
+            nonlocal hierarchy
+            if hierarchy:
+                hierarchy.recentre(run)
+            hierarchy = hierarchy or Hierarchy(run, footing.rng, piece, structure, bulk)
+            return hierarchy.fit(run, may_regress) if hierarchy.usable else None
+
+        for may_regress, cost_limit in ROUNDS:
+            with run.stage("transport"):
+                fitted = run.lead(improve, may_regress)
+            if fitted is None:
+                return
+            yield Candidate(fitted[0], Visits.none(piece.base.dim), cost_limit, fitted[1])

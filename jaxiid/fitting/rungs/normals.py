@@ -1,0 +1,82 @@
+"""The normal of the rest given the hubs, from Laplace's approximation at some design points."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from jaxiid.execution.node import Host, precision
+from jaxiid.pilot.marginal import Solutions
+from jaxiid.transport.conditional import Features, Regressed
+from jaxiid.transport.sparse import Elimination
+from jaxiid.transport.terms import FACTORS, Terms, choose_factors, fit_terms
+
+MOST_TERMS = 32
+MOST_MONOMIALS, MOST_WEIGHTS = 45, 150_000  # the second bounds them times the coordinates, and so their work
+HELD_BACK = 4  # one design point in this many judges the regression
+FLOOR = 1e-6  # a squared error, in the units of the precision's diagonal, that no log weight would show
+
+
+@dataclass(frozen=True)
+class Design:
+    hubs: Host
+    weights: Host  # that make them a sample of the marginal
+    solutions: Solutions
+
+
+def features_for(design: Design, size: int) -> Features:
+    """Polynomials of the highest degree that stays cheap for `size` coordinates."""
+    count, loc = design.hubs.shape[1], design.weights @ design.hubs
+    centred = design.hubs - loc
+    scales = np.sqrt(design.weights @ centred**2) + 1e-300
+    values, vectors = np.linalg.eigh((centred / scales).T * design.weights @ (centred / scales))
+    whitener = (vectors / np.sqrt(np.maximum(values, 1e-8))) @ vectors.T / scales
+    most = np.clip(MOST_WEIGHTS // size, 21, MOST_MONOMIALS)
+    degree = max(n for n in range(1, 5) if n == 1 or math.comb(count + n, n) <= most)
+    # The features are 1, the hubs and their squares, so three factors make any monomial of degree four but abcd.
+    degrees, monomials = np.r_[np.zeros((1, count)), np.eye(count), 2 * np.eye(count)], {}
+    for factors in itertools.combinations_with_replacement(range(len(degrees)), min(degree, FACTORS)):
+        if (powers := degrees[list(factors)].sum(axis=0)).sum() <= degree:
+            monomials[powers.tobytes()] = (0,) * (FACTORS - len(factors)) + factors
+    return Features(loc[:, None], whitener, scales[:, None], np.array([*monomials.values()], np.int32))
+
+
+def regression_matrix(smooth: Host, weights: Host | float = 1.0) -> Host:
+    """Targets with points in columns, times this, are the weights of the features."""
+    weighted = smooth * weights
+    gram = weighted @ smooth.T
+    return np.linalg.solve(gram + 1e-6 * np.diag(np.diag(gram)), weighted).T
+
+
+def _precision(elimination: Elimination, entries: Host) -> sparse.csc_array:
+    lower = sparse.csc_array((entries, (elimination.rows, elimination.columns)))
+    return lower + sparse.tril(lower, -1).T
+
+
+def regressed(elimination: Elimination, features: Features, design: Design) -> tuple[Regressed, Host, Host]:
+    """And, at held-back points, their weights and the variances that its errors would add to the log weights."""
+    found, size = design.solutions, elimination.size
+    centre, powers = design.weights @ found.modes, features.powers(design.hubs.T, np)
+    pairs = zip(found.entries, found.modes, strict=True)
+    targets = np.c_[[_precision(elimination, entries) @ (mode - centre) for entries, mode in pairs], found.entries].T
+    units = np.median(abs(found.entries[:, :size]), axis=0) ** -0.5
+    scaled = targets * np.r_[units, units[elimination.rows] * units[elimination.columns]][:, None]
+    # Deep in a neck the entries are huge, and so is their rounding.
+    noise = (1e-6 if precision() == np.float64 else 1.0) * abs(scaled[size:]).max(axis=0)
+    weights, held = 1 / (1 + noise) ** 2, np.arange(len(design.hubs)) % HELD_BACK == 0
+    if len(scaled) > len(weights):  # as many combinations of the outputs as there are points say the same
+        scaled = np.linalg.qr(scaled, mode="r")
+    partners = np.arange(len(powers))
+    factors = choose_factors(powers[:, ~held], scaled[:, ~held], weights[~held], MOST_TERMS, partners, FLOOR)
+
+    def fit(which: Host) -> Terms:
+        return fit_terms(powers[:, which], targets[:, which], weights[which], factors, -(-len(factors) // 8) * 8)
+
+    errors = []
+    for n, miss in zip(np.flatnonzero(held), (fit(~held)(powers[:, held]) - targets[:, held]).T, strict=True):
+        slopes = miss[:size] - _precision(elimination, miss[size:]) @ (found.modes[n] - centre + found.deviates[n])
+        errors.append(abs(slopes @ splu(_precision(elimination, found.entries[n]).tocsc()).solve(slopes)))
+    return Regressed(centre[:, None], fit(held | ~held)), design.weights[held], np.array(errors)

@@ -1,0 +1,58 @@
+"""Each whitened axis's quantile map, from the gradient along it. One gradient serves that axis in every block."""
+
+import functools
+
+import numpy as np
+from scipy.interpolate import CubicHermiteSpline
+from scipy.special import ndtri
+
+from jaxiid.execution.node import Host
+from jaxiid.latent.host import Latent
+from jaxiid.transport.splines import KNOTS
+
+# Close together in the bulk, and out to 25 deviations, since a tail may be far wider than the curvature says.
+PLACES = 1.8 * np.sinh(np.linspace(-3.3, 3.3, 29))
+FINE = 1.8 * np.sinh(np.linspace(-3.3, 3.3, 113))
+STEEPEST = 30.0  # beyond a normal's slope; past it there is no mass, and cubics would ring
+
+
+def sweep(latent: Latent, hubs: Host, levels: Host) -> tuple[Host, Host]:
+    """g at 0, and its slopes at the knots, for the first axes, whose `levels` are given. So far g is the identity.
+
+    `hubs` is one point's z₁.
+    """
+    axes, slopes = len(hubs) + np.arange(len(levels)), np.empty((len(levels), len(PLACES)))
+    for level in np.unique(levels):
+        z = np.zeros((len(PLACES), latent.dim))
+        z[:, : len(hubs)], z[:, axes[levels == level]] = hubs, PLACES[:, None]
+        slopes[levels == level] = latent.raw_scores(z)[1][:, axes[levels == level]].T
+    return quantile_maps(slopes)
+
+
+@functools.cache
+def _integrator() -> Host:
+    """From slopes at `PLACES` to their integral at `FINE`, by local cubics."""
+    unit, near = np.eye(len(PLACES)), np.clip(np.arange(len(PLACES)) - 2, 0, len(PLACES) - 5)
+    tangents = np.zeros_like(unit)
+    for n, first in enumerate(near):
+        tangents[n, first : first + 5] = np.linalg.inv(np.vander(PLACES[first : first + 5] - PLACES[n], 5, True))[1]
+    integral = CubicHermiteSpline(PLACES, unit, tangents).antiderivative()
+    return (integral(FINE) - integral(0.0)).T
+
+
+def quantile_maps(slopes: Host) -> tuple[Host, Host]:
+    """Each row holds a log-density's slopes at `PLACES`."""
+    inward, limit = -np.sign(PLACES), STEEPEST + 3 * abs(PLACES)
+    log_density = np.clip(np.where(np.isfinite(slopes), slopes, inward * limit), -limit, limit) @ _integrator()
+    log_density = np.maximum(log_density - log_density.max(axis=1, keepdims=True), -60)
+    # Each cell is integrated as an exponential, which holds in the tails too.
+    density, rises = np.exp(log_density), np.diff(log_density)
+    cells = np.where(abs(rises) > 1e-6, np.diff(density) / rises, density[:, 1:]) * np.diff(FINE)
+    below, above = np.cumsum(cells, axis=1), np.cumsum(cells[:, ::-1], axis=1)[:, ::-1]
+    total, below, above = below[:, -1:], below[:, :-1], above[:, 1:]
+    z = np.clip(np.sign(above - below) * ndtri(np.minimum(below, above) / total), -12, 12)
+    log_slopes = np.log(total) - log_density[:, 1:-1] - (z**2 + np.log(2 * np.pi)) / 2
+    offsets = 30 * np.arange(len(z))[:, None]  # so that one interpolation serves all rows
+    places = np.clip(KNOTS, z[:, :1], z[:, -1:]) + offsets
+    middles = np.interp(places[:, len(KNOTS) // 2], (z + offsets).ravel(), np.tile(FINE[1:-1], len(z)))
+    return middles, np.exp(np.interp(places, (z + offsets).ravel(), log_slopes.ravel()))

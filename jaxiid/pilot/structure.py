@@ -1,0 +1,105 @@
+"""Find a few hubs, given which the other parameters are nearly normal or fall apart into small blocks.
+
+It uses only the gradients that the pilot has compiled anyway. A wrong answer makes a poor transport, which the
+envelope's tests then show.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from jaxiid.execution.node import Host, Rng, precision
+from jaxiid.latent.host import Latent
+from jaxiid.pilot.elimination import partition
+from jaxiid.pilot.sparsity import find_pattern
+from jaxiid.pilot.variational import mean_field
+from jaxiid.transport.newton import Partition
+
+LEAST_DIMENSION = 8  # below this, a map of all the parameters is as cheap as one of the hubs
+LARGE = 150  # dimensions, past which even a normal is quicker through its pattern than through a dense matrix
+MAX_HUBS = 64
+PROBES = 24  # pairs of directions; they give an influence to within a factor of two
+# Influence is a sum of squared third derivatives, in each coordinate's own units. The variance of a normal
+# approximation's log weights is about half of it.
+CURVED = 1.5  # in all: below this an affine map serves
+HUB = 0.06
+SHARED_HUB = 0.003  # for a parameter that touches most others, and so would spoil their quantile maps
+SKEWED = 0.02  # in all, along the axes of the rest: above this they get quantile maps
+
+
+@dataclass(frozen=True)
+class Structure:
+    partition: Partition
+    levels: Host  # of the rest; axes of one level do not affect one another
+    loc: Host  # of a rough diagonal normal, in all coordinates
+    scales: Host
+    skewed: bool
+    shared: Host  # coordinates other than hubs that touch most of the rest
+    blocks: Host  # the block of each coordinate; -1 for hubs and shared ones
+
+
+def find_structure(latent: Latent, start: Host, rng: Rng) -> Structure | None:
+    """`latent` has the identity as its transport."""
+    dim = latent.dim
+    if dim < LEAST_DIMENSION or latent.base.gradient == "numeric":
+        return None
+    loc, scales = mean_field(latent, start, np.full(dim, 0.1), rng, latent.base.effort.structure_steps, 2)
+    point, free = loc + 0.3 * scales * rng.standard_normal(dim), np.ones(dim, bool)
+    if not np.isfinite(latent.values(point)):
+        return None
+    on_others, total = _influences(latent, point, scales, free, rng)
+    pattern = find_pattern(latent, point, scales, rng) if dim > LARGE or total.sum() > CURVED else None
+    if pattern is None or (total.sum() <= CURVED and pattern.nnz > dim**2 / 4):
+        return None
+    influence = np.zeros(dim)
+    while len(chosen := _next_hubs(pattern, on_others, free)):
+        free[chosen], influence[chosen] = False, on_others[chosen]
+        if (~free).sum() > min(MAX_HUBS, 0.6 * dim):
+            return None
+        on_others, total = _influences(latent, point, scales, free, rng)
+    if free.all():  # every step expects at least one hub, and any will do
+        free[np.diff(pattern.indptr).argmax()] = False
+    hubs = np.flatnonzero(~free)
+    hubs = hubs[np.argsort(-influence[hubs], kind="stable")]
+    planned = partition(pattern, hubs, scales * (1e-4 if precision() == np.float64 else 0.03))
+    if planned is None:
+        return None
+    shared, blocks = _shared(pattern, free), np.full(dim, -1)
+    inner = np.flatnonzero(free & ~shared)
+    blocks[inner] = connected_components(pattern[inner][:, inner])[1]
+    return Structure(*planned, loc, scales, bool(total[free].sum() > SKEWED), np.flatnonzero(shared), blocks)
+
+
+def _influences(latent: Latent, point: Host, scales: Host, free: Host, rng: Rng) -> tuple[Host, Host]:
+    """For each free coordinate: how much the curvature of the other free ones depends on it, and that with its own."""
+    moving = rng.permuted(np.tile(np.arange(PROBES)[:, None] % 2 == 0, latent.dim), axis=0) & free
+    one, other = scales * moving * rng.choice([-1.0, 1.0], (2, PROBES, latent.dim))
+    values, slopes = latent.scores(np.r_[point + one + other, point + one, point + other, point[None]])
+    both, first, second = slopes[:-1].reshape(3, PROBES, -1)
+    usable = np.isfinite(values[:-1].reshape(3, -1)).all(axis=0)[:, None]
+    squares = np.minimum(((both - first - second + slopes[-1]) * scales) ** 2, 1e4) * usable * free
+
+    def mean(which: Host) -> Host:
+        return (squares * which).sum(axis=0) / np.maximum((usable & which).sum(axis=0), 1)
+
+    on_others = 3 * mean(~moving)  # a half of the squares on the diagonal show, and a quarter of those off it
+    return on_others, np.maximum(on_others, mean(moving))
+
+
+def _shared(pattern: sparse.csr_array, free: Host) -> Host:
+    degrees = pattern @ free.astype(int)
+    return free & (degrees > 4 * np.median(degrees[free])) & (degrees > free.sum() / 4)
+
+
+def _next_hubs(pattern: sparse.csr_array, influence: Host, free: Host) -> Host:
+    """The most influential among those that touch the most others."""
+    shared = _shared(pattern, free)
+    # In a funnel's neck, a shared mean's curvature is a small difference of large numbers, which float32 loses.
+    least = np.where(shared & (shared.sum() <= 8), SHARED_HUB if precision() == np.float64 else -1.0, HUB)
+    degrees = (pattern @ free.astype(int)) * (free & (influence > least))
+    if not degrees.any():
+        return np.zeros(0, int)
+    widest = degrees >= 0.8 * degrees.max()
+    return np.flatnonzero(widest & (influence >= 0.4 * influence[widest].max()))

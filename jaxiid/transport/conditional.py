@@ -1,0 +1,126 @@
+"""The conditional transport: a few hubs φ through a map of their own, and the rest from its normal given the hubs.
+
+    φ = F(z₁)        u = m(φ) + R(φ) g(z₂; φ)
+
+m is the mode of u given φ, R Rᵀ the inverse curvature there, and g a quantile map on each whitened axis. The Jacobian
+is triangular, so any m, R and g make a valid transport. Points lie in columns.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxiid.execution.node import STATIC, Array
+from jaxiid.transport.base import Transport
+from jaxiid.transport.newton import Partition
+from jaxiid.transport.sparse import Factor
+from jaxiid.transport.splines import KNOTS, bend_each
+from jaxiid.transport.terms import Terms, products
+from jaxiid.transport.triangular import Triangular
+
+POWERS = (-2.0, -1.0, 1.0, 2.0)  # a precision is mostly a sum of such powers of scales, whose logs are hubs
+SATURATION = 4.0  # deviations, toward which a hub's effect on g levels off
+NEWTON_TOLERANCE, NEWTON_LIMIT = 0.25, 12  # the last step is taken as well, so the error left is far smaller
+
+
+class Features(NamedTuple):
+    """Functions of the hubs."""
+
+    loc: Any  # (hubs, 1)
+    whitener: Any
+    scales: Any  # (hubs, 1)
+    monomials: Any  # (count, FACTORS)
+
+    def smooth(self, hubs: Any, xp: Any) -> Any:
+        """Bounded polynomials."""
+        white = self.whitener @ (hubs - self.loc)
+        white = white / xp.sqrt(1 + (white / SATURATION) ** 2)
+        return products(xp.concatenate([xp.ones_like(white[:1]), white, white**2]), self.monomials)
+
+    def powers(self, hubs: Any, xp: Any) -> Any:
+        """1, the hubs, and powers of their exponentials."""
+        centred = hubs - self.loc
+        logs = xp.clip(centred, -20, 20)
+        return xp.concatenate([xp.ones_like(logs[:1]), centred / self.scales, *(xp.exp(p * logs) for p in POWERS)])
+
+
+class Regressed(NamedTuple):
+    """The precision H and the vector H (m − centre), by regression on the hubs.
+
+    Unlike m and R these are linear in a scale's powers, so they hold however deep a funnel goes.
+    """
+
+    centre: Any  # (rest, 1)
+    terms: Terms
+
+    def normal(self, transport: "Conditional", hubs: jax.Array) -> tuple[jax.Array, Factor, jax.Array]:
+        """A point, the factor, and the whitened step from that point to the mode."""
+        elimination = transport.partition.elimination
+        slopes, entries = jnp.split(self.terms(transport.features.powers(hubs, jnp)), [elimination.size])
+        factor = elimination.factor(entries)
+        return self.centre, factor, elimination.whiten(factor, slopes)
+
+
+class Solved(NamedTuple):
+    """Newton's method, from a regression's guess. It calls the density for each colour in each step."""
+
+    guess: Any  # (rest, smooth features)
+    work: Any
+
+    def normal(self, transport: "Conditional", hubs: jax.Array) -> tuple[jax.Array, Factor, jax.Array]:
+        start = self.guess @ transport.features.smooth(hubs, jnp)
+        found = transport.partition.solve(transport.density, hubs, start, NEWTON_TOLERANCE, NEWTON_LIMIT)
+        return found.point, found.factor, found.white
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Conditional(Transport):
+    """The latent vector holds z₁ and then z₂."""
+
+    hub_map: Triangular
+    partition: Partition
+    features: Features
+    source: Regressed | Solved
+    shifts: Array  # (rest, smooth features): g at 0
+    slopes: Array  # (knots, bent axes, smooth features): of g, on the first axes; elsewhere its slope is 1
+    lanes: int = field(metadata=STATIC)  # points at once
+    density: Any = None
+
+    def given(self, density: Any) -> "Conditional":
+        return replace(self, density=density)
+
+    def forward_rows(self, z: Array) -> tuple[jax.Array, jax.Array]:
+        """Its derivative along z₁ is that of a perfect map. A chain stays valid with any gradient."""
+        count, lanes = len(self.partition.hubs), math.gcd(self.lanes, len(z))
+        hubs, log_det = jax.lax.stop_gradient(self.hub_map.forward_rows(jax.lax.stop_gradient(z[:, :count])))
+        batches = (a.reshape(-1, lanes, a.shape[1]).transpose(0, 2, 1) for a in (hubs, z[:, count:]))
+        x, more = jax.lax.map(lambda pair: self._columns(*pair), tuple(batches))
+        pull = (z[:, :count] ** 2).sum(axis=1) / 2
+        return x.reshape(z.shape), log_det + more.ravel() + (jax.lax.stop_gradient(pull) - pull)
+
+    def _columns(self, hubs: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        point, factor, white = self.source.normal(self, hubs)
+        smooth, log_det, bent = self.features.smooth(hubs, jnp), factor.log_det, self.slopes.shape[1]
+        if bent:
+            slopes = self.slopes.reshape(-1, len(smooth)) @ smooth
+            y, slope = bend_each(slopes.reshape(len(KNOTS), bent, -1), z[:bent])
+            z, log_det = jnp.concatenate([y, z[bent:]]), log_det + jnp.log(slope).sum(axis=0)
+        rest = point + self.partition.elimination.colour(factor, white + self.shifts @ smooth + z)
+        return self.partition.joined(hubs, rest).T, log_det
+
+    def forward(self, z: Array) -> tuple[jax.Array, jax.Array]:
+        x, log_det = self.forward_rows(jnp.asarray(z)[None])
+        return x[0], log_det[0]
+
+    @property
+    def work(self) -> int:
+        source = self.source.terms.weights.size // 6 if isinstance(self.source, Regressed) else int(self.source.work)
+        bending = (self.shifts.size + self.slopes.size) // 6 + 3 * math.prod(self.slopes.shape[:2])
+        return self.hub_map.work + self.partition.elimination.work + source + bending
+
+    @property
+    def learned(self) -> bool:
+        return True

@@ -1,0 +1,121 @@
+"""A triangular map: each coordinate is its own quantile map, shifted and scaled by functions of those before it.
+
+It is fitted by regression on the host, so it needs no training and no program of its own for that.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxiid.execution.node import Array, Host
+from jaxiid.transport.affine import Affine
+from jaxiid.transport.base import Transport
+from jaxiid.transport.splines import KNOTS, bend, knot_values, unbend
+from jaxiid.transport.terms import FACTORS, Terms
+from jaxiid.transport.whitening import cholesky_of_root
+
+HINGES = (-1.5, 0.0, 1.5)  # in deviations: where a coordinate's effect on later ones may change its slope
+FEATURES = 1 + len(HINGES)
+TERMS = 12  # for each shift and each scale
+MAX_LOG_SCALE = 12.0
+FARTHEST = 30.0  # in deviations; features stop growing here, so that their products cannot overflow
+
+
+def features_of(x: Any, xp: Any) -> Any:
+    """Of one standardised coordinate."""
+    x = xp.clip(x, -FARTHEST, FARTHEST)
+    return xp.stack([x, *(xp.sqrt(1 + (x - hinge) ** 2) - 1 for hinge in HINGES)])
+
+
+def all_features(x: Host) -> Host:
+    """1, and then those of each row of x."""
+    return np.concatenate([np.ones((1, x.shape[1])), *(features_of(row, np) for row in x)])
+
+
+@dataclass(frozen=True, eq=False)
+class Triangular(Transport):
+    """Apart from `loc`, `scales` and `order`, each field has a row for each step."""
+
+    loc: Array
+    scales: Array
+    order: Array  # the coordinate that each step makes
+    linear: Array  # strictly lower triangular
+    shifts: Terms
+    log_scales: Terms
+    values: Array  # of the quantile maps, at the knots
+    slopes: Array
+
+    @classmethod
+    def like(cls, affine: Affine, order: Host) -> "Triangular":
+        """With the same normal law."""
+        dim, scales = len(order), affine.deviations
+        root = cholesky_of_root((affine.scale / scales[:, None])[order])
+        none = Terms(np.zeros((dim, TERMS, FACTORS), np.int32), np.zeros((dim, TERMS)))
+        linear = np.tril(-np.diag(root)[:, None] * np.linalg.inv(root), -1)
+        slopes = np.outer(np.diag(root), np.ones(len(KNOTS)))
+        return cls(
+            affine.loc, scales, order.astype(np.int32), linear, none, none, knot_values(0 * scales, slopes), slopes
+        )
+
+    @property
+    def _steps(self) -> tuple[Any, ...]:
+        return self.linear, self.shifts, self.log_scales, self.values, self.slopes
+
+    def forward_rows(self, z: Array) -> tuple[jax.Array, jax.Array]:
+        def step(state: tuple[jax.Array, ...], inputs: tuple[Any, ...]) -> tuple[Any, None]:
+            (x, features, log_det), (number, row, *weights) = state, inputs
+            made, log_slope = _step(x, features, row, *weights, jnp)
+            features = jax.lax.dynamic_update_slice_in_dim(features, features_of(made, jnp), 1 + FEATURES * number, 0)
+            return (x.at[number].set(made), features, log_det + log_slope), None
+
+        z = jnp.asarray(z).T
+        start = jnp.zeros_like(z), jnp.ones((1 + FEATURES * len(z), z.shape[1]), z.dtype), jnp.zeros_like(z[0])
+        (x, _, log_det), _ = jax.lax.scan(step, start, (jnp.arange(len(z)), z, *self._steps))
+        rows = jnp.matmul(x.T, (self.order[:, None] == jnp.arange(len(z))).astype(z.dtype), precision="highest")
+        return self.loc + self.scales * rows, log_det + jnp.log(self.scales).sum()
+
+    def forward(self, z: Array) -> tuple[jax.Array, jax.Array]:
+        x, log_det = self.forward_rows(jnp.asarray(z)[None])
+        return x[0], log_det[0]
+
+    def push(self, z: Host) -> tuple[Host, Host]:
+        """`forward_rows` on the host."""
+        x, log_det = np.zeros(z.shape[::-1]), np.full(len(z), np.log(self.scales).sum())
+        features = np.ones((1 + FEATURES * len(x), len(z)))
+        for n, row in enumerate(z.T):
+            x[n], log_slope = _step(x, features, row, *jax.tree.map(lambda a, n=n: a[n], self._steps), np)
+            features[1 + FEATURES * n :][:FEATURES], log_det = features_of(x[n], np), log_det + log_slope
+        return self.loc + self.scales * x[np.argsort(self.order)].T, log_det
+
+    def standardised(self, x: Host) -> Host:
+        """A row for each step."""
+        return ((x - self.loc) / self.scales).T[self.order]
+
+    def pull_back(self, x: Host) -> tuple[Host, Host]:
+        rows, log_det = self.standardised(x), np.full(len(x), np.log(self.scales).sum())
+        features, z = all_features(rows), np.empty_like(rows)
+        for n, row in enumerate(rows):
+            linear, shift, log_scale, values, slopes = jax.tree.map(lambda a, n=n: a[n], self._steps)
+            log_scale = np.clip(log_scale(features), -MAX_LOG_SCALE, MAX_LOG_SCALE)
+            z[n], slope = unbend(values, slopes, (row - linear @ rows - shift(features)) / np.exp(log_scale))
+            log_det += log_scale + np.log(slope)
+        return z.T, log_det
+
+    @property
+    def work(self) -> int:
+        return self.linear.size // 4 + 120 * len(self.order)
+
+    @property
+    def learned(self) -> bool:
+        return True
+
+
+def _step(
+    x: Any, features: Any, z: Any, linear: Any, shift: Terms, log_scale: Terms, values: Any, slopes: Any, xp: Any
+) -> tuple[Any, Any]:
+    bent, slope = bend(values, slopes, z, xp)
+    log_size = xp.clip(log_scale(features), -MAX_LOG_SCALE, MAX_LOG_SCALE)
+    return linear @ x + shift(features) + xp.exp(log_size) * bent, log_size + xp.log(slope)
