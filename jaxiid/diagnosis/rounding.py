@@ -22,6 +22,7 @@ STEP = 0.002  # in the target's own deviations: too short for a smooth density t
 STENCIL = np.array([1.0, -4.0, 6.0, -4.0, 1.0]) / np.sqrt(70)  # unit variance on independent noise
 SLOPE_STEP = 0.01  # likewise for the trapezoid rule, and long enough to show a stair that matters
 CLEAR = 1.0  # a margin above which rounding has not yet moved a point by much
+NEGLIGIBLE = 1e-7  # by the few typical points; anything more is measured on many
 EDGE_POINTS = 2048  # an eighth of them fix a tail's rate to 6%
 
 
@@ -108,14 +109,19 @@ def _at_bounds(run: Runner, rng: Rng, family: Family, decoder: Decoder) -> dict[
     frame, names = family.envelope.piece.base.frame, decoder.model.margin_names
     if not names and not isinstance(frame, Box):
         return {}
-    count = min(EDGE_POINTS, max(256, 2**22 // decoder.model.dim))
-    x = Latent(run, family.envelope.piece).free_points(resample(run, rng, family.envelope, count))
-    margins = decoder.margins(x)
-    if isinstance(frame, Box):
-        walls = bound_margins(x.astype(precision()), frame.lower, frame.upper, np)
-        margins, names = np.c_[margins, walls], names + decoder.model.layout.coordinate_names
+
+    def margins_at(z: Host) -> Host:
+        x = Latent(run, family.envelope.piece).free_points(z)
+        walls = [bound_margins(x.astype(precision()), frame.lower, frame.upper, np)] if isinstance(frame, Box) else []
+        return np.clip(np.nan_to_num(np.hstack([decoder.margins(x), *walls])), 0, 1e4)
+
+    margins, names = margins_at(family.typical), names + decoder.model.layout.coordinate_names * isinstance(frame, Box)
+    if _below_zero(margins).sum() > NEGLIGIBLE:
+        margins = margins_at(
+            resample(run, rng, family.envelope, min(EDGE_POINTS, max(256, 2**22 // decoder.model.dim)))
+        )
     found: dict[str, float] = {}
-    for name, share in zip(names, _below_zero(np.clip(np.nan_to_num(margins), 0, 1e4)), strict=True):
+    for name, share in zip(names, _below_zero(margins), strict=True):
         found[name] = found.get(name, 0.0) + float(share)
     return found
 

@@ -17,6 +17,7 @@ _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
     "xla_llvm_disable_expensive_passes": True,
+    "xla_backend_optimization_level": 1,
 }
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_multi_thread_eigen": False}

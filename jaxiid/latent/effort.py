@@ -23,8 +23,10 @@ class Effort:
     false_peaks: int = _row(12, 6, 2)  # converged starts that may prove to be nothing new, before the rest are dropped
     false_slopes: int = _row(3, 2, 1)  # the same for starts that had not converged
     restart_points: int = _row(64, 32, 8)  # high points of an envelope that are searched from
+    peak_rounds: int = _row(6, 6, 6)  # of L-BFGS and then rescaling, on the way to one peak
+    peak_evaluations: int = _row(100, 100, 100)  # in each
     curvature_rounds: int = _row(7, 5, 2)  # rescalings of the Hessian at a peak
-    mass_points: int = _row(256, 128, 64)  # for a mode's rough mass; with none, it is Laplace's
+    mass_points: int = _row(256, 128, 64)  # for a mode's rough mass
     structure_steps: int = _row(150, 150, 100)  # of the mean-field fit about which hubs are sought
 
     # The pilot and the flow
@@ -62,8 +64,8 @@ _COLUMNS = [Effort(**{row.name: row.metadata["counts"][n] for row in fields(Effo
 
 # Each value of the hubs' marginal takes dozens of gradients, but it is nearly normal, in few dimensions.
 MARGINAL = replace(
-    _COLUMNS[2], mode_starts=8, lbfgs_evaluations=20, restart_points=1, false_slopes=0, mass_points=0, probe_points=16,
-    probed_starts=1, widened_groups=0,
+    _COLUMNS[2], mode_starts=8, lbfgs_evaluations=20, restart_points=1, false_slopes=0, mass_points=32, probe_points=16,
+    probed_starts=1, widened_groups=0, peak_rounds=2, peak_evaluations=20,
 )  # fmt: skip
 
 

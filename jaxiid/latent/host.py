@@ -33,6 +33,8 @@ def _pull(transpose: Any, gradients: Array) -> jax.Array:
 
 
 class Latent:
+    _shareable = True  # whether batches may go to other threads and ranks
+
     def __init__(self, run: Runner, piece: Piece) -> None:
         self.run, self.piece, self.base, self.dim = run, piece, piece.base, piece.base.dim
         self._at_rest = jax.device_put(piece.through(Identity()))
@@ -79,12 +81,12 @@ class Latent:
             u, log_det = self._to_base(z)
             values, gradients = self._at_base(u, True)
             return values + log_det, gradients @ transport.scale if isinstance(transport, Affine) else gradients
-        push, score, pull = self._pusher(), self._program(Piece.score), compiled(_pull, self.base.graph)
+        push, score, pull = self._pusher(), self._scorer(), compiled(_pull, self.base.graph)
 
         def chained(rows: Host) -> Any:
             (u, log_det), transpose = push(rows)
-            evaluated, gradients = score(u)
-            return evaluated.log_density, log_det, pull(transpose, gradients)
+            values, gradients = score(u)
+            return values, log_det, pull(transpose, gradients)
 
         values, log_det, gradients = self._run(chained, z)
         return _or_nothing(values + log_det), gradients
@@ -120,13 +122,13 @@ class Latent:
         if self._values_apart and not scored:
             evaluate = self._program(Piece.evaluate)
             return self._run(lambda rows: evaluate(rows).log_density, u), u
+        score = self._scorer()
+        return self._run(score if scored else lambda rows: (score(rows)[0], None), u)
+
+    def _scorer(self) -> Callable[[Array], tuple[Any, Any]]:
+        """From one batch of base points to their log-densities and gradients."""
         score = self._program(Piece.score)
-
-        def wanted(rows: Host) -> Any:
-            evaluated, gradients = score(rows)
-            return evaluated.log_density, gradients if scored else None
-
-        return self._run(wanted, u)
+        return lambda rows: ((found := score(rows))[0].log_density, found[1])
 
     def _program(self, method: Callable[[Piece, Array], Any]) -> Callable[[Array], Any]:
         call = compiled(method, self.base.graph)
@@ -151,7 +153,9 @@ class Latent:
 
         step = max(1, int(THREAD_WORK // (batch * self.piece.work)))
         groups = [batches[start : start + step] for start in range(0, len(batches), step)]
-        outputs = self.run.jobs(evaluate, groups) if len(groups) > 1 else [evaluate(self.run, batches)]
+        outputs = (
+            self.run.jobs(evaluate, groups) if len(groups) > 1 and self._shareable else [evaluate(self.run, batches)]
+        )
         parts = [part for group in outputs for part in group]
         return jax.tree.map(lambda *arrays: np.concatenate(arrays, dtype=float)[:count], *parts)
 

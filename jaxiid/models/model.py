@@ -31,7 +31,9 @@ class Packaged:
     init: PyTree
     constrain: Callable[[PyTree], Natural] = field(repr=False)
     unconstrain: Callable[[PyTree], PyTree] = field(repr=False)
-    prior: Callable[[jax.Array], PyTree] | None = field(default=None, repr=False)  # from a key to one free point
+    prior: Callable[[jax.Array], PyTree] | None = field(
+        default=None, repr=False
+    )  # from a key for each leaf to one free point
     clipped: "Packaged | None" = field(default=None, repr=False)  # with the bijections that format 1 was fitted to
 
 
@@ -62,7 +64,10 @@ class Model:
             return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves])
 
         call, rng = compiled(flat, light=True, keep=False), np.random.default_rng(seed)
-        points = np.array([call(words) for words in rng.integers(2**32, size=(count, 4), dtype=np.uint32)], float)
+        points = np.array(
+            [call(words) for words in rng.integers(2**32, size=(count, len(self.layout.names), 4), dtype=np.uint32)],
+            float,
+        )
         return points[np.isfinite(points).all(axis=1)]
 
     @property

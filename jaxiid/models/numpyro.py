@@ -48,7 +48,7 @@ class _Wrapped:
     def packaged(self) -> Packaged:
         return Packaged(self.logdensity, self.origin, self.constrain, self.unconstrain, self.prior)
 
-    def _substituted(self, value_of: Callable[[Site], Any], key: Any = 0) -> Any:
+    def _substituted(self, value_of: Callable[[Site], Any]) -> Any:
         """The model with value_of(site) at each latent site. NumPyro carries this into `scan` and `cond`."""
 
         def substitute(site: Site) -> Any:
@@ -59,10 +59,10 @@ class _Wrapped:
             return value_of(site)
 
         handlers = self.numpyro.handlers
-        return handlers.substitute(handlers.seed(self.model, rng_seed=key), substitute_fn=substitute)
+        return handlers.substitute(handlers.seed(self.model, rng_seed=0), substitute_fn=substitute)
 
-    def _trace(self, value_of: Callable[[Site], Any], key: Any = 0) -> dict[str, Site]:
-        return self.numpyro.handlers.trace(self._substituted(value_of, key)).get_trace()
+    def _trace(self, value_of: Callable[[Site], Any]) -> dict[str, Site]:
+        return self.numpyro.handlers.trace(self._substituted(value_of)).get_trace()
 
     def _bijection(self, site: Site) -> Any:
         return self.numpyro.distributions.biject_to(site["fn"].support)
@@ -148,16 +148,20 @@ class _Wrapped:
             check(name, np.isfinite(free[name]))
         return free
 
-    def prior(self, key: jax.Array) -> Values:
-        """One draw. A site with no sampler, such as an improper one, stays at its origin."""
+    def prior(self, keys: jax.Array) -> Values:
+        """One draw, from a key for each site. A site with no sampler, such as an improper one, stays at its origin."""
+        places = {name: n for n, name in enumerate(self.origin)}
 
         def draw(site: Site) -> Any:
+            key, step = keys[places[site["name"]]], site["infer"].get("_scan_current_index")
             try:
-                return site["fn"](**site["kwargs"])
+                return site["fn"](
+                    **site["kwargs"] | {"rng_key": key if step is None else jax.random.fold_in(key, step)}
+                )
             except NotImplementedError:
                 return self._at_origin(site)
 
-        return self._free(self._trace(draw, key))
+        return self._free(self._trace(draw))
 
     def compare_with_numpyro(self) -> None:
         """Refuse a model that uses NumPyro in some way that this wrapper does not follow."""

@@ -16,6 +16,7 @@ AT_ONCE = 2**21  # numbers in one batch of points
 class HubProbes(NamedTuple):
     probes: Widened  # with each point's radius in its place, which is all that the shells look at
     hubs: Host
+    values: Host  # each an unbiased estimate of the hubs' marginal, in logs
     log_weights: Host
     shifts: Host | float  # if asked for: the regression of each axis's excess slope on the smooth features
 
@@ -31,7 +32,7 @@ def hub_probes(latent: Latent, rng: Rng, count: int, moments: bool = False) -> H
     transport = latent.piece.transport
     assert isinstance(transport, Conditional)
     z, log_proposal = widened_normals(rng, count, len(transport.partition.hubs))
-    hubs = transport.hub_map.push(z)[0]
+    hubs, log_det = transport.hub_map.push(z)
     smooth, values, squares = transport.features.smooth(hubs.T, np), np.empty(count), np.empty(count)
     gram, sums = 1e-3 * np.eye(len(smooth)), np.zeros(transport.shifts.shape[::-1])
     for rows in np.array_split(np.arange(count), 1 + count * latent.dim // AT_ONCE):
@@ -50,4 +51,6 @@ def hub_probes(latent: Latent, rng: Rng, count: int, moments: bool = False) -> H
     log_weights = values + squares / 2 - log_proposal
     radii = np.sqrt(squares + (z**2).sum(axis=1))[:, None]
     probes = Widened(radii, values, np.nan_to_num(softmax(log_weights)))
-    return HubProbes(probes, hubs, log_weights, np.linalg.solve(gram, sums).T if moments else 0.0)
+    return HubProbes(
+        probes, hubs, values + squares / 2 - log_det, log_weights, np.linalg.solve(gram, sums).T if moments else 0.0
+    )

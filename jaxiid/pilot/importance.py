@@ -1,15 +1,24 @@
 """Improve a triangular map by importance sampling from itself."""
 
-from dataclasses import dataclass, field
-
 import numpy as np
 from scipy.special import softmax
 
 from jaxiid.execution.node import Host
+from jaxiid.transport.base import Transport
 from jaxiid.transport.triangular import Triangular
 from jaxiid.transport.triangular_fit import fit_triangular
+from jaxiid.transport.triangular_polish import misfit, polish
 
-MOST_POINTS = 8192  # in one fit, whose time grows with them
+FAR_OFF = 0.3  # an efficiency below which small steps may not be enough, and the map is also fitted afresh
+MOST_POINTS = 6000  # in one fit, whose time grows with them
+EXCESS = 1e-4  # the mass left above the envelope at which rounds compare their costs
+MAX_ROUNDS, LEAST_COST = 8, 1.4  # at this cost the cautious tails are most of what is left
+
+
+def settled(costs: list[float]) -> bool:
+    """Whether to stop, given the cost of a draw in each round: it is low, or has stopped falling."""
+    stalled = len(costs) > 2 and min(costs[-2:]) > 0.8 * min(costs[:-2]) and min(costs) < 1e3
+    return costs[-1] < LEAST_COST + 0.3 * (len(costs) - 1) or stalled or len(costs) == MAX_ROUNDS
 
 
 def efficiency(weights: Host) -> float:
@@ -20,26 +29,47 @@ def efficiency(weights: Host) -> float:
 def tamed(log_weights: Host) -> Host:
     """Weights that sum to 1, with the largest cut down until enough points count. Later rounds undo the bias."""
     log_weights = np.where(np.isfinite(log_weights), log_weights, -np.inf)
-    for ceiling in np.sort(log_weights)[::-1][2 ** np.arange(int(np.log2(len(log_weights))))]:
-        weights = softmax(np.minimum(log_weights, ceiling))
+    for ceiling in np.sort(log_weights)[::-1][2 ** np.arange(len(log_weights).bit_length()) - 1]:
+        weights = softmax(
+            np.minimum(log_weights, max(ceiling, log_weights[np.isfinite(log_weights)].min(initial=np.inf)))
+        )
         if efficiency(weights) > 0.15:
             break
     return np.nan_to_num(weights)
 
 
-@dataclass
+def relevance(weights: Host) -> Host:
+    """Weights for a regression. Tails count for far more than their mass, since they set the envelope."""
+    return np.minimum(1, 10 * (len(weights) * weights) ** 0.5)
+
+
 class Pool:
-    """Weighted points from the rounds so far."""
+    """A map, and the points of the rounds so far with the target's values there."""
 
-    rounds: list[tuple[Host, Host]] = field(default_factory=list)
+    def __init__(self, start: Triangular, outer: Transport | None = None) -> None:
+        """The map works inside `outer`, which stays as it is."""
+        self._map, self._outer = start, outer
+        self.forget()
 
-    def refit(self, transport: Triangular, x: Host, log_weights: Host) -> Triangular:
-        """A round counts by its effective size, and is dropped once a later one is far better."""
+    def forget(self) -> None:
+        """For when the target changes."""
+        self._points = np.zeros((0, len(self._map.order))), np.zeros(0), np.zeros(0)
+
+    @property
+    def transport(self) -> Transport:
+        return self._outer @ self._map.cautious() if self._outer else self._map.cautious()
+
+    def refit(self, x: Host, values: Host, log_weights: Host) -> None:
+        """`log_weights` are of the target over the law of these points."""
         weights = tamed(log_weights)
         if not (weights > 0).sum() > 16:
-            return transport
-        size = len(x) * efficiency(softmax(np.nan_to_num(log_weights, nan=-np.inf)))
-        self.rounds = [pair for pair in self.rounds if pair[1].sum() > size / 3]
-        self.rounds.append((x[weights > 0], size * weights[weights > 0]))
-        x, weights = (np.concatenate(part)[-MOST_POINTS:] for part in zip(*self.rounds, strict=True))
-        return fit_triangular(transport, x, weights)
+            return
+        if self._outer:
+            x, log_det = self._outer.pull_back(x)
+            values, weights = values + log_det, weights * np.isfinite(x).all(axis=1)
+        new = (part[np.isfinite(x).all(axis=1)] for part in (x, values, relevance(weights) + 0.02))
+        self._points = tuple(np.concatenate(pair)[-MOST_POINTS:] for pair in zip(self._points, new, strict=True))
+        maps = [self._map]
+        if efficiency(softmax(log_weights)) < FAR_OFF:
+            maps.append(fit_triangular(self._map, x[weights > 0], weights[weights > 0]))
+        self._map = polish(min(maps, key=lambda each: misfit(each, *self._points)), *self._points)

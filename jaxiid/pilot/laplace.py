@@ -66,8 +66,11 @@ def find_mode(latent: Latent, start: Affine, rng: Rng, thorough: bool = True) ->
     normal, height = start, -np.inf
     rivals = [start]
     trail: list[Host] = []
-    for attempt in range(6):
-        reached = maximise(latent.through(normal), np.zeros((1, latent.dim)), 100 if attempt else 300)
+    evaluations = latent.base.effort.peak_evaluations
+    for attempt in range(latent.base.effort.peak_rounds):
+        reached = maximise(
+            latent.through(normal), np.zeros((1, latent.dim)), evaluations if attempt else 3 * evaluations
+        )
         trail = trail or [normal.colour(point) for point in reached.trail]
         before, height = height, max(height, reached.values[0] - normal.log_det)
         if height > RUNAWAY:
@@ -78,8 +81,6 @@ def find_mode(latent: Latent, start: Affine, rng: Rng, thorough: bool = True) ->
         rivals[1:] = [along_axes(latent, normal.loc, rivals[-1])]
         normal = curvature_normal(latent, rivals[1])
     peak = Mode(normal, float(height), normal, -np.inf)
-    if not latent.base.effort.mass_points:
-        return replace(peak, log_mass=peak.height + normal.log_det + latent.dim * np.log(2 * np.pi) / 2)
     endless = rivals[-1].deviations.min() < 4 * 2.0**-REACH  # at a pole, or down a neck
     if endless and not thorough:
         return peak

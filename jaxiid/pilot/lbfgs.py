@@ -1,20 +1,16 @@
 """L-BFGS from many starts at once."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 
-from jaxiid.execution.compilation import blank_state, compiled
 from jaxiid.execution.node import Host
 from jaxiid.latent.host import Latent
 from jaxiid.pilot.probes import resolution
 
 LANES = 64
 
-_lbfgs = optax.scale_by_lbfgs(memory_size=10)
+MEMORY = 10
 
 
 class Maximised(NamedTuple):
@@ -24,25 +20,29 @@ class Maximised(NamedTuple):
     trail: list[Host]  # the first lane's point after each of its steps
 
 
-def _turn(state: Any, point: jax.Array, gradient: jax.Array, moved: jax.Array, forget: jax.Array) -> Any:
-    kept = jax.tree.map(lambda a: jnp.where(forget, jnp.zeros_like(a), a), state)
-    direction, updated = _lbfgs.update(-gradient, kept, point)
-    return -direction, jax.tree.map(lambda new, old: jnp.where(moved, new, old), updated, state)
+class _Memory:
+    """Each lane's last steps and changes of gradient. optax's would take half a second to compile for each dimension."""
 
+    def __init__(self, points: Host, gradients: Host) -> None:
+        self._last = points.copy(), gradients.copy()
+        self._steps, self._changes = np.zeros((2, MEMORY, *points.shape))
 
-_start_lanes, _turn_lanes = jax.vmap(_lbfgs.init), jax.vmap(_turn)
-
-
-class _Compass:
-    """optax's memory of curvature. Its own line search takes seconds to compile, so the host does that part."""
-
-    def __init__(self, dim: int) -> None:
-        self._state = blank_state(_start_lanes, np.zeros((LANES, dim)))
-        self._turn = compiled(_turn_lanes, ("lbfgs", dim), light=dim <= 64)
-
-    def directions(self, *lanes: Host) -> Host:
-        directions, self._state = self._turn(self._state, *(np.resize(a, (LANES, *a.shape[1:])) for a in lanes))
-        return np.asarray(directions, float)[: len(lanes[0])]
+    def directions(self, points: Host, gradients: Host, moved: Host, forget: Host) -> Host:
+        """By the two-loop recursion."""
+        for kept, new in ((self._steps, points - self._last[0]), (self._changes, self._last[1] - gradients)):
+            kept[:, moved] = np.concatenate([new[None, moved], kept[:-1, moved]])
+            kept[:, forget & moved] = 0
+        self._last[0][moved], self._last[1][moved] = points[moved], gradients[moved]
+        curvatures = np.vecdot(self._steps, self._changes)
+        rates, directions = np.where(curvatures > 0, 1 / curvatures, 0.0), gradients.copy()
+        used, weights = np.flatnonzero(rates.any(axis=1)), np.zeros_like(rates)
+        for n in used:
+            weights[n] = rates[n] * np.vecdot(self._steps[n], directions)
+            directions -= weights[n, :, None] * self._changes[n]
+        directions *= (curvatures[0] / np.vecdot(self._changes[0], self._changes[0]))[:, None]
+        for n in used[::-1]:
+            directions += (weights[n] - rates[n] * np.vecdot(self._changes[n], directions))[:, None] * self._steps[n]
+        return directions
 
 
 def escape(latent: Latent, point: Host) -> Host:
@@ -65,14 +65,14 @@ def maximise(latent: Latent, starts: Host, evaluations: int) -> Maximised:
     """Go uphill from up to `LANES` starts. Each lane runs its own line search, one trial at a time."""
     points, count = starts.copy(), len(starts)
     values, gradients = latent.scores(points)
-    compass, trail = _Compass(latent.dim), [points[0].copy()]
+    memory, trail = _Memory(points, gradients), [points[0].copy()]
     active, moved, forget = np.isfinite(values), np.ones(count, bool), np.ones(count, bool)
     directions, lengths = np.zeros_like(points), np.ones(count)
     trials, stalls, growing = np.zeros(count, int), np.zeros(count, int), np.zeros(count, bool)
     stride = np.ones(count)  # how far the last step went
     for _ in range(evaluations):
         if moved.any():
-            proposed = compass.directions(points, gradients, moved, forget)
+            proposed = memory.directions(points, gradients, moved, forget)
             steepest = gradients / abs(gradients).max(axis=1, keepdims=True) * stride[:, None]
             uphill = ~forget & ((proposed * gradients).sum(axis=1) > 0) & np.isfinite(proposed).all(axis=1)
             directions[moved] = np.where(uphill[:, None], proposed, steepest)[moved]

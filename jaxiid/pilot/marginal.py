@@ -4,6 +4,7 @@ A centred hierarchy has no joint mode, since its density grows without end as th
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,14 +19,16 @@ from jaxiid.execution.runner import Runner
 from jaxiid.latent.density import Base, Piece, power_of_two
 from jaxiid.latent.effort import MARGINAL, Effort
 from jaxiid.latent.host import Latent
+from jaxiid.models.graph import Graph
 from jaxiid.pilot.structure import Structure
 from jaxiid.transport.base import Identity
 from jaxiid.transport.newton import Partition
 
-NEWTON_LIMIT = 30
+NEWTON_TOLERANCE, NEWTON_LIMIT = 0.02, 30  # of the squared whitened gradient; the value errs by far less
 UNCONVERGED = 4.0  # a squared whitened gradient above which a solution says nothing
 LEAST_DIGITS = 30.0  # a pivot or a deviation must stand this far above the rounding of what it came from
-STARTS_KEPT = 128
+STARTS_KEPT, BATCH = 128, 64
+LIGHT_STEP = 2e5  # rough nanoseconds, below which optimising the solver would take longer than all its solves
 
 
 class Solutions(NamedTuple):
@@ -40,25 +43,31 @@ class Solutions(NamedTuple):
 
 
 def _solve(base: Base, partition: Partition, signs: Array, hubs: Array, start: Array, passes: Array) -> Solutions:
-    """The score is the mean of ∂ log π / ∂φ over m ± R y, once m has moved to where the other slopes average 0."""
+    """Value and score are means over m ± R y, once m has moved to where the slopes of the rest average 0.
+
+    For a normal that is Laplace's value. Unlike his, it has no pole where a block's curvature vanishes.
+    """
     eps, elimination, hubs = jnp.finfo(start.dtype).eps, partition.elimination, jnp.asarray(hubs).T
-    found = partition.solve(base, hubs, jnp.asarray(start).T, max(1e-4, 3e4 * eps), NEWTON_LIMIT)
+    found = partition.solve(base, hubs, jnp.asarray(start).T, NEWTON_TOLERANCE, NEWTON_LIMIT)
     left = (found.white**2).sum(axis=0)
     whites = jnp.concatenate([found.white[None], jnp.broadcast_to(signs[:, :, None], (len(signs), *found.white.shape))])
     steps = jax.lax.map(lambda y: elimination.colour(found.factor, y), whites)
     mode, deviates = found.point + steps[0], jnp.concatenate([steps[1:], -steps[1:]])
 
-    def average(_: int, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        slopes = partition.scores(base, hubs, state[0] + deviates)[1].mean(axis=0)
-        step = elimination.colour(
-            found.factor, jnp.clip(elimination.whiten(found.factor, slopes[partition.rest]), -3, 3)
-        )
-        return state[0] + step, slopes[partition.hubs]
+    def average(_: int, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        values, slopes = (part.mean(axis=0) for part in partition.scores(base, hubs, state[0] + deviates))
+        white = jnp.clip(elimination.whiten(found.factor, slopes[partition.rest]), -3, 3)
+        value = jnp.where(jnp.isnan(state[1]), values + (white**2 + 1).sum(axis=0) / 2, state[1])
+        return state[0] + elimination.colour(found.factor, white), value, slopes[partition.hubs]
 
-    scores = jax.lax.fori_loop(0, passes, average, (mode, jnp.zeros_like(hubs)))[1]
+    _, mean, scores = jax.lax.fori_loop(0, passes, average, (mode, jnp.nan * left, jnp.zeros_like(hubs)))
     widths = jax.lax.rsqrt(abs(found.entries[: elimination.size])) / abs(mode)
     digits = jnp.minimum(found.factor.resolution, widths.min(axis=0)) / eps
-    values = found.value + left / 2 + found.factor.log_det + elimination.size * math.log(2 * math.pi) / 2
+    values = (
+        jnp.where(jnp.isfinite(mean), mean, found.value + left / 2)
+        + found.factor.log_det
+        + elimination.size * math.log(2 * math.pi) / 2
+    )
     values = jnp.where((left < UNCONVERGED) & (digits > LEAST_DIGITS), values, jnp.nan)
     values = jnp.where(found.value == -jnp.inf, -jnp.inf, values)
     return Solutions(values, scores.T, mode.T, found.entries.T, steps[1].T, digits)
@@ -85,13 +94,13 @@ class Solver:
     def solve(self, hubs: Host, scored: bool = False, starts: Host | None = None, keep: bool = True) -> Solutions:
         """Unless `keep`, only the values, scores and digits come back."""
         partition, lanes, parts = self.structure.partition, self._lanes, []
-        call = compiled(_solve, self.base.graph)
+        call = compiled(_solve, self.base.graph, light=newton_work(self.base, partition) < LIGHT_STEP)
         self.run.charge(3 * (partition.count + 1) * len(hubs))
         for first in range(0, len(hubs), lanes):
             some = hubs[first : first + lanes]
             start = self._nearest(some) if starts is None else starts[first : first + lanes]
             padded = (np.resize(rows, (lanes, rows.shape[1])).astype(precision()) for rows in (some, start))
-            found = Solutions(*(np.asarray(a, float)[: len(some)] for a in call(*self._fixed, *padded, 2 * scored)))
+            found = Solutions(*(np.asarray(a, float)[: len(some)] for a in call(*self._fixed, *padded, 1 + scored)))
             if starts is None:
                 self._remember(some, found)
             parts.append(found if keep else found._replace(modes=some, entries=some, deviates=some))
@@ -113,21 +122,27 @@ class _HubSpace:
     """What the pilot asks of a `Base`."""
 
     dim: int
+    graph: Graph
     effort: Effort = MARGINAL
     gradient: str = "reverse"
     frame: None = None
+    lanes: int = 1
+    work: int = 1  # as `Latent` counts it; the solver charges its own
 
 
 class Marginal(Latent):
-    """Through affine maps only."""
+    _shareable = False  # each solve starts from the ones before
 
     def __init__(self, solver: Solver) -> None:
         self.run, self.solver, self.dim = solver.run, solver, len(solver.structure.partition.hubs)
-        self.base = _HubSpace(self.dim)  # type: ignore[assignment]
-        self.piece = Piece(self.base, Identity())
+        self.base = _HubSpace(self.dim, solver.base.graph)  # type: ignore[assignment]
+        self.piece, self._at_rest, self._batch = Piece(self.base, Identity()), Piece(None, Identity()), BATCH  # type: ignore[arg-type]
 
     def _at_base(self, u: Host, scored: bool) -> tuple[Host, Host]:
-        if not len(u):
-            return np.zeros(0), u
-        found = self.solver.solve(u, scored, keep=False)
-        return np.where(np.isfinite(found.values), found.values, -np.inf), found.scores
+        values, scores = np.full(len(u), -np.inf), np.zeros_like(u)
+        if (real := np.isfinite(u).all(axis=1)).any():  # padding is NaN
+            values[real], scores[real] = self.solver.solve(u[real], scored, keep=False)[:2]
+        return np.where(np.isfinite(values), values, -np.inf), scores
+
+    def _scorer(self) -> Callable[[Array], tuple[Any, Any]]:
+        return lambda rows: self._at_base(np.asarray(rows), True)

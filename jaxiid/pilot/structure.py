@@ -4,6 +4,7 @@ It uses only the gradients that the pilot has compiled anyway. A wrong answer ma
 envelope's tests then show.
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,14 +19,19 @@ from jaxiid.pilot.variational import mean_field
 from jaxiid.transport.newton import Partition
 
 LEAST_DIMENSION = 8  # below this, a map of all the parameters is as cheap as one of the hubs
+SMALL = 20  # below this, a triangular map of them all copes with mild curvature
 LARGE = 150  # dimensions, past which even a normal is quicker through its pattern than through a dense matrix
-MAX_HUBS = 64
+FEW, MAX_HUBS = 12, 64
 PROBES = 24  # pairs of directions; they give an influence to within a factor of two
+STEP = 0.25  # in deviations; longer steps on a log scale would show its exponential, not its third derivative
 # Influence is a sum of squared third derivatives, in each coordinate's own units. The variance of a normal
 # approximation's log weights is about half of it.
 CURVED = 1.5  # in all: below this an affine map serves
 HUB = 0.06
 SHARED_HUB = 0.003  # for a parameter that touches most others, and so would spoil their quantile maps
+SCALE = 1.0  # a group-level scale has an influence of 2, however few it touches
+LEFT = 0.15  # among the shared parameters in all: above this, they are all hubs however small their own parts
+ODD, MOST_ODD = 0.25, 6  # a few parameters as far from normal as this are hubs too, as scales of few groups are
 SKEWED = 0.02  # in all, along the axes of the rest: above this they get quantile maps
 
 
@@ -49,18 +55,32 @@ def find_structure(latent: Latent, start: Host, rng: Rng) -> Structure | None:
     point, free = loc + 0.3 * scales * rng.standard_normal(dim), np.ones(dim, bool)
     if not np.isfinite(latent.values(point)):
         return None
-    on_others, total = _influences(latent, point, scales, free, rng)
-    pattern = find_pattern(latent, point, scales, rng) if dim > LARGE or total.sum() > CURVED else None
-    if pattern is None or (total.sum() <= CURVED and pattern.nnz > dim**2 / 4):
+    measure = functools.partial(_influences, latent, point, scales, rng)
+    on_others, total = measure(free)
+    curved = total.sum() > (CURVED if dim < SMALL else CURVED / 5)
+    pattern = find_pattern(latent, point, scales, rng) if curved or dim > LARGE else None
+    if pattern is None or (not curved and pattern.nnz > dim**2 / 4):
         return None
     influence = np.zeros(dim)
-    while len(chosen := _next_hubs(pattern, on_others, free)):
-        free[chosen], influence[chosen] = False, on_others[chosen]
-        if (~free).sum() > min(MAX_HUBS, 0.6 * dim):
+    while len(chosen := _next_hubs(pattern, free, on_others, total)):
+        free[chosen], influence[chosen] = False, total[chosen]
+        if (~free).sum() > min(MAX_HUBS + 16, 0.8 * dim):
             return None
-        on_others, total = _influences(latent, point, scales, free, rng)
+        on_others, total = measure(free)
+    for hub in np.argsort(influence)[free.sum() :] if (~free).sum() <= FEW else ():  # later ones may make it needless
+        free[hub] = True
+        free[hub] = not len(_next_hubs(pattern, free, *measure(free)))
+    if (~free).sum() > min(MAX_HUBS, 0.6 * dim):
+        return None
+    total = measure(free)[1]
     if free.all():  # every step expects at least one hub, and any will do
         free[np.diff(pattern.indptr).argmax()] = False
+    degrees = np.diff(pattern.indptr)
+    if (~free).sum() > FEW:
+        # Many hubs have a hierarchy of their own. Its few parents touch nothing else, and come first in their map.
+        parents = free & (pattern @ free.astype(int) == 1) & (degrees < 0.7 * np.median(degrees[free]))
+        free &= ~parents | (parents.sum() > MOST_ODD)
+        influence = np.where(degrees < degrees[~free].max() * 0.7, np.inf, influence)
     hubs = np.flatnonzero(~free)
     hubs = hubs[np.argsort(-influence[hubs], kind="stable")]
     planned = partition(pattern, hubs, scales * (1e-4 if precision() == np.float64 else 0.03))
@@ -72,14 +92,14 @@ def find_structure(latent: Latent, start: Host, rng: Rng) -> Structure | None:
     return Structure(*planned, loc, scales, bool(total[free].sum() > SKEWED), np.flatnonzero(shared), blocks)
 
 
-def _influences(latent: Latent, point: Host, scales: Host, free: Host, rng: Rng) -> tuple[Host, Host]:
+def _influences(latent: Latent, point: Host, scales: Host, rng: Rng, free: Host) -> tuple[Host, Host]:
     """For each free coordinate: how much the curvature of the other free ones depends on it, and that with its own."""
     moving = rng.permuted(np.tile(np.arange(PROBES)[:, None] % 2 == 0, latent.dim), axis=0) & free
-    one, other = scales * moving * rng.choice([-1.0, 1.0], (2, PROBES, latent.dim))
+    one, other = STEP * scales * moving * rng.choice([-1.0, 1.0], (2, PROBES, latent.dim))
     values, slopes = latent.scores(np.r_[point + one + other, point + one, point + other, point[None]])
     both, first, second = slopes[:-1].reshape(3, PROBES, -1)
     usable = np.isfinite(values[:-1].reshape(3, -1)).all(axis=0)[:, None]
-    squares = np.minimum(((both - first - second + slopes[-1]) * scales) ** 2, 1e4) * usable * free
+    squares = np.minimum(((both - first - second + slopes[-1]) * scales / STEP**2) ** 2, 1e4) * usable * free
 
     def mean(which: Host) -> Host:
         return (squares * which).sum(axis=0) / np.maximum((usable & which).sum(axis=0), 1)
@@ -90,16 +110,19 @@ def _influences(latent: Latent, point: Host, scales: Host, free: Host, rng: Rng)
 
 def _shared(pattern: sparse.csr_array, free: Host) -> Host:
     degrees = pattern @ free.astype(int)
-    return free & (degrees > 4 * np.median(degrees[free])) & (degrees > free.sum() / 4)
+    return free & (degrees > 2 * np.median(degrees[free])) & (degrees > free.sum() / 4)
 
 
-def _next_hubs(pattern: sparse.csr_array, influence: Host, free: Host) -> Host:
-    """The most influential among those that touch the most others."""
-    shared = _shared(pattern, free)
+def _next_hubs(pattern: sparse.csr_array, free: Host, influence: Host, total: Host) -> Host:
+    """The most influential, with a preference for those that touch many others, since fewer of them will do."""
+    shared, degrees = _shared(pattern, free), pattern @ free.astype(int)
     # In a funnel's neck, a shared mean's curvature is a small difference of large numbers, which float32 loses.
     least = np.where(shared & (shared.sum() <= 8), SHARED_HUB if precision() == np.float64 else -1.0, HUB)
-    degrees = (pattern @ free.astype(int)) * (free & (influence > least))
-    if not degrees.any():
-        return np.zeros(0, int)
-    widest = degrees >= 0.8 * degrees.max()
-    return np.flatnonzero(widest & (influence >= 0.4 * influence[widest].max()))
+    if influence.max() > SCALE:
+        return np.flatnonzero(influence > max(SCALE, 0.6 * influence.max()))
+    if influence[shared].sum() > LEFT and shared.sum() <= MAX_HUBS:
+        return np.flatnonzero(shared)
+    scores = degrees * (influence + 1e-9) * (free & (influence > least))
+    if not scores.any() and (free & (total > ODD / 2)).sum() <= MOST_ODD:
+        scores = total * (free & (total > ODD) & (degrees > 2))
+    return np.flatnonzero(scores > 0.6 * scores.max())

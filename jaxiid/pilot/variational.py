@@ -17,7 +17,8 @@ def mean_field(
     Each step goes by the gradient's sign alone (Rprop), since in a funnel its size spans many orders of magnitude.
     """
     paces, last = np.full((2, latent.dim), 0.2), np.zeros((2, latent.dim))
-    for _ in range(steps):
+    mean = np.array([loc, np.log(scales)])
+    for number in range(steps):
         half = rng.standard_normal((pairs, latent.dim))
         z = np.r_[half, -half]
         values, gradients = latent.scores(loc + scales * z)
@@ -27,4 +28,7 @@ def mean_field(
         signs = np.sign([gradients.mean(axis=0), (scales * gradients * z + z**2).mean(axis=0)])
         paces, last = np.clip(paces * np.where(signs * last > 0, 1.25, 0.5), LEAST_PACE, [[100.0], [0.5]]), signs
         loc, scales = loc + scales * paces[0] * signs[0], scales * np.exp(paces[1] * signs[1])
-    return loc, scales
+        mean += (np.array([loc, np.log(scales)]) - mean) / max(
+            1, number - 0.8 * steps
+        )  # the last fifth jitter about it
+    return mean[0], np.exp(mean[1])

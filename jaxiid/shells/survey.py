@@ -4,10 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import optax
 from scipy.special import logsumexp
 
-from jaxiid.execution.compilation import blank_state, compiled
 from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
 from jaxiid.execution.seeds import Seed
@@ -18,8 +16,6 @@ from jaxiid.shells.geometry import Geometry
 
 CLIMBERS, ASCENT_STEPS = 64, 24
 MOST_KEPT = 2**20  # ratios kept over all shells
-
-_adam = optax.scale_by_adam(b1=0.5, b2=0.9)
 
 
 @dataclass(frozen=True)
@@ -62,17 +58,17 @@ def ascend(latent: Latent, geometry: Geometry, survey: Survey) -> tuple[Host, Ho
     shells = np.argsort(-(geometry.log_volumes + ratios), kind="stable")[:CLIMBERS]
     z, dim = maxima[shells], geometry.dim
     inner, outer = np.exp(geometry.edges[shells] + 1e-6), np.exp(geometry.edges[shells + 1] - 1e-6)
-    state = blank_state(_adam.init, np.zeros((CLIMBERS, dim)))
-    for pace in np.geomspace(0.2, 0.005, ASCENT_STEPS):
+    mean, square = np.zeros((2, *z.shape))  # Adam's moments
+    for number, pace in enumerate(np.geomspace(0.2, 0.005, ASCENT_STEPS), start=1):
         values, gradients = latent.scores(z)
         found, ratio = geometry.locate(z, values)
         higher = (found == shells) & (ratio > ratios[shells])
         maxima[shells[higher]], ratios[shells[higher]] = z[higher], ratio[higher]
         radius = np.linalg.norm(z, axis=1, keepdims=True)
         gradients = np.nan_to_num(radius * gradients + (dim - geometry.rates[shells, None]) * z / radius)
-        lanes = np.resize(np.clip(gradients, -1e12, 1e12), (CLIMBERS, dim))
-        update, state = compiled(_adam.update, ("adam", dim), light=True)(lanes, state)
-        z = z + pace * radius / dim**0.5 * np.asarray(update)[: len(z)]
+        gradients = np.clip(gradients, -1e12, 1e12)
+        mean, square = 0.5 * (mean + gradients), 0.9 * square + 0.1 * gradients**2
+        z = z + pace * radius / dim**0.5 * mean / (1 - 0.5**number) / (np.sqrt(square / (1 - 0.9**number)) + 1e-8)
         radius = np.linalg.norm(z, axis=1)
         z *= (np.clip(radius, inner, outer) / radius)[:, None]
     return maxima, ratios

@@ -10,7 +10,7 @@ import numpy as np
 from jaxiid.execution.compilation import compiled
 from jaxiid.execution.node import Array, Host, Node
 
-INVERSE_BATCH = 64
+HOST_BATCH = 64
 
 
 class Transport(Node):
@@ -33,12 +33,19 @@ class Transport(Node):
         z = jax.vmap(self.inverse)(x)
         return z, self.forward_rows(z)[1]
 
+    def push(self, z: Host) -> tuple[Host, Host]:
+        """`forward_rows` from the host."""
+        return self._from_host(type(self).forward_rows, z)
+
     def pull_back(self, x: Host) -> tuple[Host, Host]:
-        """`inverse_rows` from the host, through a program of one shape."""
-        call = compiled(type(self).inverse_rows, ("inverse", x.shape[1]), light=True)
-        batches = np.resize(x, (-(-len(x) // INVERSE_BATCH), INVERSE_BATCH, x.shape[1]))
-        z, log_det = (np.concatenate(part, dtype=float) for part in zip(*(call(self, b) for b in batches), strict=True))
-        return z[: len(x)], log_det[: len(x)]
+        """`inverse_rows` from the host."""
+        return self._from_host(type(self).inverse_rows, x)
+
+    def _from_host(self, method: Any, rows: Host) -> tuple[Host, Host]:
+        call, count = compiled(method, ("transport", rows.shape[1]), light=True), len(rows)
+        batches = np.resize(rows, (-(-count // HOST_BATCH), HOST_BATCH, rows.shape[1]))
+        points, log_det = zip(*(call(self, batch) for batch in batches), strict=True)
+        return np.concatenate(points, dtype=float)[:count], np.concatenate(log_det, dtype=float)[:count]
 
     def given(self, density: Any) -> "Transport":
         """This transport, ready to run. Some call the density, which they do not keep."""
@@ -95,6 +102,11 @@ class Composed(Transport):
 
     def inverse(self, x: Array) -> jax.Array:
         return self.inner.inverse(self.outer.inverse(x))
+
+    def push(self, z: Host) -> tuple[Host, Host]:
+        middle, inner_log_det = self.inner.push(z)
+        x, outer_log_det = self.outer.push(middle)
+        return x, inner_log_det + outer_log_det
 
     def pull_back(self, x: Host) -> tuple[Host, Host]:
         middle, outer_log_det = self.outer.pull_back(x)

@@ -19,10 +19,9 @@ from jaxiid.transport.newton import Partition
 from jaxiid.transport.sparse import Factor
 from jaxiid.transport.splines import KNOTS, bend_each
 from jaxiid.transport.terms import Terms, products
-from jaxiid.transport.triangular import Triangular
 
 POWERS = (-2.0, -1.0, 1.0, 2.0)  # a precision is mostly a sum of such powers of scales, whose logs are hubs
-SATURATION = 4.0  # deviations, toward which a hub's effect on g levels off
+SATURATION = 8.0  # deviations, toward which a hub's effect on g levels off
 NEWTON_TOLERANCE, NEWTON_LIMIT = 0.25, 12  # the last step is taken as well, so the error left is far smaller
 
 
@@ -32,7 +31,7 @@ class Features(NamedTuple):
     loc: Any  # (hubs, 1)
     whitener: Any
     scales: Any  # (hubs, 1)
-    monomials: Any  # (count, FACTORS)
+    monomials: Any  # (count, FACTORS), by degree
 
     def smooth(self, hubs: Any, xp: Any) -> Any:
         """Bounded polynomials."""
@@ -80,12 +79,12 @@ class Solved(NamedTuple):
 class Conditional(Transport):
     """The latent vector holds z₁ and then z₂."""
 
-    hub_map: Triangular
+    hub_map: Transport
     partition: Partition
     features: Features
     source: Regressed | Solved
     shifts: Array  # (rest, smooth features): g at 0
-    slopes: Array  # (knots, bent axes, smooth features): of g, on the first axes; elsewhere its slope is 1
+    slopes: Array  # (knots, bent axes, leading smooth features): of g, on the first axes; elsewhere its slope is 1
     lanes: int = field(metadata=STATIC)  # points at once
     density: Any = None
 
@@ -105,7 +104,7 @@ class Conditional(Transport):
         point, factor, white = self.source.normal(self, hubs)
         smooth, log_det, bent = self.features.smooth(hubs, jnp), factor.log_det, self.slopes.shape[1]
         if bent:
-            slopes = self.slopes.reshape(-1, len(smooth)) @ smooth
+            slopes = self.slopes.reshape(len(KNOTS) * bent, -1) @ smooth[: self.slopes.shape[2]]
             y, slope = bend_each(slopes.reshape(len(KNOTS), bent, -1), z[:bent])
             z, log_det = jnp.concatenate([y, z[bent:]]), log_det + jnp.log(slope).sum(axis=0)
         rest = point + self.partition.elimination.colour(factor, white + self.shifts @ smooth + z)
@@ -118,7 +117,7 @@ class Conditional(Transport):
     @property
     def work(self) -> int:
         source = self.source.terms.weights.size // 6 if isinstance(self.source, Regressed) else int(self.source.work)
-        bending = (self.shifts.size + self.slopes.size) // 6 + 3 * math.prod(self.slopes.shape[:2])
+        bending = (self.shifts.size + self.slopes.size) // 6 + 4 * math.prod(self.slopes.shape[:2])
         return self.hub_map.work + self.partition.elimination.work + source + bending
 
     @property

@@ -9,7 +9,8 @@ import numpy as np
 from jaxiid.execution.node import Host
 
 SPACING = 0.5  # at this spacing a smooth quantile map's log-density errs by about 1e-3
-KNOTS = SPACING * np.arange(-12, 13)  # a standard normal passes these twice in a billion
+REACH = 6.0  # a standard normal passes this twice in a billion
+KNOTS = np.arange(-REACH, REACH + SPACING, SPACING)
 LEAST_SLOPE = 1e-3
 
 
@@ -19,12 +20,16 @@ def knot_values(middle: Any, slopes: Host) -> Host:
     return np.asarray(middle)[..., None] + SPACING * (rises - rises[..., len(KNOTS) // 2, None])
 
 
+def _located(z: Any, xp: Any) -> tuple[Any, Any, Any]:
+    """z held within the knots, the knot below it, and how far it lies past that."""
+    inside = xp.clip(z, -REACH, REACH)
+    knot = xp.clip(((inside + REACH) / SPACING).astype(np.int32), 0, len(KNOTS) - 2)
+    return inside, knot, inside + REACH - SPACING * knot.astype(z.dtype)
+
+
 def bend(values: Any, slopes: Any, z: Any, xp: Any) -> tuple[Any, Any]:
     """One map at many points: the image, and the slope."""
-    inside = xp.clip(z, KNOTS[0], KNOTS[-1])
-    knot = xp.clip((inside - KNOTS[0]) / SPACING, 0, len(KNOTS) - 2).astype(np.int32)
-    knot = xp.clip(knot, 0, len(KNOTS) - 2)  # NaN too
-    past = inside - KNOTS[0] - SPACING * knot.astype(z.dtype)
+    inside, knot, past = _located(z, xp)
     slope = slopes[knot] + (slopes[knot + 1] - slopes[knot]) * past / SPACING
     return values[knot] + past * (slopes[knot] + slope) / 2 + slope * (z - inside), slope
 
@@ -40,9 +45,11 @@ def unbend(values: Host, slopes: Host, y: Host) -> tuple[Host, Host]:
 
 def bend_each(slopes: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A map of its own for every entry of z, through the origin. Knots lie along the first axis of `slopes`."""
-    knots = KNOTS.astype(z.dtype).reshape(-1, *[1] * z.ndim)
-    inside, slopes = jnp.clip(z, KNOTS[0], KNOTS[-1]), jnp.maximum(slopes, LEAST_SLOPE)
-    past = jnp.clip((inside - knots) / SPACING, -1, 1)
-    slope = (slopes * (1 - abs(past))).sum(axis=0)
-    image = SPACING * (slopes * (past - past * abs(past) / 2 + np.sign(knots) / 2)).sum(axis=0)
-    return image + slope * (z - inside), slope
+    slopes, middle = jnp.maximum(slopes, LEAST_SLOPE), len(KNOTS) // 2
+    inside, knot, past = _located(z, jnp)
+    left, right = (jnp.take_along_axis(slopes, knot[None] + side, 0, mode="clip")[0] for side in (0, 1))
+    # Written out, since XLA's sums along a leading axis are several times slower.
+    below = sum(jnp.where((n < knot) ^ (n < middle), slopes[n], 0.0) for n in range(len(KNOTS) - 1))
+    start = SPACING * (jnp.where(knot < middle, -below, below) + (left - slopes[middle]) / 2)
+    slope = left + (right - left) * past / SPACING
+    return start + past * (left + slope) / 2 + slope * (z - inside), slope

@@ -3,7 +3,7 @@
 It is fitted by regression on the host, so it needs no training and no program of its own for that.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -22,6 +22,8 @@ FEATURES = 1 + len(HINGES)
 TERMS = 12  # for each shift and each scale
 MAX_LOG_SCALE = 12.0
 FARTHEST = 30.0  # in deviations; features stop growing here, so that their products cannot overflow
+# Past two deviations a slope grows by a multiple of the squared distance, less where there are more maps to pay for.
+CAUTION, TOTAL_CAUTION = (0.02, 0.08), 0.3
 
 
 def features_of(x: Any, xp: Any) -> Any:
@@ -64,6 +66,15 @@ class Triangular(Transport):
     def _steps(self) -> tuple[Any, ...]:
         return self.linear, self.shifts, self.log_scales, self.values, self.slopes
 
+    def step(self, number: int) -> tuple[Any, ...]:
+        return jax.tree.map(lambda a: a[number], self._steps)
+
+    def cautious(self) -> "Triangular":
+        """With heavier tails. An envelope pays dearly for a tail that is too light, and little for one too heavy."""
+        growth = np.clip(TOTAL_CAUTION / len(self.order), *CAUTION) * np.maximum(abs(KNOTS) - 2, 0) ** 2
+        slopes = np.asarray(self.slopes) * (1 + growth)
+        return replace(self, values=knot_values(self.values[:, len(KNOTS) // 2], slopes), slopes=slopes)
+
     def forward_rows(self, z: Array) -> tuple[jax.Array, jax.Array]:
         def step(state: tuple[jax.Array, ...], inputs: tuple[Any, ...]) -> tuple[Any, None]:
             (x, features, log_det), (number, row, *weights) = state, inputs
@@ -86,7 +97,7 @@ class Triangular(Transport):
         x, log_det = np.zeros(z.shape[::-1]), np.full(len(z), np.log(self.scales).sum())
         features = np.ones((1 + FEATURES * len(x), len(z)))
         for n, row in enumerate(z.T):
-            x[n], log_slope = _step(x, features, row, *jax.tree.map(lambda a, n=n: a[n], self._steps), np)
+            x[n], log_slope = _step(x, features, row, *self.step(n), np)
             features[1 + FEATURES * n :][:FEATURES], log_det = features_of(x[n], np), log_det + log_slope
         return self.loc + self.scales * x[np.argsort(self.order)].T, log_det
 
@@ -98,7 +109,7 @@ class Triangular(Transport):
         rows, log_det = self.standardised(x), np.full(len(x), np.log(self.scales).sum())
         features, z = all_features(rows), np.empty_like(rows)
         for n, row in enumerate(rows):
-            linear, shift, log_scale, values, slopes = jax.tree.map(lambda a, n=n: a[n], self._steps)
+            linear, shift, log_scale, values, slopes = self.step(n)
             log_scale = np.clip(log_scale(features), -MAX_LOG_SCALE, MAX_LOG_SCALE)
             z[n], slope = unbend(values, slopes, (row - linear @ rows - shift(features)) / np.exp(log_scale))
             log_det += log_scale + np.log(slope)

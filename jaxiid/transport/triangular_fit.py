@@ -7,14 +7,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxiid.execution.node import Host
-from jaxiid.transport.splines import KNOTS, knot_values
+from jaxiid.transport.splines import KNOTS, SPACING, knot_values
 from jaxiid.transport.terms import Terms, choose_factors, fit_terms
 from jaxiid.transport.triangular import FEATURES, MAX_LOG_SCALE, TERMS, Triangular, all_features
 
 LEADERS = 2  # the first coordinates, whose features may multiply any term
-# An envelope pays dearly for a tail that is too light and little for one too heavy. So past two deviations the slope
-# of each quantile map grows, by this much times the square of the distance.
-CAUTION = 0.05
+STIFFNESS = 60.0  # the inverse variance of a log-slope's second difference from knot to knot
 
 
 def fit_triangular(start: Triangular, x: Host, weights: Host) -> Triangular:
@@ -23,8 +21,8 @@ def fit_triangular(start: Triangular, x: Host, weights: Host) -> Triangular:
     features, steps = all_features(rows), []
     for n, row in enumerate(rows):
         steps.append(_fit_step(features[: 1 + FEATURES * n], row - start.linear[n] @ rows, weights))
-    shifts, log_scales, values, slopes = jax.tree.map(lambda *parts: np.array(parts), *steps)
-    return replace(start, shifts=shifts, log_scales=log_scales, values=values, slopes=slopes)
+    shifts, log_scales, middles, slopes = jax.tree.map(lambda *parts: np.array(parts), *steps)
+    return replace(start, shifts=shifts, log_scales=log_scales, values=knot_values(middles, slopes), slopes=slopes)
 
 
 def _fit_step(features: Host, target: Host, weights: Host) -> tuple[Terms, Terms, Host, Host]:
@@ -48,20 +46,22 @@ def _fit_step(features: Host, target: Host, weights: Host) -> tuple[Terms, Terms
 
 
 def _quantile_map(residuals: Host, weights: Host) -> tuple[Host, Host]:
-    """A polynomial in the normal scores where there are points, and beyond them a slope that never falls."""
+    """The median, and the slopes: smoothed where there are points, and never falling in a tail."""
     order = np.argsort(residuals)
     y, shares = residuals[order], weights[order] / weights.sum()
     z = ndtri(np.clip(np.cumsum(shares) - shares / 2, 1e-12, 1 - 1e-12))
-    spare = 2 + len(z) // 500  # the last few points of a tail are luck
-    low, high = np.clip(z[spare], -4.5, -1), np.clip(z[-1 - spare], 1, 4.5)
-    kept, degree = (z >= low) & (z <= high), 3 if (shares**2).sum() > 1 / 400 else 5
-    emphasis = np.sqrt(shares[kept] * np.exp(z[kept] ** 2 / 4))
-    curve = np.polynomial.Polynomial(
-        np.linalg.lstsq(np.vander(z[kept], degree + 1, True) * emphasis[:, None], y[kept] * emphasis)[0]
-    )
+    cell = np.clip(np.rint((z - KNOTS[0]) / SPACING), 0, len(KNOTS) - 1).astype(int)
+    counts = np.bincount(cell, shares, len(KNOTS)) ** 2 / (np.bincount(cell, shares**2, len(KNOTS)) + 1e-300)
     spread = np.diff(np.interp([-1, 1], z, y))[0] / 2 + 1e-12
-    inside = np.clip(KNOTS, low, high)
-    slopes, inward = (np.maximum(curve.deriv()(at), spread / 6) for at in (inside, inside - np.sign(KNOTS)))
+    rises = (np.interp(KNOTS + SPACING / 2, z, y) - np.interp(KNOTS - SPACING / 2, z, y)) / SPACING
+    # The last few points of a tail show where the proposals ended, not the target.
+    known = ((KNOTS - SPACING / 2 > z[3]) & (KNOTS + SPACING / 2 < z[-4]) & (abs(KNOTS) < 5)) | (abs(KNOTS) <= 1)
+    bends, trust = np.diff(np.eye(len(KNOTS)), 2, axis=0), known * (counts + 0.5)
+    smoother = np.diag(trust) + STIFFNESS * bends.T @ bends
+    slopes = np.exp(np.linalg.solve(smoother, trust * np.log(np.maximum(rises, spread / 20))))
+    inside = np.clip(KNOTS, KNOTS[known].min(), KNOTS[known].max())
+    slopes, inward = (np.interp(at, KNOTS, slopes) for at in (inside, inside - np.sign(KNOTS)))
     slopes += np.maximum(slopes - inward, 0) * abs(KNOTS - inside)
-    slopes *= 1 + CAUTION * np.maximum(abs(KNOTS) - 2, 0) ** 2
-    return knot_values(curve(0.0), slopes), slopes
+    for tail in (np.flatnonzero(KNOTS >= 2.5), np.flatnonzero(KNOTS <= -2.5)[::-1]):
+        slopes[tail] = np.maximum.accumulate(slopes[tail])
+    return np.average(y - np.interp(z, KNOTS, knot_values(0.0, slopes)), weights=shares * np.exp(-(z**2) / 2)), slopes

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from jaxiid.execution.runner import Runner
 from jaxiid.fitting.ladder import Candidate, Footing
 from jaxiid.fitting.rungs.hierarchy import Hierarchy
+from jaxiid.pilot.importance import EXCESS
 from jaxiid.pilot.warmup import Visits
 from jaxiid.pilot.widened import Widened
 from jaxiid.transport.affine import Affine
 from jaxiid.transport.conditional import Conditional
 
 # For each round: whether regression may stand in for Newton's method, and the dearest draw that is worth a test.
-ROUNDS = ((True, 30.0), (True, 100.0), (False, 1000.0))
+ROUNDS = ((True, 4.0), (True, 30.0), (False, 1000.0))
 
 
 @dataclass(frozen=True)
@@ -33,11 +34,16 @@ class ConditionalRung:
             if hierarchy:
                 hierarchy.recentre(run)
             hierarchy = hierarchy or Hierarchy(run, footing.rng, piece, structure, bulk)
-            return hierarchy.fit(run, may_regress) if hierarchy.usable else None
+            return hierarchy.fit(run, may_regress)
 
+        tried: list[tuple[Conditional, Widened]] = []
         for may_regress, cost_limit in ROUNDS:
             with run.stage("transport"):
                 fitted = run.lead(improve, may_regress)
             if fitted is None:
                 return
-            yield Candidate(fitted[0], Visits.none(piece.base.dim), cost_limit, fitted[1])
+            tried.append(fitted)
+            tried.sort(key=lambda pair: -pair[1].cost(EXCESS) * piece.through(pair[0]).work)
+            if tried[-1][1].cost(EXCESS) < cost_limit or (may_regress, cost_limit) == ROUNDS[-1]:
+                transport, probes = tried.pop()
+                yield Candidate(transport, Visits.none(piece.base.dim), 2 * cost_limit, probes)

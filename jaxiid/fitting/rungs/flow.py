@@ -9,6 +9,7 @@ from jaxiid.execution.runner import Runner
 from jaxiid.fitting.ladder import HOPELESS_COST, Candidate, Footing
 from jaxiid.fitting.outcomes import NewModes
 from jaxiid.fitting.rungs.learner import Learner
+from jaxiid.latent.host import Latent
 from jaxiid.pilot.warmup import Visits
 from jaxiid.pilot.widened import Widened
 from jaxiid.transport.base import Transport
@@ -17,6 +18,11 @@ GOOD_COST = 3.0  # evaluations for each draw; below this, training takes longer 
 FAIR_COST = 6.0  # below this, another round of training is unlikely to pay
 ROUGH = 0.4  # a roughness at which a draw would cost more than is fair
 MAX_ROUNDS = 8  # the gains have stalled by then on all but the deepest funnels
+
+
+def stalled(roughness: list[float]) -> bool:
+    """Whether to stop training, given the roughness after each round."""
+    return len(roughness) == MAX_ROUNDS or (len(roughness) > 3 and min(roughness[-2:]) > 0.8 * min(roughness[:-2]))
 
 
 @dataclass(frozen=True)
@@ -37,15 +43,15 @@ class FlowRung:
 
         def improve(run: Runner) -> tuple[Transport, Visits, Widened]:
             nonlocal learner
-            learner = learner or Learner(run, rng, piece, visits, examiner.pilot)
-            return learner.improve(run, breaches)
+            learner = learner or Learner(Latent(run, piece), rng, visits, examiner.pilot)
+            return learner.improve(breaches)
 
         roughness: list[float] = []
         for number in range(MAX_ROUNDS):
             with examiner.run.stage("transport"):
                 flow, held_back, probes = examiner.run.lead(improve)
             roughness.append(held_back.roughness)
-            if number == MAX_ROUNDS - 1 or (number > 2 and min(roughness[-2:]) > 0.8 * min(roughness[:-2])):
+            if stalled(roughness):
                 yield Candidate(flow, held_back, HOPELESS_COST, probes)
                 return
             wanted, breaches = GOOD_COST if number < effort.strict_rounds else FAIR_COST, breaches[:0]

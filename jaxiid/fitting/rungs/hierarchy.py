@@ -1,5 +1,6 @@
 """Fit the parts of a conditional transport, each on what the one before it made."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -7,26 +8,34 @@ from scipy.special import softmax
 
 from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
-from jaxiid.fitting.rungs.normals import Design, features_for, regressed, regression_matrix
-from jaxiid.fitting.rungs.quantiles import PLACES, sweep
+from jaxiid.fitting.rungs.flow import ROUGH, stalled
+from jaxiid.fitting.rungs.learner import Learner
+from jaxiid.fitting.rungs.normals import Design, constant, degree_within, features_for, regressed, regression_matrix
+from jaxiid.fitting.rungs.quantiles import PLACES, Sweep, sweep
 from jaxiid.latent.density import Piece, power_of_two
 from jaxiid.latent.host import Latent
 from jaxiid.pilot.hub_probes import hub_probes
-from jaxiid.pilot.importance import Pool, efficiency, tamed
-from jaxiid.pilot.marginal import Solutions, Solver, newton_work
-from jaxiid.pilot.structure import Structure
+from jaxiid.pilot.importance import EXCESS, Pool, efficiency, relevance, settled, tamed
+from jaxiid.pilot.marginal import Marginal, Solutions, Solver, newton_work
+from jaxiid.pilot.structure import FEW, Structure
+from jaxiid.pilot.warmup import warm_up
 from jaxiid.pilot.widened import Widened, widened_normals
 from jaxiid.transport.affine import Affine
-from jaxiid.transport.conditional import Conditional, Regressed, Solved
+from jaxiid.transport.base import Transport
+from jaxiid.transport.conditional import Conditional, Features, Regressed, Solved
 from jaxiid.transport.splines import KNOTS
 from jaxiid.transport.triangular import Triangular
 
-MAX_ROUNDS = 8  # of importance sampling, in each stage
+MAX_ROUNDS = 8  # of importance sampling on Laplace's marginal
 SETTLED = 1.15  # a round that raises the efficiency by less than this is the last
 ROUND_WORK = 1e9  # rough nanoseconds, within which a round or the sweeps take more points than they must
 NEGLIGIBLE = 16.0  # in logs, below the highest weight: a design point that would only distort the regressions
 NEWTON_STEPS = 3  # that a solve takes, as a rule
-DESIGN_NUMBERS = 2**24
+SLOPE_WEIGHTS = 14_000  # for each knot. Many groups pin the hubs down, and their quantile maps then need few terms
+MAP_WORK = 15_000  # of turning one axis's sweep into its quantile map
+SWEEP_ROUNDS = 3
+LEAST_DESIGN = 32
+DESIGN_NUMBERS, WORKING_SET = 2**24, 2**19  # numbers kept of a design, and in the arrays of one batch
 
 
 class Hierarchy:
@@ -36,105 +45,152 @@ class Hierarchy:
         self._rng, self._piece, self._structure = rng, piece, structure
         self._partition, self._count = structure.partition, len(structure.partition.hubs)
         self._solve_work = NEWTON_STEPS * newton_work(piece.base, self._partition)
-        self._hub_map = Triangular.like(Affine(bulk.loc, 1.2 * bulk.scale), np.arange(self._count))
-        pool, last = Pool(), 0.0
-        solver = Solver(run, piece.base, structure)
+        solver, last, order = Solver(run, piece.base, structure), 0.0, np.arange(self._count)
+        if self._count > FEW:
+            self._pool = Pool(
+                Triangular.like(Affine.identity(self._count), order), _flow(Marginal(solver).through(bulk), rng)
+            )
+            self._design = self._as_design(*self._draw_design(solver))
+            return
+        self._pool = Pool(Triangular.like(Affine(bulk.loc, 1.1 * bulk.scale), order))
         for number in range(MAX_ROUNDS):
-            hubs, log_weights, found = self._draw_design(solver)
-            self._hub_map, now = pool.refit(self._hub_map, hubs, log_weights), efficiency(softmax(log_weights))
+            hubs, values, log_weights, found = self._draw_design(solver)
+            self._pool.refit(hubs, values, log_weights)
+            now = efficiency(softmax(log_weights))
             if number and now > 0.1 and (now < SETTLED * last or now > 0.35):
                 break
             last = max(last, now)
-        self._design = self._as_design(hubs, log_weights, found)
+        self._design = self._as_design(hubs, values, log_weights, found)
 
-    def _draw_design(self, solver: Solver) -> tuple[Host, Host, Solutions]:
+    def _draw_design(self, solver: Solver) -> tuple[Host, Host, Host, Solutions]:
         least = 80 + 24 * self._count
         count = int(np.clip(ROUND_WORK / self._solve_work, least, 3 * least))
         z, log_proposal = widened_normals(self._rng, count, self._count)
-        hubs, log_det = self._hub_map.push(z)
+        hubs, log_det = self._pool.transport.push(z)
         kept = max(120, DESIGN_NUMBERS // (self._partition.reads.size + self._piece.base.dim))
         found = solver.solve(hubs[:kept])
         values = np.r_[found.values, solver.solve(hubs[kept:], keep=False).values if count > kept else []]
         if share := self._piece.share:
             values += share.log_shares(hubs)
-        return hubs, np.nan_to_num(values + log_det - log_proposal, nan=-np.inf, neginf=-np.inf), found
+        values = np.where(np.isfinite(values), values, -np.inf)
+        return hubs, values, values + log_det - log_proposal, found
 
-    def _as_design(self, hubs: Host, log_weights: Host, found: Solutions) -> Design:
+    def _as_design(self, hubs: Host, values: Host, log_weights: Host, found: Solutions) -> Design:
         log_weights = log_weights[: len(found.values)]
-        kept = np.flatnonzero(log_weights > log_weights.max() - NEGLIGIBLE)
+        kept = np.flatnonzero(log_weights >= log_weights.max() - NEGLIGIBLE)
         return Design(hubs[kept], tamed(log_weights[kept]), Solutions(*(column[kept] for column in found)))
-
-    @property
-    def usable(self) -> bool:
-        return len(self._design.hubs) >= 32
 
     def recentre(self, run: Runner) -> None:
         """Lay the design afresh, since Laplace's marginal can be some deviations off the true one."""
-        self._design = self._as_design(*self._draw_design(Solver(run, self._piece.base, self._structure)))
+        hubs, values, log_weights, found = self._draw_design(Solver(run, self._piece.base, self._structure))
+        if efficiency(softmax(log_weights)) > 0.05:
+            self._design = self._as_design(hubs, values, log_weights, found)
 
-    def fit(self, run: Runner, may_regress: bool) -> tuple[Conditional, Widened]:
-        """The transport, and fresh points that test it."""
+    def fit(self, run: Runner, may_regress: bool) -> tuple[Conditional, Widened] | None:
+        """The transport, and fresh points that test it. None if too few solves succeeded."""
         size, design = self._partition.elimination.size, self._design
-        features = features_for(design, size)
-        smooth = features.smooth(design.hubs.T, np)
-        source: Regressed | Solved = Solved(design.solutions.modes.T @ regression_matrix(smooth), self._solve_work)
-        if may_regress:
-            regression, weights, errors = regressed(self._partition.elimination, features, design)
-            variance, lost = np.average([np.minimum(errors, 4), errors > 4], axis=1, weights=weights + 1e-300)
-            # A proposal costs about exp(3 deviations) times as much, and more again to test.
-            if lost < 1e-3 and np.exp(4 * variance**0.5) < min(20, self._solve_work / self._piece.base.work):
-                source = regression
-        levels = self._bent_levels(len(smooth), source)
-        room = 2**19 / (
-            self._partition.elimination.sources.size
-            + size * (1 + self._partition.count * isinstance(source, Solved))
-            + len(KNOTS) * len(levels) / 4
-        )
+        if np.isfinite(design.solutions.values).sum() < LEAST_DESIGN:
+            return None
+        features = features_for(design.hubs, design.weights, size)
+        source, count = self._source(features, may_regress), len(features.monomials)
+        levels, solved = self._bent_levels(count, source), isinstance(source, Solved)
+        degree = degree_within(self._count, min(count, SLOPE_WEIGHTS / (len(levels) + 1)))
+        leading = math.comb(self._count + degree, degree)
+        numbers = self._partition.elimination.sources.size + size * self._partition.count * solved + 6 * len(levels)
         transport = Conditional(
-            hub_map=self._hub_map,
+            hub_map=self._pool.transport,
             partition=self._partition,
             features=features,
             source=source,
-            shifts=np.zeros((size, len(smooth))),
-            slopes=np.zeros((len(KNOTS), len(levels), len(smooth))) + ~features.monomials.any(axis=1),
-            lanes=power_of_two(room, 4, 16 if isinstance(source, Solved) else 64),
+            shifts=np.zeros((size, count)),
+            slopes=np.zeros((len(KNOTS), len(levels), leading)) + np.eye(1, leading),
+            lanes=power_of_two(WORKING_SET / numbers, 4, 16 if solved else 64),
         )
         latent = Latent(run, self._piece)
         return self._polished(latent, self._bent(latent, transport, levels) if len(levels) else transport)
 
+    def _source(self, features: Features, may_regress: bool) -> Regressed | Solved:
+        """The cheapest that will do."""
+        design, elimination = self._design, self._partition.elimination
+        if may_regress and self._maps_suffice(features):
+            return constant(elimination, design)
+        if may_regress:
+            regression, weights, errors = regressed(elimination, features, design)
+            variance, lost = np.average([np.minimum(errors, 4), errors > 4], axis=1, weights=weights + 1e-300)
+            # A proposal costs about exp(3 deviations) times as much, and more again to test.
+            if lost < 1e-3 and np.exp(4 * variance**0.5) < min(20, self._solve_work / self._piece.base.work):
+                return regression
+        matrix = regression_matrix(features.smooth(design.hubs.T, np), relevance(design.weights))
+        return Solved(design.solutions.modes.T @ matrix, self._solve_work)
+
+    def _maps_suffice(self, features: Features) -> bool:
+        """Whether quantile maps alone can follow the hubs. They stay smooth where a block's curvature does not."""
+        if self._structure.levels.any() or not self._structure.skewed or len(features.monomials) == self._count + 1:
+            return False
+        entries = abs(self._design.solutions.entries) + 1e-300
+        return bool(np.quantile(abs(np.log(entries / np.median(entries, axis=0))).max(axis=1), 0.8) < 1)
+
+    def _sweep_work(self, source: Regressed | Solved) -> int:
+        return len(PLACES) * (3 * self._piece.base.work + self._solve_work * isinstance(source, Solved))
+
     def _bent_levels(self, features: int, source: Regressed | Solved) -> Host:
         """Of the axes that get a quantile map: as many levels as can be afforded, if the rest is skewed at all."""
-        work = 3 * self._piece.base.work + (self._solve_work if isinstance(source, Solved) else 0)
-        affordable = max(1, int(3 * ROUND_WORK / (_sweeps(features) * len(PLACES) * work)))
-        levels = self._structure.levels
+        levels, time = self._structure.levels, 3 * ROUND_WORK / (_least_sweeps(features) * self._sweep_work(source))
+        affordable = max(1, min(int(time), DESIGN_NUMBERS // (4 * len(PLACES) * len(levels))))
         return levels[levels < affordable * self._structure.skewed]
 
     def _bent(self, latent: Latent, transport: Conditional, levels: Host) -> Conditional:
-        z = 1.4 * self._rng.standard_normal((_sweeps(transport.shifts.shape[1]), self._count))
-        z *= np.minimum(1, (self._count**0.5 + 3) / np.linalg.norm(z, axis=1, keepdims=True))
-        matrix = regression_matrix(transport.features.smooth(transport.hub_map.push(z)[0].T, np))
-        latent, shifts = latent.through(transport), transport.shifts.copy()
-        middles, slopes = (
-            np.stack(part, -1) for part in zip(*(sweep(latent, hubs, levels) for hubs in z), strict=True)
-        )
-        shifts[: len(levels)] = middles @ matrix
-        return replace(transport, shifts=shifts, slopes=np.ascontiguousarray((slopes @ matrix).transpose(1, 0, 2)))
+        """Where the blocks are single axes, sweeps give the true marginal, and the hubs' map follows it meanwhile."""
+        least, exact = _least_sweeps(transport.shifts.shape[1]), not self._structure.levels.any()
+        affordable = 3 * ROUND_WORK / (self._sweep_work(transport.source) * (levels[-1] + 1) + MAP_WORK * len(levels))
+        follow = exact and self._count <= FEW and affordable > least
+        count, rounds = max(least, 64 * follow), []
+        self._pool.forget()
+        for _ in range(SWEEP_ROUNDS):
+            z, log_proposal = widened_normals(self._rng, count, self._count)
+            hubs, log_det = transport.hub_map.push(z)
+            through = latent.through(transport)
+            found = Sweep(*map(np.array, zip(*(sweep(through, point, levels) for point in z), strict=True)))
+            log_weights = found.log_mass - log_proposal if exact else -(z**2).sum(axis=1) / 2 - log_proposal
+            rounds = [*rounds[-1:], (hubs, tamed(log_weights), found.middles, found.slopes)]
+            if not follow or (efficiency(softmax(log_weights)) > 0.45 and rounds[-1][1].max() < 5 / count):
+                break
+            self._pool.refit(hubs, found.log_mass - log_det, log_weights)
+            transport = replace(transport, hub_map=self._pool.transport)
+        hubs, weights, middles, slopes = map(np.concatenate, zip(*rounds, strict=True))
+        weights, features, shifts = weights / weights.sum(), transport.features, transport.shifts.copy()
+        if isinstance(transport.source, Regressed) and len(transport.source.terms.factors) == 1:
+            features = features_for(hubs, weights, len(shifts))  # nothing else depends on them
+        smooth, emphasis = features.smooth(hubs.T, np), relevance(weights) + 1e-4
+        shifts[: len(levels)] = middles.T @ regression_matrix(smooth, emphasis)
+        slopes = slopes.T @ regression_matrix(smooth[: transport.slopes.shape[2]], emphasis)
+        return replace(transport, features=features, shifts=shifts, slopes=slopes)
 
     def _polished(self, latent: Latent, transport: Conditional) -> tuple[Conditional, Widened]:
         """On the transport's own weights: refit the hubs' map, and move each axis to where its slope averages 0."""
         least = max(20 * transport.shifts.shape[1], 400 + 100 * self._count)
         count = int(np.clip(ROUND_WORK / (3 * latent.through(transport).piece.work), least, 4 * least))
-        pool, last = Pool(), 0.0
-        for number in range(MAX_ROUNDS):
+        rounds = []
+        self._pool.forget()
+        while True:
             found = hub_probes(latent.through(transport), self._rng, count, moments=True)
-            now = efficiency(found.probes.masses)
-            self._hub_map = pool.refit(transport.hub_map, found.hubs, found.log_weights)
-            transport = replace(transport, hub_map=self._hub_map, shifts=transport.shifts + found.shifts)
-            if number and (now > 0.05 or number > 3) and (now < SETTLED * last or now > 0.35):
-                break
-            last = max(last, now)
-        return transport, hub_probes(latent.through(transport), self._rng, count).probes
+            rounds.append((found.probes.cost(EXCESS), transport, found.probes))
+            if settled([cost for cost, *_ in rounds]):
+                return min(rounds, key=lambda each: each[0])[1:]
+            self._pool.refit(found.hubs, found.values, found.log_weights)
+            transport = replace(transport, hub_map=self._pool.transport, shifts=transport.shifts + found.shifts)
 
 
-def _sweeps(features: int) -> int:
-    return 8 + 5 * features // 2
+def _flow(marginal: Latent, rng: Rng) -> Transport:
+    """For many hubs. Each stored gradient is as many equations, where a value is one."""
+    affine, visits = warm_up(marginal, rng, "hmc")
+    learner, roughness = Learner(marginal.through(affine), rng, visits, "hmc"), []
+    while True:
+        flow, held_back, _ = learner.improve(visits.points[:0])
+        roughness.append(held_back.roughness)
+        if roughness[-1] < ROUGH or stalled(roughness):
+            return flow
+
+
+def _least_sweeps(features: int) -> int:
+    return 16 + 5 * features // 2

@@ -27,21 +27,28 @@ class Design:
     solutions: Solutions
 
 
-def features_for(design: Design, size: int) -> Features:
-    """Polynomials of the highest degree that stays cheap for `size` coordinates."""
-    count, loc = design.hubs.shape[1], design.weights @ design.hubs
-    centred = design.hubs - loc
-    scales = np.sqrt(design.weights @ centred**2) + 1e-300
-    values, vectors = np.linalg.eigh((centred / scales).T * design.weights @ (centred / scales))
+def degree_within(hubs: int, most: float) -> int:
+    """The highest at which there are at most so many monomials, and at least 1."""
+    return max(n for n in range(1, 5) if n == 1 or math.comb(hubs + n, n) <= most)
+
+
+def features_for(hubs: Host, weights: Host, size: int) -> Features:
+    """Polynomials of the highest degree that stays cheap for `size` coordinates. `hubs` are a weighted sample."""
+    count, loc = hubs.shape[1], weights @ hubs
+    centred = hubs - loc
+    scales = np.sqrt(weights @ centred**2) + 1e-300
+    values, vectors = np.linalg.eigh((centred / scales).T * weights @ (centred / scales))
     whitener = (vectors / np.sqrt(np.maximum(values, 1e-8))) @ vectors.T / scales
     most = np.clip(MOST_WEIGHTS // size, 21, MOST_MONOMIALS)
-    degree = max(n for n in range(1, 5) if n == 1 or math.comb(count + n, n) <= most)
+    degree = degree_within(count, most)
     # The features are 1, the hubs and their squares, so three factors make any monomial of degree four but abcd.
     degrees, monomials = np.r_[np.zeros((1, count)), np.eye(count), 2 * np.eye(count)], {}
     for factors in itertools.combinations_with_replacement(range(len(degrees)), min(degree, FACTORS)):
         if (powers := degrees[list(factors)].sum(axis=0)).sum() <= degree:
-            monomials[powers.tobytes()] = (0,) * (FACTORS - len(factors)) + factors
-    return Features(loc[:, None], whitener, scales[:, None], np.array([*monomials.values()], np.int32))
+            monomials[powers.sum(), powers.tobytes()] = (0,) * (FACTORS - len(factors)) + factors
+    return Features(
+        loc[:, None], whitener, scales[:, None], np.array([monomials[key] for key in sorted(monomials)], np.int32)
+    )
 
 
 def regression_matrix(smooth: Host, weights: Host | float = 1.0) -> Host:
@@ -54,6 +61,14 @@ def regression_matrix(smooth: Host, weights: Host | float = 1.0) -> Host:
 def _precision(elimination: Elimination, entries: Host) -> sparse.csc_array:
     lower = sparse.csc_array((entries, (elimination.rows, elimination.columns)))
     return lower + sparse.tril(lower, -1).T
+
+
+def constant(elimination: Elimination, design: Design) -> Regressed:
+    """The same normal whatever the hubs."""
+    weights = np.r_[np.zeros(elimination.size), np.median(design.solutions.entries, axis=0)][:, None]
+    return Regressed(
+        (design.weights @ design.solutions.modes)[:, None], Terms(np.zeros((1, FACTORS), np.int32), weights)
+    )
 
 
 def regressed(elimination: Elimination, features: Features, design: Design) -> tuple[Regressed, Host, Host]:

@@ -1,6 +1,7 @@
 """Each whitened axis's quantile map, from the gradient along it. One gradient serves that axis in every block."""
 
 import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
@@ -10,23 +11,27 @@ from jaxiid.execution.node import Host
 from jaxiid.latent.host import Latent
 from jaxiid.transport.splines import KNOTS
 
-# Close together in the bulk, and out to 25 deviations, since a tail may be far wider than the curvature says.
-PLACES = 1.8 * np.sinh(np.linspace(-3.3, 3.3, 29))
+# Close together in the bulk, and out to 24 deviations, since a tail may be far wider than the curvature says.
+PLACES = 1.8 * np.sinh(np.linspace(-3.3, 3.3, 28))
 FINE = 1.8 * np.sinh(np.linspace(-3.3, 3.3, 113))
 STEEPEST = 30.0  # beyond a normal's slope; past it there is no mass, and cubics would ring
 
 
-def sweep(latent: Latent, hubs: Host, levels: Host) -> tuple[Host, Host]:
-    """g at 0, and its slopes at the knots, for the first axes, whose `levels` are given. So far g is the identity.
+class Sweep(NamedTuple):
+    middles: Any  # g at 0, for each axis
+    slopes: Any  # at the knots
+    log_mass: Any  # the latent log-density, integrated along these axes
 
-    `hubs` is one point's z₁.
-    """
-    axes, slopes = len(hubs) + np.arange(len(levels)), np.empty((len(levels), len(PLACES)))
-    for level in np.unique(levels):
-        z = np.zeros((len(PLACES), latent.dim))
-        z[:, : len(hubs)], z[:, axes[levels == level]] = hubs, PLACES[:, None]
-        slopes[levels == level] = latent.raw_scores(z)[1][:, axes[levels == level]].T
-    return quantile_maps(slopes)
+
+def sweep(latent: Latent, hubs: Host, levels: Host) -> Sweep:
+    """Along the first axes, whose `levels` are given, at one point's z₁. So far g must be the identity."""
+    count = (levels[-1] + 1) * len(PLACES)
+    axes, z = len(hubs) + np.arange(len(levels)), np.zeros((count + 1, latent.dim))
+    z[:, : len(hubs)] = hubs
+    z[:count].reshape(-1, len(PLACES), latent.dim)[levels, :, axes] = PLACES
+    values, slopes = latent.raw_scores(z)
+    found = quantile_maps(slopes[:count].reshape(-1, len(PLACES), latent.dim)[levels, :, axes])
+    return found._replace(log_mass=values[-1] + found.log_mass.sum())
 
 
 @functools.cache
@@ -40,11 +45,12 @@ def _integrator() -> Host:
     return (integral(FINE) - integral(0.0)).T
 
 
-def quantile_maps(slopes: Host) -> tuple[Host, Host]:
-    """Each row holds a log-density's slopes at `PLACES`."""
+def quantile_maps(slopes: Host) -> Sweep:
+    """Each row holds a log-density's slopes at `PLACES`. Its mass is over the density at 0."""
     inward, limit = -np.sign(PLACES), STEEPEST + 3 * abs(PLACES)
     log_density = np.clip(np.where(np.isfinite(slopes), slopes, inward * limit), -limit, limit) @ _integrator()
-    log_density = np.maximum(log_density - log_density.max(axis=1, keepdims=True), -60)
+    top = log_density.max(axis=1, keepdims=True)
+    log_density = np.maximum(log_density - top, -60)
     # Each cell is integrated as an exponential, which holds in the tails too.
     density, rises = np.exp(log_density), np.diff(log_density)
     cells = np.where(abs(rises) > 1e-6, np.diff(density) / rises, density[:, 1:]) * np.diff(FINE)
@@ -55,4 +61,4 @@ def quantile_maps(slopes: Host) -> tuple[Host, Host]:
     offsets = 30 * np.arange(len(z))[:, None]  # so that one interpolation serves all rows
     places = np.clip(KNOTS, z[:, :1], z[:, -1:]) + offsets
     middles = np.interp(places[:, len(KNOTS) // 2], (z + offsets).ravel(), np.tile(FINE[1:-1], len(z)))
-    return middles, np.exp(np.interp(places, (z + offsets).ravel(), log_slopes.ravel()))
+    return Sweep(middles, np.exp(np.interp(places, (z + offsets).ravel(), log_slopes.ravel())), top + np.log(total))

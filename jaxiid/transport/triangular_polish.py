@@ -1,0 +1,144 @@
+"""Match a triangular map's log-density to stored values of the target's, by Gauss-Newton steps.
+
+A fit to weighted points carries their sampling noise however good the map is. Values carry none, so a few hundred of
+them fix even the tails.
+"""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+from scipy.linalg import solve
+
+from jaxiid.execution.node import Host
+from jaxiid.transport.splines import KNOTS, knot_values, unbend
+from jaxiid.transport.terms import Terms, products
+from jaxiid.transport.triangular import FEATURES, MAX_LOG_SCALE, Triangular, all_features
+
+STEPS = 3
+NEW_TERMS, SIGNIFICANT = 2, 3.0  # in each step, for each shift and scale; in standard errors
+PARTNERS = 6  # coordinates, the first two and the last before this one, whose products are tried
+RIDGE = 2.0  # in points: how firmly a weight keeps its value, for each unit of the residuals' variance
+_HATS = np.maximum(1 - abs(np.clip(KNOTS, -5, 5) - np.arange(-5.0, 5.1, 1.25)[:, None]) / 1.25, 0)  # of the log-slopes
+
+
+def _residuals(transport: Triangular, x: Host, values: Host, weights: Host) -> Host:
+    """Log weights, about the level at which their pull balances."""
+    z, log_det = transport.pull_back(x)
+    gaps = np.nan_to_num(values + log_det + (z**2).sum(axis=1) / 2, nan=-np.inf, neginf=-np.inf)
+    gaps = np.clip(gaps - np.median(gaps[np.isfinite(gaps)]), -30, 30)
+    for _ in range(8):
+        gaps = gaps - weights @ _pull(gaps) / (weights @ _stiffness(gaps))
+    return gaps
+
+
+def _pull(gaps: Host) -> Host:
+    """The loss's slope. It grows where the map falls short of the target, and levels off where the map overshoots."""
+    return np.where(gaps < 0, np.expm1(gaps), gaps + gaps**2 / 2)
+
+
+def _stiffness(gaps: Host) -> Host:
+    return np.maximum(1 + gaps, 0.3)
+
+
+def misfit(transport: Triangular, x: Host, values: Host, weights: Host) -> float:
+    gaps = _residuals(transport, x, values, weights)
+    return float(weights @ np.where(gaps < 0, np.expm1(gaps) - gaps, gaps**2 / 2 + gaps**3 / 6))
+
+
+def polish(transport: Triangular, x: Host, values: Host, weights: Host) -> Triangular:
+    rows = transport.standardised(x)
+    features, loss = all_features(rows), misfit(transport, x, values, weights)
+    for _ in range(STEPS):
+        gaps = _residuals(transport, x, values, weights)
+        pull, root = weights * _pull(gaps), np.sqrt(weights * _stiffness(gaps))
+        transport, blocks = _linearised(transport, rows, features, pull)
+        design = np.nan_to_num(np.concatenate([np.ones((1, len(x))), *(part for block in blocks for part in block)]))
+        design = np.clip(design, -1e3, 1e3)
+        gram = (scaled := design * root) @ scaled.T
+        gram[np.diag_indices_from(gram)] *= 1 + 1e-5 + 2 * RIDGE * min(loss / weights.sum(), 1) / weights.sum()
+        step = solve(gram + 0.3 * np.eye(len(gram)), design @ pull, assume_a="pos", check_finite=False)[1:]
+        trials = (_moved(transport, blocks, length * step) for length in (1, 0.4, 0.1))
+        better = next(((t, now) for t in trials if (now := misfit(t, x, values, weights)) < loss), None)
+        if better is None:
+            break
+        transport, loss = better
+    return transport
+
+
+def _log_density(values: Host, slopes: Host, y: Host) -> Host:
+    z, slope = unbend(values, slopes, y)
+    return -(z**2) / 2 - np.log(slope)
+
+
+def _linearised(transport: Triangular, rows: Host, features: Host, pull: Host) -> tuple[Triangular, list[list[Host]]]:
+    """The map with some new terms, and the derivatives of its log-density at each point, by step and kind of weight."""
+    blocks, grown = [], []
+    for n, row in enumerate(rows):
+        linear, shift, log_scale, values, slopes = transport.step(n)
+        scale = np.exp(np.clip(log_scale(features), -MAX_LOG_SCALE, MAX_LOG_SCALE))
+        y, tiny = (row - linear @ rows - shift(features)) / scale, 1e-5 * slopes.min()
+        here = _log_density(values, slopes, y)
+        by_middle = (_log_density(values, slopes, y - tiny) - here) / tiny
+        by_shift, by_scale = by_middle / scale, by_middle * y - 1
+        bent = slopes * np.exp(1e-5 * _HATS)
+        by_slopes = [(_log_density(knot_values(values[len(KNOTS) // 2], s), s, y) - here) / 1e-5 for s in bent]
+        candidates = _candidates(n)
+        columns = products(features, candidates)
+        grown.append([_grown(t, candidates, columns, by, pull) for t, by in ((shift, by_shift), (log_scale, by_scale))])
+        terms = [products(features, t.factors[: _used(t)]) for t in grown[-1]]
+        blocks.append(
+            [rows[:n] * by_shift, terms[0] * by_shift, terms[1] * by_scale, by_middle[None], np.array(by_slopes)]
+        )
+    shifts, log_scales = jax.tree.map(lambda *parts: np.array(parts), *grown)
+    return replace(transport, shifts=shifts, log_scales=log_scales), blocks
+
+
+def _candidates(step: int) -> Host:
+    """Each earlier feature; and products of the nearest and first coordinates with any other, and with their bends."""
+    near = sorted({*range(min(step, 2)), *range(max(0, step - PARTNERS + 2), step)})
+    plain = 1 + FEATURES * np.arange(step)
+    others = {*plain.tolist(), *(1 + FEATURES * n + k for n in near[:2] for k in range(FEATURES))}
+    pairs = {tuple(sorted((0, 1 + FEATURES * n, other))) for n in near for other in others}
+    return np.array([(0, 0, n) for n in range(1 + FEATURES * step)] + sorted(pairs), np.int32)
+
+
+def _used(terms: Terms) -> int:
+    return 1 + int(terms.factors.any(axis=1).sum())
+
+
+def _grown(terms: Terms, candidates: Host, columns: Host, derivative: Host, pull: Host) -> Terms:
+    """With the candidates that the residuals pull on hardest."""
+    force = np.nan_to_num(derivative * pull)
+    scores = abs(columns @ force) / np.sqrt(columns**2 @ force**2 + 1e-300)
+    scores[(candidates[:, None] == terms.factors).all(axis=2).any(axis=1)] = 0
+    best = np.argsort(-scores)[: min(NEW_TERMS, len(terms.weights) - _used(terms), (scores > SIGNIFICANT).sum())]
+    factors = terms.factors.copy()
+    factors[_used(terms) :][: len(best)] = candidates[best]
+    return Terms(factors, terms.weights)
+
+
+def _moved(transport: Triangular, blocks: list[list[Host]], step: Host) -> Triangular:
+    linear, shifts, log_scales, middles, slopes = (
+        np.array(a)
+        for a in (
+            transport.linear,
+            transport.shifts.weights,
+            transport.log_scales.weights,
+            transport.values[:, len(KNOTS) // 2],
+            transport.slopes,
+        )
+    )
+    parts = iter(np.split(step, np.cumsum([len(part) for block in blocks for part in block])))
+    for n in range(len(blocks)):
+        for weights, part in zip((linear[n], shifts[n], log_scales[n], middles[n : n + 1]), parts, strict=False):
+            weights[: len(part)] += part
+        slopes[n] *= np.exp(np.clip(next(parts) @ _HATS, -1, 1))
+    return replace(
+        transport,
+        linear=linear,
+        shifts=transport.shifts._replace(weights=shifts),
+        log_scales=transport.log_scales._replace(weights=log_scales),
+        values=knot_values(middles, slopes),
+        slopes=slopes,
+    )
