@@ -62,11 +62,19 @@ class Effort:
 
 _COLUMNS = [Effort(**{row.name: row.metadata["counts"][n] for row in fields(Effort)}) for n in range(3)]
 
-# Each value of the hubs' marginal takes dozens of gradients, but it is nearly normal, in few dimensions.
-MARGINAL = replace(
-    _COLUMNS[2], mode_starts=8, lbfgs_evaluations=20, restart_points=1, false_slopes=0, mass_points=32, probe_points=16,
-    probed_starts=1, widened_groups=0, peak_rounds=2, peak_evaluations=20,
+# Each value of the hubs' marginal takes a Newton solve, but the marginal is nearly normal, in few dimensions.
+DEAR_STEP = 10_000_000  # of Newton's method
+_MARGINAL = replace(
+    _COLUMNS[2], mode_starts=8, lbfgs_evaluations=20, restart_points=1, false_slopes=0, mass_points=32, peak_rounds=2,
+    peak_evaluations=20, probe_points=16, probed_starts=1, widened_groups=0, solved_probes=256,
 )  # fmt: skip
+_DEAR_MARGINAL = replace(
+    _MARGINAL, lbfgs_evaluations=5, mass_points=16, peak_evaluations=7, probe_points=8, prior_points=4, solved_probes=96
+)
+
+
+def marginal_effort(step_work: float) -> Effort:
+    return _MARGINAL if step_work < DEAR_STEP else _DEAR_MARGINAL
 
 
 def effort_for(work: float) -> Effort:

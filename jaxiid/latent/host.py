@@ -33,8 +33,6 @@ def _pull(transpose: Any, gradients: Array) -> jax.Array:
 
 
 class Latent:
-    _shareable = True  # whether batches may go to other threads and ranks
-
     def __init__(self, run: Runner, piece: Piece) -> None:
         self.run, self.piece, self.base, self.dim = run, piece, piece.base, piece.base.dim
         self._at_rest = jax.device_put(piece.through(Identity()))
@@ -80,13 +78,14 @@ class Latent:
         if isinstance(transport, Identity | Affine):
             u, log_det = self._to_base(z)
             values, gradients = self._at_base(u, True)
-            return values + log_det, gradients @ transport.scale if isinstance(transport, Affine) else gradients
-        push, score, pull = self._pusher(), self._scorer(), compiled(_pull, self.base.graph)
+            scale = np.asarray(getattr(transport, "scale", 1.0))
+            return values + log_det, gradients @ scale if scale.ndim == 2 else gradients * scale
+        push, score, pull = self._pusher(), self._program(Piece.score), compiled(_pull, self.base.graph)
 
         def chained(rows: Host) -> Any:
             (u, log_det), transpose = push(rows)
-            values, gradients = score(u)
-            return values, log_det, pull(transpose, gradients)
+            evaluated, gradients = score(u)
+            return evaluated.log_density, log_det, pull(transpose, gradients)
 
         values, log_det, gradients = self._run(chained, z)
         return _or_nothing(values + log_det), gradients
@@ -112,6 +111,8 @@ class Latent:
         transport = self.piece.transport
         if isinstance(transport, Identity):
             return z, 0.0
+        if isinstance(transport, Affine) and transport.log_det is None:
+            return transport.loc + transport.scale * z, np.log(transport.scale).sum()
         if isinstance(transport, Affine):
             return transport.colour(z), transport.log_det
         push = self._pusher()
@@ -122,13 +123,8 @@ class Latent:
         if self._values_apart and not scored:
             evaluate = self._program(Piece.evaluate)
             return self._run(lambda rows: evaluate(rows).log_density, u), u
-        score = self._scorer()
-        return self._run(score if scored else lambda rows: (score(rows)[0], None), u)
-
-    def _scorer(self) -> Callable[[Array], tuple[Any, Any]]:
-        """From one batch of base points to their log-densities and gradients."""
         score = self._program(Piece.score)
-        return lambda rows: ((found := score(rows))[0].log_density, found[1])
+        return self._run(lambda rows: ((found := score(rows))[0].log_density, found[1] if scored else None), u)
 
     def _program(self, method: Callable[[Piece, Array], Any]) -> Callable[[Array], Any]:
         call = compiled(method, self.base.graph)
@@ -153,9 +149,7 @@ class Latent:
 
         step = max(1, int(THREAD_WORK // (batch * self.piece.work)))
         groups = [batches[start : start + step] for start in range(0, len(batches), step)]
-        outputs = (
-            self.run.jobs(evaluate, groups) if len(groups) > 1 and self._shareable else [evaluate(self.run, batches)]
-        )
+        outputs = self.run.jobs(evaluate, groups) if len(groups) > 1 else [evaluate(self.run, batches)]
         parts = [part for group in outputs for part in group]
         return jax.tree.map(lambda *arrays: np.concatenate(arrays, dtype=float)[:count], *parts)
 

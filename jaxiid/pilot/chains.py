@@ -18,7 +18,10 @@ class Walk(NamedTuple):
 
 
 class _Chains:
-    def __init__(self, latent: Latent, rng: Rng, points: Host, step: float, powers: Host | float) -> None:
+    def __init__(
+        self, latent: Latent, rng: Rng, points: Host, step: float, powers: Host | float, length: float
+    ) -> None:
+        self.length = length
         self.latent, self.rng, self.points, self.step = latent, rng, points.copy(), step
         self.powers = np.broadcast_to(powers, len(points))
         self.values, self.gradients = self.evaluate(points)
@@ -65,7 +68,9 @@ class _Hamiltonian(_Chains):
         angles = steps * np.sqrt(powers)
         cos, sinc = (np.cos(angles), np.sin(angles) / np.sqrt(powers)) if spring else (1.0, steps)
         points, gradients, momenta = self.points, self.gradients, start
-        for _ in range(int(np.clip(self.rng.uniform(1.0, 2.4) / self.step + self.rng.random(), 1, MAX_LEAPS))):
+        for _ in range(
+            int(np.clip(self.length * self.rng.uniform(1.0, 2.4) / self.step + self.rng.random(), 1, MAX_LEAPS))
+        ):
             momenta = momenta + steps / 2 * powers * (gradients + spring * points)
             points, momenta = cos * points + sinc * momenta, cos * momenta - spring * powers * sinc * points
             values, gradients = self.evaluate(points)
@@ -100,10 +105,14 @@ def walk(
     pilot: str,
     step: float | None = None,
     powers: Host | float = 1.0,
+    length: float = 1.0,
 ) -> Walk:
-    """Run a chain from each start. A chain with a power below one explores the density raised to that power."""
+    """Run a chain from each start. A chain with a power below one explores the density raised to that power.
+
+    `length` stretches the trajectories, for a density that is far wider in some directions than in others.
+    """
     step = step or (0.9 if latent.piece.transport.learned else 0.9 / latent.dim**0.25)
-    chains = (_Additive if pilot == "tmcmc" else _Hamiltonian)(latent, rng, starts, step, powers)
+    chains = (_Additive if pilot == "tmcmc" else _Hamiltonian)(latent, rng, starts, step, powers, length)
     points, values = np.empty((transitions, *starts.shape)), np.empty((transitions, len(starts)))
     for n in range(transitions):
         chains.transition()

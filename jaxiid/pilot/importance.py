@@ -4,7 +4,6 @@ import numpy as np
 from scipy.special import softmax
 
 from jaxiid.execution.node import Host
-from jaxiid.transport.base import Transport
 from jaxiid.transport.triangular import Triangular
 from jaxiid.transport.triangular_fit import fit_triangular
 from jaxiid.transport.triangular_polish import misfit, polish
@@ -46,9 +45,8 @@ def relevance(weights: Host) -> Host:
 class Pool:
     """A map, and the points of the rounds so far with the target's values there."""
 
-    def __init__(self, start: Triangular, outer: Transport | None = None) -> None:
-        """The map works inside `outer`, which stays as it is."""
-        self._map, self._outer = start, outer
+    def __init__(self, start: Triangular) -> None:
+        self._map = start
         self.forget()
 
     def forget(self) -> None:
@@ -56,17 +54,14 @@ class Pool:
         self._points = np.zeros((0, len(self._map.order))), np.zeros(0), np.zeros(0)
 
     @property
-    def transport(self) -> Transport:
-        return self._outer @ self._map.cautious() if self._outer else self._map.cautious()
+    def transport(self) -> Triangular:
+        return self._map.cautious()
 
     def refit(self, x: Host, values: Host, log_weights: Host) -> None:
         """`log_weights` are of the target over the law of these points."""
         weights = tamed(log_weights)
         if not (weights > 0).sum() > 16:
             return
-        if self._outer:
-            x, log_det = self._outer.pull_back(x)
-            values, weights = values + log_det, weights * np.isfinite(x).all(axis=1)
         new = (part[np.isfinite(x).all(axis=1)] for part in (x, values, relevance(weights) + 0.02))
         self._points = tuple(np.concatenate(pair)[-MOST_POINTS:] for pair in zip(self._points, new, strict=True))
         maps = [self._map]

@@ -4,7 +4,6 @@ A centred hierarchy has no joint mode, since its density grows without end as th
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,17 +16,17 @@ from jaxiid.execution.compilation import compiled
 from jaxiid.execution.node import Array, Host, precision
 from jaxiid.execution.runner import Runner
 from jaxiid.latent.density import Base, Piece, power_of_two
-from jaxiid.latent.effort import MARGINAL, Effort
+from jaxiid.latent.effort import Effort, marginal_effort
 from jaxiid.latent.host import Latent
-from jaxiid.models.graph import Graph
 from jaxiid.pilot.structure import Structure
 from jaxiid.transport.base import Identity
 from jaxiid.transport.newton import Partition
 
-NEWTON_TOLERANCE, NEWTON_LIMIT = 0.02, 30  # of the squared whitened gradient; the value errs by far less
+NEWTON_TOLERANCE, NEWTON_LIMIT = 0.3, 16  # of the squared whitened gradient; the value errs by far less
 UNCONVERGED = 4.0  # a squared whitened gradient above which a solution says nothing
 LEAST_DIGITS = 30.0  # a pivot or a deviation must stand this far above the rounding of what it came from
-STARTS_KEPT, BATCH = 128, 64
+STARTS_KEPT = 128
+MOST_PAIRS = 4  # of points about the mode. They leave the score a little rough, which costs the pilot little
 LIGHT_STEP = 2e5  # rough nanoseconds, below which optimising the solver would take longer than all its solves
 
 
@@ -85,10 +84,11 @@ class Solver:
         partition, levels = structure.partition, structure.levels
         self.run, self.base, self.structure = run, base, structure
         # Orthogonal signs across the levels make the mean of a quadratic exact, if there are enough of them.
-        count = power_of_two(2 * min(levels[-1] + 1, partition.count) - 1, 1, 64)
+        count = power_of_two(2 * min(levels[-1] + 1, partition.count) - 1, 1, MOST_PAIRS)
         signs = hadamard(count)[:, levels % count] * np.random.default_rng(0).choice([-1.0, 1.0], len(levels))
         self._fixed = jax.device_put((base, partition, signs))
         self._lanes = power_of_two(min(2e6 / newton_work(base, partition), 2**19 / partition.reads.size), 1, 16)
+        self.effort = marginal_effort(newton_work(base, partition))
         self._known = structure.loc[None, partition.hubs], structure.loc[None, partition.rest]
 
     def solve(self, hubs: Host, scored: bool = False, starts: Host | None = None, keep: bool = True) -> Solutions:
@@ -122,27 +122,21 @@ class _HubSpace:
     """What the pilot asks of a `Base`."""
 
     dim: int
-    graph: Graph
-    effort: Effort = MARGINAL
+    effort: Effort
     gradient: str = "reverse"
     frame: None = None
-    lanes: int = 1
-    work: int = 1  # as `Latent` counts it; the solver charges its own
 
 
 class Marginal(Latent):
-    _shareable = False  # each solve starts from the ones before
+    """Through affine maps only."""
 
     def __init__(self, solver: Solver) -> None:
         self.run, self.solver, self.dim = solver.run, solver, len(solver.structure.partition.hubs)
-        self.base = _HubSpace(self.dim, solver.base.graph)  # type: ignore[assignment]
-        self.piece, self._at_rest, self._batch = Piece(self.base, Identity()), Piece(None, Identity()), BATCH  # type: ignore[arg-type]
+        self.base = _HubSpace(self.dim, solver.effort)  # type: ignore[assignment]
+        self.piece = Piece(self.base, Identity())
 
     def _at_base(self, u: Host, scored: bool) -> tuple[Host, Host]:
         values, scores = np.full(len(u), -np.inf), np.zeros_like(u)
-        if (real := np.isfinite(u).all(axis=1)).any():  # padding is NaN
+        if (real := np.isfinite(u).all(axis=1)).any():
             values[real], scores[real] = self.solver.solve(u[real], scored, keep=False)[:2]
         return np.where(np.isfinite(values), values, -np.inf), scores
-
-    def _scorer(self) -> Callable[[Array], tuple[Any, Any]]:
-        return lambda rows: self._at_base(np.asarray(rows), True)

@@ -30,7 +30,6 @@ CURVED = 1.5  # in all: below this an affine map serves
 HUB = 0.06
 SHARED_HUB = 0.003  # for a parameter that touches most others, and so would spoil their quantile maps
 SCALE = 1.0  # a group-level scale has an influence of 2, however few it touches
-LEFT = 0.15  # among the shared parameters in all: above this, they are all hubs however small their own parts
 ODD, MOST_ODD = 0.25, 6  # a few parameters as far from normal as this are hubs too, as scales of few groups are
 SKEWED = 0.02  # in all, along the axes of the rest: above this they get quantile maps
 
@@ -77,10 +76,13 @@ def find_structure(latent: Latent, start: Host, rng: Rng) -> Structure | None:
         free[np.diff(pattern.indptr).argmax()] = False
     degrees = np.diff(pattern.indptr)
     if (~free).sum() > FEW:
+        # What is still shared belongs with so many hubs, as the other items of a test do.
+        shared = _shared(pattern, free)
+        free &= ~shared | (shared.sum() + (~free).sum() > MAX_HUBS)
         # Many hubs have a hierarchy of their own. Its few parents touch nothing else, and come first in their map.
         parents = free & (pattern @ free.astype(int) == 1) & (degrees < 0.7 * np.median(degrees[free]))
         free &= ~parents | (parents.sum() > MOST_ODD)
-        influence = np.where(degrees < degrees[~free].max() * 0.7, np.inf, influence)
+        influence = influence + SCALE * (degrees < degrees[~free].max() * 0.7)
     hubs = np.flatnonzero(~free)
     hubs = hubs[np.argsort(-influence[hubs], kind="stable")]
     planned = partition(pattern, hubs, scales * (1e-4 if precision() == np.float64 else 0.03))
@@ -120,8 +122,6 @@ def _next_hubs(pattern: sparse.csr_array, free: Host, influence: Host, total: Ho
     least = np.where(shared & (shared.sum() <= 8), SHARED_HUB if precision() == np.float64 else -1.0, HUB)
     if influence.max() > SCALE:
         return np.flatnonzero(influence > max(SCALE, 0.6 * influence.max()))
-    if influence[shared].sum() > LEFT and shared.sum() <= MAX_HUBS:
-        return np.flatnonzero(shared)
     scores = degrees * (influence + 1e-9) * (free & (influence > least))
     if not scores.any() and (free & (total > ODD / 2)).sum() <= MOST_ODD:
         scores = total * (free & (total > ODD) & (degrees > 2))

@@ -72,7 +72,7 @@ def _by_extremity(z: Host, shares: Host) -> Host:
 def _lost(solver: Solver, latent: Latent, rng: Rng) -> tuple[Host, float]:
     """The share of the marginal where the transport misses, or floats barely resolve the rest; and its log mass."""
     hub_map, share = _transport(latent.piece).hub_map, latent.piece.share
-    z, log_proposal = widened_normals(rng, latent.base.effort.solved_probes, len(solver.structure.partition.hubs))
+    z, log_proposal = widened_normals(rng, solver.effort.solved_probes, len(solver.structure.partition.hubs))
     hubs, log_det = hub_map.push(z)
     found = solver.solve(hubs, keep=False)
     log_weights = found.values + log_det - log_proposal + (share.log_shares(hubs) if share else 0.0)

@@ -77,9 +77,6 @@ class Affine(Transport):
         rows = _row_sizes(self.scale)
         return np.linalg.solve(self.scale / rows[:, None], ((x - self.loc) / rows).T).T
 
-    def push(self, z: Host) -> tuple[Host, Host]:
-        return self.colour(z), np.full(len(z), self.log_det)
-
     def pull_back(self, x: Host) -> tuple[Host, Host]:
         return self.whiten(x), np.full(len(x), self.log_det)
 

@@ -33,19 +33,12 @@ class Transport(Node):
         z = jax.vmap(self.inverse)(x)
         return z, self.forward_rows(z)[1]
 
-    def push(self, z: Host) -> tuple[Host, Host]:
-        """`forward_rows` from the host."""
-        return self._from_host(type(self).forward_rows, z)
-
     def pull_back(self, x: Host) -> tuple[Host, Host]:
-        """`inverse_rows` from the host."""
-        return self._from_host(type(self).inverse_rows, x)
-
-    def _from_host(self, method: Any, rows: Host) -> tuple[Host, Host]:
-        call, count = compiled(method, ("transport", rows.shape[1]), light=True), len(rows)
-        batches = np.resize(rows, (-(-count // HOST_BATCH), HOST_BATCH, rows.shape[1]))
-        points, log_det = zip(*(call(self, batch) for batch in batches), strict=True)
-        return np.concatenate(points, dtype=float)[:count], np.concatenate(log_det, dtype=float)[:count]
+        """`inverse_rows` from the host, through a program of one shape."""
+        call, count = compiled(type(self).inverse_rows, ("inverse", x.shape[1]), light=True), len(x)
+        batches = np.resize(x, (-(-count // HOST_BATCH), HOST_BATCH, x.shape[1]))
+        z, log_det = zip(*(call(self, batch) for batch in batches), strict=True)
+        return np.concatenate(z, dtype=float)[:count], np.concatenate(log_det, dtype=float)[:count]
 
     def given(self, density: Any) -> "Transport":
         """This transport, ready to run. Some call the density, which they do not keep."""
@@ -102,11 +95,6 @@ class Composed(Transport):
 
     def inverse(self, x: Array) -> jax.Array:
         return self.inner.inverse(self.outer.inverse(x))
-
-    def push(self, z: Host) -> tuple[Host, Host]:
-        middle, inner_log_det = self.inner.push(z)
-        x, outer_log_det = self.outer.push(middle)
-        return x, inner_log_det + outer_log_det
 
     def pull_back(self, x: Host) -> tuple[Host, Host]:
         middle, outer_log_det = self.outer.pull_back(x)

@@ -19,6 +19,7 @@ from jaxiid.transport.newton import Partition
 from jaxiid.transport.sparse import Factor
 from jaxiid.transport.splines import KNOTS, bend_each
 from jaxiid.transport.terms import Terms, products
+from jaxiid.transport.triangular import Triangular
 
 POWERS = (-2.0, -1.0, 1.0, 2.0)  # a precision is mostly a sum of such powers of scales, whose logs are hubs
 SATURATION = 8.0  # deviations, toward which a hub's effect on g levels off
@@ -79,7 +80,7 @@ class Solved(NamedTuple):
 class Conditional(Transport):
     """The latent vector holds z₁ and then z₂."""
 
-    hub_map: Transport
+    hub_map: Triangular
     partition: Partition
     features: Features
     source: Regressed | Solved

@@ -8,20 +8,18 @@ from scipy.special import softmax
 
 from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
-from jaxiid.fitting.rungs.flow import ROUGH, stalled
-from jaxiid.fitting.rungs.learner import Learner
 from jaxiid.fitting.rungs.normals import Design, constant, degree_within, features_for, regressed, regression_matrix
 from jaxiid.fitting.rungs.quantiles import PLACES, Sweep, sweep
 from jaxiid.latent.density import Piece, power_of_two
+from jaxiid.latent.effort import DEAR_STEP
 from jaxiid.latent.host import Latent
+from jaxiid.pilot.chains import MAX_LEAPS, walk
 from jaxiid.pilot.hub_probes import hub_probes
 from jaxiid.pilot.importance import EXCESS, Pool, efficiency, relevance, settled, tamed
-from jaxiid.pilot.marginal import Marginal, Solutions, Solver, newton_work
+from jaxiid.pilot.marginal import Solutions, Solver, newton_work
 from jaxiid.pilot.structure import FEW, Structure
-from jaxiid.pilot.warmup import warm_up
 from jaxiid.pilot.widened import Widened, widened_normals
 from jaxiid.transport.affine import Affine
-from jaxiid.transport.base import Transport
 from jaxiid.transport.conditional import Conditional, Features, Regressed, Solved
 from jaxiid.transport.splines import KNOTS
 from jaxiid.transport.triangular import Triangular
@@ -33,6 +31,7 @@ NEGLIGIBLE = 16.0  # in logs, below the highest weight: a design point that woul
 NEWTON_STEPS = 3  # that a solve takes, as a rule
 SLOPE_WEIGHTS = 14_000  # for each knot. Many groups pin the hubs down, and their quantile maps then need few terms
 MAP_WORK = 15_000  # of turning one axis's sweep into its quantile map
+WINDOWS, WINDOW, CHAIN_WORK = 8, 12, 3e10  # of the joint chains: windows, transitions in each, and their work in all
 SWEEP_ROUNDS = 3
 LEAST_DESIGN = 32
 DESIGN_NUMBERS, WORKING_SET = 2**24, 2**19  # numbers kept of a design, and in the arrays of one batch
@@ -45,29 +44,42 @@ class Hierarchy:
         self._rng, self._piece, self._structure = rng, piece, structure
         self._partition, self._count = structure.partition, len(structure.partition.hubs)
         self._solve_work = NEWTON_STEPS * newton_work(piece.base, self._partition)
-        solver, last, order = Solver(run, piece.base, structure), 0.0, np.arange(self._count)
-        if self._count > FEW:
-            self._pool = Pool(
-                Triangular.like(Affine.identity(self._count), order), _flow(Marginal(solver).through(bulk), rng)
-            )
-            self._design = self._as_design(*self._draw_design(solver))
-            return
-        self._pool = Pool(Triangular.like(Affine(bulk.loc, 1.1 * bulk.scale), order))
-        for number in range(MAX_ROUNDS):
+        start = Triangular.like(Affine(bulk.loc, 1.1 * bulk.scale), np.arange(self._count))
+        solver, many, last, designs = Solver(run, piece.base, structure), self._count > FEW, 0.0, []
+        self._pool = Pool(self._from_chains(solver, bulk, start) if many else start)
+        for number in range(1 if many else MAX_ROUNDS):
             hubs, values, log_weights, found = self._draw_design(solver)
-            self._pool.refit(hubs, values, log_weights)
+            designs = [*designs[-1:], _as_design(hubs, log_weights, found)]
+            if not many:
+                self._pool.refit(hubs, values, log_weights)
             now = efficiency(softmax(log_weights))
-            if number and now > 0.1 and (now < SETTLED * last or now > 0.35):
+            if number and now > 0.1 and (now < SETTLED * last or now > 0.25):
                 break
             last = max(last, now)
-        self._design = self._as_design(hubs, values, log_weights, found)
+        self._design = Design.joined(designs)
+
+    def _from_chains(self, solver: Solver, bulk: Affine, start: Triangular) -> Triangular:
+        """Importance sampling cannot find its way among many hubs. A step of a joint chain costs far less than a solve."""
+        piece, partition = self._piece, self._partition
+        loc = np.r_[bulk.loc, solver.solve(bulk.loc[None]).modes[0]][partition.places]
+        chains = int(np.clip(CHAIN_WORK / (3 * MAX_LEAPS * WINDOWS * WINDOW * piece.base.work), 16, 128))
+        latent, scales, step = Latent(solver.run, piece), self._structure.scales, None
+        x, hubs = loc + scales * self._rng.standard_normal((chains, len(loc))), []
+        for _ in range(WINDOWS):
+            local = latent.through(Affine(loc, scales))
+            points, _, step = walk(local, self._rng, (x - loc) / scales, WINDOW, "hmc", step, length=3.0)
+            x, scales = loc + scales * points[-1], scales * np.sqrt(points.std(axis=(0, 1)))
+            hubs.append(local.base_points(points.reshape(-1, len(loc)))[:, partition.hubs])
+        sample = np.concatenate(hubs[WINDOWS // 4 :])
+        start = Triangular.like(Affine.diagonal(sample.mean(axis=0), sample.std(axis=0)), start.order)
+        return fit_triangular(start, sample, np.ones(len(sample)))
 
     def _draw_design(self, solver: Solver) -> tuple[Host, Host, Host, Solutions]:
         least = 80 + 24 * self._count
         count = int(np.clip(ROUND_WORK / self._solve_work, least, 3 * least))
         z, log_proposal = widened_normals(self._rng, count, self._count)
         hubs, log_det = self._pool.transport.push(z)
-        kept = max(120, DESIGN_NUMBERS // (self._partition.reads.size + self._piece.base.dim))
+        kept = max(80, DESIGN_NUMBERS // 2 // (self._partition.reads.size + self._piece.base.dim))
         found = solver.solve(hubs[:kept])
         values = np.r_[found.values, solver.solve(hubs[kept:], keep=False).values if count > kept else []]
         if share := self._piece.share:
@@ -75,21 +87,16 @@ class Hierarchy:
         values = np.where(np.isfinite(values), values, -np.inf)
         return hubs, values, values + log_det - log_proposal, found
 
-    def _as_design(self, hubs: Host, values: Host, log_weights: Host, found: Solutions) -> Design:
-        log_weights = log_weights[: len(found.values)]
-        kept = np.flatnonzero(log_weights >= log_weights.max() - NEGLIGIBLE)
-        return Design(hubs[kept], tamed(log_weights[kept]), Solutions(*(column[kept] for column in found)))
-
     def recentre(self, run: Runner) -> None:
         """Lay the design afresh, since Laplace's marginal can be some deviations off the true one."""
-        hubs, values, log_weights, found = self._draw_design(Solver(run, self._piece.base, self._structure))
+        hubs, _, log_weights, found = self._draw_design(Solver(run, self._piece.base, self._structure))
         if efficiency(softmax(log_weights)) > 0.05:
-            self._design = self._as_design(hubs, values, log_weights, found)
+            self._design = Design.joined([self._design, _as_design(hubs, log_weights, found)])
 
     def fit(self, run: Runner, may_regress: bool) -> tuple[Conditional, Widened] | None:
         """The transport, and fresh points that test it. None if too few solves succeeded."""
         size, design = self._partition.elimination.size, self._design
-        if np.isfinite(design.solutions.values).sum() < LEAST_DESIGN:
+        if len(design.hubs) < LEAST_DESIGN:
             return None
         features = features_for(design.hubs, design.weights, size)
         source, count = self._source(features, may_regress), len(features.monomials)
@@ -118,7 +125,8 @@ class Hierarchy:
             regression, weights, errors = regressed(elimination, features, design)
             variance, lost = np.average([np.minimum(errors, 4), errors > 4], axis=1, weights=weights + 1e-300)
             # A proposal costs about exp(3 deviations) times as much, and more again to test.
-            if lost < 1e-3 and np.exp(4 * variance**0.5) < min(20, self._solve_work / self._piece.base.work):
+            safe = lost < 1e-3 or self._solve_work > DEAR_STEP  # or else Newton's method would take hours
+            if safe and np.exp(4 * variance**0.5) < min(20, self._solve_work / self._piece.base.work):
                 return regression
         matrix = regression_matrix(features.smooth(design.hubs.T, np), relevance(design.weights))
         return Solved(design.solutions.modes.T @ matrix, self._solve_work)
@@ -181,15 +189,10 @@ class Hierarchy:
             transport = replace(transport, hub_map=self._pool.transport, shifts=transport.shifts + found.shifts)
 
 
-def _flow(marginal: Latent, rng: Rng) -> Transport:
-    """For many hubs. Each stored gradient is as many equations, where a value is one."""
-    affine, visits = warm_up(marginal, rng, "hmc")
-    learner, roughness = Learner(marginal.through(affine), rng, visits, "hmc"), []
-    while True:
-        flow, held_back, _ = learner.improve(visits.points[:0])
-        roughness.append(held_back.roughness)
-        if roughness[-1] < ROUGH or stalled(roughness):
-            return flow
+def _as_design(hubs: Host, log_weights: Host, found: Solutions) -> Design:
+    log_weights = log_weights[: len(found.values)]
+    kept = np.flatnonzero((log_weights >= log_weights.max() - NEGLIGIBLE) & np.isfinite(log_weights))
+    return Design(hubs[kept], tamed(log_weights)[kept], Solutions(*(column[kept] for column in found)))
 
 
 def _least_sweeps(features: int) -> int:

@@ -26,6 +26,12 @@ class Design:
     weights: Host  # that make them a sample of the marginal
     solutions: Solutions
 
+    @classmethod
+    def joined(cls, designs: list["Design"]) -> "Design":
+        hubs, weights = np.concatenate([d.hubs for d in designs]), np.concatenate([d.weights for d in designs])
+        columns = zip(*(design.solutions for design in designs), strict=True)
+        return cls(hubs, weights / weights.sum(), Solutions(*map(np.concatenate, columns)))
+
 
 def degree_within(hubs: int, most: float) -> int:
     """The highest at which there are at most so many monomials, and at least 1."""
