@@ -5,7 +5,9 @@ The names in `__all__` are the public interface. Every other module is private.
 
 from jaxiid import constraints
 from jaxiid.execution.errors import Interrupted, ReliabilityWarning, SamplingError
+from jaxiid.models.numpy import from_numpy
 from jaxiid.models.numpyro import from_numpyro
+from jaxiid.models.pymc import from_pymc
 from jaxiid.results.report import Report
 from jaxiid.results.result import Result
 from jaxiid.sampler import Sampler, fit, load, sample
@@ -27,7 +29,9 @@ __all__ = [
     "__version__",
     "constraints",
     "fit",
+    "from_numpy",
     "from_numpyro",
+    "from_pymc",
     "load",
     "sample",
 ]

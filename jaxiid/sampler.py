@@ -27,7 +27,9 @@ from jaxiid.latent.density import Base
 from jaxiid.latent.host import Latent
 from jaxiid.models.identity import digest
 from jaxiid.models.layout import Layout
-from jaxiid.models.model import Model, Packaged, build_model
+from jaxiid.models.model import Model, build_model
+from jaxiid.models.numpy import NumpyDensity
+from jaxiid.models.packaged import Packaged
 from jaxiid.results.assessment import assess
 from jaxiid.results.plots import plot_shells
 from jaxiid.results.report import Report
@@ -102,8 +104,8 @@ def fit(
 
     Args:
         logdensity: A JAX function of the parameters that returns their log-density, up to a constant;
-            or a model from `from_numpyro`.
-        init: A point at which it is finite: a scalar, an array or any pytree. A NumPyro model needs none.
+            or a model from `from_numpyro`, `from_pymc` or `from_numpy`.
+        init: A point at which it is finite: a scalar, an array or any pytree. A NumPyro or PyMC model needs none.
         seed: An int or a JAX key. It alone decides the outcome.
         args: A tuple of data, passed as `logdensity(x, *args)`. New values of the same shape compile nothing.
         constraints: Members of `jaxiid.constraints`, in a pytree or partial dict that matches `init`.
@@ -125,7 +127,7 @@ def fit(
         SamplingError: No draws can be made, or the budget is spent.
         TypeError, ValueError: An argument is wrong.
     """
-    with running(devices, comm, progress, precision() == np.float64) as run:
+    with running(devices, comm, progress, _in_float64(logdensity)) as run:
         plan = Plan.read(options)
         fitted = _fit(run, *_read_model(logdensity, init, plan), plan, Seed.read(seed))
     return Sampler(fitted, devices, comm, progress)
@@ -147,7 +149,7 @@ def sample(
     The same as `fit(logdensity, init, seed=seed, ...).draw(num_draws, seed)`; `fit` lists the options.
     Unreliable draws come with a `ReliabilityWarning`.
     """
-    with running(devices, comm, progress, precision() == np.float64) as run:
+    with running(devices, comm, progress, _in_float64(logdensity)) as run:
         plan, stream, count = Plan.read(options), Seed.read(seed), read_count(num_draws, "num_draws")
         model, points = _read_model(logdensity, init, plan)
         _read_draws(count, model)
@@ -179,13 +181,20 @@ def load(
         return Sampler(read_fitted(run, path, logdensity, args, init, transport), devices, comm, progress)
 
 
+def _in_float64(logdensity: Any) -> bool:
+    """PyMC and NumPy models are written for float64, so they get it whatever JAX's setting."""
+    return precision() == np.float64 or (isinstance(logdensity, Packaged | NumpyDensity) and logdensity.float64)
+
+
 def _read_model(logdensity: Any, init: PyTree, plan: Plan) -> tuple[Model, Host]:
     """The model, and init and any starts as rows of free coordinates. A missing init is a row of NaN."""
     starts = [] if plan.starts is None else list(plan.starts)
     no_init = init is None
     if isinstance(logdensity, Packaged):
         if plan.constraints is not None or plan.args:
-            raise ValueError("A NumPyro model has its own constraints and data. Pass its data to from_numpyro.")
+            raise ValueError(
+                "A NumPyro or PyMC model has its own constraints and data. Pass NumPyro's to from_numpyro."
+            )
         init = logdensity.init if init is None else logdensity.unconstrain(init)
         starts = [logdensity.unconstrain(start) for start in starts]
     elif init is None:
@@ -238,7 +247,7 @@ def _draw(run: Runner, fitted: Fitted, count: int, seed: Seed) -> Result:
     rows, log_density, evaluations, chained, tested, interrupted = draw(run, fitted, count, seed)
     made = max(len(rows), 1)
     report = assess(tested, len(rows), evaluations / made, chained / made, count if interrupted else None)
-    result = Result(fitted.model.unpack(rows), log_density, report)
+    result = Result(fitted.model.unpack(rows), log_density, report, fitted.model.observations)
     if interrupted:
         raise Interrupted(result)
     return result

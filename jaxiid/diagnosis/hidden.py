@@ -14,10 +14,16 @@ from jaxiid.latent.decoding import Decoder
 from jaxiid.latent.density import Base
 from jaxiid.latent.host import Latent
 from jaxiid.pilot.walls import leaks
-from jaxiid.shells.checks import Family
+from jaxiid.shells.checks import Family, resample
 from jaxiid.transport.base import Composed, Transport
 from jaxiid.transport.box import Box
 from jaxiid.transport.function import TracedFunction
+
+NEARBY = 0.3  # deviations. About this share of the mass beyond an edge is met by stepping so far from the draws
+INFINITE = (
+    "The log-density is +inf at some proposals near the mass, which were rejected. Look for an overflow or a division "
+    "by zero, and use stable forms such as jnp.logaddexp."
+)
 
 
 def walls_leak(run: Runner, rng: Rng, plain: Base, families: list[Family]) -> bool:
@@ -35,6 +41,7 @@ def hidden_problems(
     run: Runner, rng: Rng, families: list[Family], shares: Host, decoder: Decoder, tolerance: float
 ) -> list[str]:
     found = [_undefined_inside(run, rng, family, decoder, tolerance) for family in families]
+    found += [_failing_nearby(run, rng, family, decoder, tolerance) for family in families]
     found += [
         heavy_tail(Latent(run, family.envelope.piece), family.typical, decoder)
         for family, share in zip(families, shares, strict=True)
@@ -45,10 +52,31 @@ def hidden_problems(
 
 
 def infinite_density(family: Family) -> bool:
-    """Whether a proposal met +inf, other than so far out that overflow is the likely cause."""
+    """Whether a proposal met +inf among the inner half of the mass. Further out, `_failing_nearby` judges it."""
     log_masses = family.envelope.log_masses
-    beyond = np.logaddexp.accumulate(log_masses[::-1])[::-1] - logsumexp(log_masses)
-    return bool(family.tally.infinities[:-1][np.r_[0, beyond[:-2]] > -40].any())
+    return bool(family.tally.infinities[np.cumsum(np.exp(log_masses - logsumexp(log_masses))) < 0.5].any())
+
+
+def _failing_nearby(run: Runner, rng: Rng, family: Family, decoder: Decoder, tolerance: float) -> str | None:
+    """An overflow or a failed solver far from the mass does no harm. A short step from the draws, it may hide some."""
+    raises = decoder.model.raises and run.ledger.nan_count
+    if not (raises or family.tally.infinities.any()):
+        return None
+    piece, count = family.envelope.piece, min(family.envelope.piece.effort.hole_probes, 2**22 // decoder.model.dim)
+    x = Latent(run, piece).free_points(z := resample(run, rng, family.envelope, count))
+    u = Latent(run, piece).free_points(z + NEARBY * rng.standard_normal(z.shape) / max(1, piece.base.dim / 16) ** 0.5)
+    if piece.base.frame is not None:  # a wall that the pilot found may be where the solver fails
+        u[::2] = (x + NEARBY * (x - rng.permutation(x)))[::2]
+    value = Latent.plain(run, Base.of(piece.base.density, None, run.devices[0].platform)).evaluate(u).value
+    if (value == np.inf).mean() > NEARBY * tolerance:
+        return INFINITE
+    if raises and np.isnan(value).mean() > NEARBY * tolerance:
+        return (
+            f"The log-density raises an error beside the mass, as at {decoder.describe(u[np.isnan(value)][0])}. "
+            "That counts as zero density, so the draws may be cut short there. Allow the solver more steps, or return "
+            "-inf if the support ends there."
+        )
+    return None
 
 
 def _undefined_inside(run: Runner, rng: Rng, family: Family, decoder: Decoder, tolerance: float) -> str | None:

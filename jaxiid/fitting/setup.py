@@ -133,7 +133,7 @@ def _look_outside(state: State, attempts: list[Attempt]) -> Outcome:
     families, tolerance = [attempt.family for attempt in attempts if attempt.family], state.plan.tolerance
 
     def probe(run: Runner, rng: Rng) -> Uncovered:
-        prior = state.model.prior_points(int(rng.integers(2**32)), state.mode_space(run).base.effort.prior_points)
+        prior = state.model.prior_points(rng, state.mode_space(run).base.effort.prior_points)
         known = families, state.modes, state.model.layout.groups, in_base(run, state.base, np.r_[state.starts, prior])
         if state.structure:
             return uncovered_by_hubs(run, rng, state.structure, *known, tolerance / 20)

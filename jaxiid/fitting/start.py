@@ -41,7 +41,11 @@ def checked_starts(run: Runner, rng: Rng, plain: Base, points: Host, decoder: De
         trials = np.r_[0, np.geomspace(0.5, 20, plain.effort.start_trials)][:, None]
         trials = trials * rng.standard_normal((len(trials), plain.dim))
         points = np.r_[trials[None, np.isfinite(latent.values(trials)).argmax()], points[1:]]
+    if decoder.model.bridge:
+        decoder.model.replay(points[0])
     for n in np.flatnonzero(~np.isfinite(latent.values(points)))[:1]:
+        if decoder.model.raises:
+            decoder.model.replay(points[n])
         value = latent.evaluate(points[n : n + 1]).value[0]
         raise ValueError(
             f"The log-density is {value} at {f'starts[{n - 1}]' if n else 'init'} ({decoder.describe(points[n])}), "

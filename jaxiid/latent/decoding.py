@@ -3,11 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxiid.execution.compilation import compiled
 from jaxiid.execution.node import Array, Host, PyTree, precision
+from jaxiid.execution.seeds import Seed
 from jaxiid.latent.density import Base, power_of_two
 from jaxiid.models.model import Model
 
@@ -22,25 +22,30 @@ class Decoder:
         self._natural = model.natural and replace(base, density=model.natural, frame=None)
         self._batch = power_of_two(min(2**16 / model.output_size, 2e6 / base.work), 8, 4096)
 
-    def rows(self, x: Host) -> tuple[Host, Host | float]:
-        """The flat parameters of each row, and the log-Jacobian that the model's density includes."""
+    def rows(self, x: Host, seed: Seed | None = None) -> tuple[Host, Host | float]:
+        """The flat parameters of each row, and the log-Jacobian that the model's density includes.
+
+        `seed` draws any discrete sites.
+        """
         if self._natural is None:
             return x, 0.0
-        columns = self._columns(x)
+        columns = self._columns(x, seed)
         return columns[:, 1 : 1 + self.model.output_size], columns[:, 0]
 
     def margins(self, x: Host) -> Host:
         """Of each row; see `Support.margins`."""
         return x[:, :0] if self._natural is None else self._columns(x)[:, 1 + self.model.output_size :]
 
-    def _columns(self, x: Host) -> Host:
+    def _columns(self, x: Host, seed: Seed | None = None) -> Host:
         assert self._natural
-        padded = np.resize(x.astype(precision()), (max(1, -(-len(x) // self._batch)), self._batch, self.model.dim))
+        if parts := self._natural.dim - self.model.dim:
+            x = np.c_[x, (seed or Seed((0,))).rng().integers(2**16, size=(len(x), parts))]
+        padded = np.resize(x.astype(precision()), (max(1, -(-len(x) // self._batch)), self._batch, x.shape[1]))
         call = compiled(_natural_rows, self._natural.graph)
         return np.concatenate([call(self._natural, some) for some in padded])[: len(x)]
 
     def point(self, x: Host) -> PyTree:
-        return jax.tree.map(np.array, self.model.unpack(self.rows(x[None])[0][0]))
+        return self.model.unpack(self.rows(x[None])[0][0].copy())
 
     def describe(self, x: Host, most: int = 6) -> str:
         """One point, for a message."""

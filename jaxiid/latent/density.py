@@ -18,6 +18,7 @@ from scipy import special
 from jaxiid.execution.node import STATIC, Array, Host, Node, precision
 from jaxiid.latent.effort import Effort, effort_for
 from jaxiid.models.graph import Graph, Traced, factorises_in_batches
+from jaxiid.models.guards import guarded
 from jaxiid.transport.base import Transport
 
 CPU_WORKING_SET, GPU_WORKING_SET = 2**18, 2**25  # numbers in the largest array of a vmapped density
@@ -49,7 +50,7 @@ class Base(Node):
         on_cpu = platform == "cpu"
         room = (CPU_WORKING_SET if on_cpu else GPU_WORKING_SET) / max(density.graph.footprint, 1)
         base = cls(density, frame, power_of_two(room, 1, CPU_LANES if on_cpu else GPU_LANES), on_cpu)
-        return replace(base, lanes=1) if on_cpu and base.factorises_in_batches(2) else base
+        return replace(base, lanes=1) if density.graph.may_raise or (on_cpu and base.factorises_in_batches(2)) else base
 
     def factorises_in_batches(self, points: int) -> bool:
         shape = jax.ShapeDtypeStruct((points, self.dim), precision())
@@ -80,10 +81,11 @@ class Base(Node):
         def log_density(u: Array) -> tuple[jax.Array, Evaluated]:
             return (evaluated := self.evaluate(u)).log_density, evaluated
 
-        return (jax.jacfwd if self.gradient == "forward" else jax.grad)(log_density, has_aux=True)(u)[::-1]
+        both = (jax.jacfwd if self.gradient == "forward" else jax.grad)(log_density, has_aux=True)
+        return (guarded(both) if self.graph.may_raise else both)(u)[::-1]
 
     def map(self, function: Callable[[Array], Any], rows: Array) -> Any:
-        if self.lanes >= len(rows):
+        if self.lanes >= max(len(rows), 2):
             return jax.vmap(function)(rows)
         if self.lanes > 1:
             return jax.lax.map(function, rows, batch_size=math.gcd(self.lanes, len(rows)))  # a remainder compiles apart

@@ -143,7 +143,7 @@ class Minorization:
             again = now[~done]
             lengths[again] = self._lengths(rng, shells[again], 4)  # few are left, and a block is whole anyway
             pending = np.r_[pending[len(now) :], again]
-        return Draws.decoded(decode, x, value, spent, chained), tally
+        return Draws.decoded(decode, seed, x, value, spent, chained), tally
 
     def _lengths(self, rng: Rng, shells: Host, generosity: int) -> Host:
         """How many proposals each draw gets in its next attempt."""

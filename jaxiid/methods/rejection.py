@@ -26,11 +26,11 @@ def rejection_draws(
     def task(index: int) -> Task:
         return Task(seed.child(index).key(), any_shell)
 
-    def accept(_: int, block: Block) -> tuple[Draws, Tally]:
+    def accept(index: int, block: Block) -> tuple[Draws, Tally]:
         tally, weights = Tally.of(envelope, block)
         kept = np.flatnonzero(block.uniform < weights)
         x, gaps = block.x.take(kept, axis=0), np.diff(kept, prepend=-1).astype(np.int32)
-        return Draws.decoded(decode, x, block.value[kept], gaps, np.zeros(len(kept), bool)), tally
+        return Draws.decoded(decode, seed.child(index), x, block.value[kept], gaps, np.zeros(len(kept), bool)), tally
 
     start = made = unused = 0  # `unused` proposals have been rejected since the last draw
     while True:

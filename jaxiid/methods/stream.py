@@ -8,7 +8,8 @@ import numpy as np
 from jaxiid.execution.node import Host
 from jaxiid.execution.seeds import Seed
 
-Decode: TypeAlias = Callable[[Host], tuple[Host, Host | float]]
+Decode: TypeAlias = Callable[[Host, Seed], tuple[Host, Host | float]]
+DISCRETE = 2**31  # the branch of a job's seed that draws discrete sites
 
 
 class Draws(NamedTuple):
@@ -20,8 +21,8 @@ class Draws(NamedTuple):
     chained: Host  # whether a residual chain made it
 
     @classmethod
-    def decoded(cls, decode: Decode, x: Host, value: Host, evaluations: Host, chained: Host) -> "Draws":
-        rows, log_det = decode(x)
+    def decoded(cls, decode: Decode, seed: Seed, x: Host, value: Host, evaluations: Host, chained: Host) -> "Draws":
+        rows, log_det = decode(x, seed.child(DISCRETE))
         return cls(rows, value - log_det, evaluations, chained)
 
     def take(self, which: slice | Host) -> "Draws":

@@ -14,6 +14,7 @@ import numpy as np
 from jax.extend.core import jaxprs_in_params
 
 from jaxiid.execution.node import STATIC, Array, Node, precision
+from jaxiid.models.guards import guarded, may_raise
 from jaxiid.models.identity import code_fingerprint
 
 _FACTORISATIONS = frozenset(
@@ -32,10 +33,11 @@ _CONCRETE_VALUE_ERRORS = (
 class Graph:
     """The code of a function of one flat vector, with estimates of what it costs."""
 
-    def __init__(self, jaxpr: Any, dim: int) -> None:
+    def __init__(self, jaxpr: Any, dim: int, work: int | None = None) -> None:
         self.jaxpr = jaxpr
         self.dim = dim
-        self.work = _work(jaxpr)
+        self.work = work or _work(jaxpr)
+        self.may_raise = may_raise(jaxpr)
         self.footprint = max((_size(var) for eqn in _equations(jaxpr) for var in eqn.outvars), default=1)
         self.calls_back = any("callback" in eqn.primitive.name for eqn in _equations(jaxpr))
         self._fingerprint = code_fingerprint(jaxpr)
@@ -60,20 +62,24 @@ class Traced(Node):
     data: list[jax.Array]
 
     def __call__(self, x: Array) -> jax.Array:
-        return jax.core.eval_jaxpr(self.graph.jaxpr, self.data, x)[0]
+        def call(x: Array) -> jax.Array:
+            return jax.core.eval_jaxpr(self.graph.jaxpr, self.data, x)[0]
+
+        return guarded(call)(x) if self.graph.may_raise else call(x)
 
 
-def trace(function: Callable[[jax.Array], jax.Array], dim: int, subject: str) -> Traced:
+def trace(function: Callable[[jax.Array], jax.Array], dim: int, subject: str, work: int | None = None) -> Traced:
+    """`work` overrides the estimate, which cannot see into a callback."""
     try:
         closed = jax.make_jaxpr(lambda x: function(x))(jax.ShapeDtypeStruct((dim,), precision()))
     except _CONCRETE_VALUE_ERRORS as error:
         raise TypeError(
             f"{subject} cannot be traced by JAX: it {_explain(error)}. To keep code that JAX cannot trace, "
-            "wrap it in jax.pure_callback."
+            "wrap it in jaxiid.from_numpy."
         ) from error
     # A copy, so that a fitted sampler does not change with the user's arrays.
     data = [jax.device_put(c if isinstance(c, jax.Array) else np.array(c)) for c in closed.consts]
-    return Traced(Graph(closed.jaxpr, dim), data)
+    return Traced(Graph(closed.jaxpr, dim, work), data)
 
 
 def _explain(error: Exception) -> str:
@@ -108,7 +114,8 @@ def _work(jaxpr: Any) -> int:
     total = 0
     for eqn in jaxpr.eqns:
         name, size = eqn.primitive.name, sum(map(_size, eqn.outvars))
-        if inner := sum(map(_work, jaxprs_in_params(eqn.params))):
+        inners = list(map(_work, jaxprs_in_params(eqn.params)))
+        if inner := min(inners) if name == "cond" and may_raise(jaxpr.replace(eqns=[eqn])) else sum(inners):
             total += inner * (eqn.params["length"] if name == "scan" else 20 if name == "while" else 1)
         elif name == "dot_general":
             contracted = eqn.params["dimension_numbers"][0][0]

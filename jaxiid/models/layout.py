@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxiid.execution.node import Array, Host, PyTree
+from jaxiid.models.fixed import hide_fixed
 from jaxiid.models.supports import Shape, Support
 
 MAX_DENSE_DIMENSION = 5000  # an affine map holds a dense matrix, and fitting it takes cubic time
@@ -24,6 +25,18 @@ def leaf_name(path: tuple[Any, ...]) -> str:
 
 def entry_names(name: str, shape: Shape) -> list[str]:
     return [f"{name}[{', '.join(map(str, index))}]" if index else name for index in np.ndindex(shape)]
+
+
+def unflatten_like(shapes: PyTree, rows: Any) -> PyTree:
+    """Cut the last axis into leaves of these shapes and types. Floats keep their precision, and are not copied."""
+    leaves, treedef = jax.tree.flatten(shapes)
+    ends = np.cumsum([leaf.size for leaf in leaves], dtype=int)
+    parts = (
+        rows[..., end - a.size : end].reshape(rows.shape[:-1] + a.shape) for a, end in zip(leaves, ends, strict=True)
+    )
+    return treedef.unflatten(
+        p if a.dtype.kind == "f" else p.astype(a.dtype) for p, a in zip(parts, leaves, strict=True)
+    )
 
 
 def _is_number_list(value: Any) -> bool:
@@ -47,7 +60,7 @@ class Layout:
     @classmethod
     def of(cls, init: PyTree, constraints: PyTree = None) -> "Layout":
         """A plain list of numbers counts as an array, as it would in NumPy."""
-        leaves, treedef = jax.tree.flatten_with_path(init, is_leaf=_is_number_list)
+        leaves, treedef = jax.tree.flatten_with_path(hide_fixed(init), is_leaf=_is_number_list)
         names = tuple(leaf_name(path) for path, _ in leaves)
         shapes = tuple(np.shape(leaf) for _, leaf in leaves)
         layout = cls(treedef, names, shapes, _supports([path for path, _ in leaves], constraints))
@@ -108,7 +121,7 @@ class Layout:
     def flatten(self, tree: PyTree, subject: str) -> Host:
         """The free coordinates of one point given on the natural scale."""
         try:
-            leaves = self.treedef.flatten_up_to(tree)
+            leaves = self.treedef.flatten_up_to(hide_fixed(tree))
         except ValueError as error:
             raise ValueError(f"{subject} must have the same structure as init: {error}") from error
         parts = []

@@ -1,78 +1,48 @@
 """A log-density, its parameters and its data, checked and traced."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxiid.execution.compilation import compiled
-from jaxiid.execution.node import Host, PyTree, precision
+from jaxiid.execution.node import Host, PyTree, Rng, precision
+from jaxiid.models.fixed import show_fixed
 from jaxiid.models.graph import Traced, trace
 from jaxiid.models.identity import digest
-from jaxiid.models.layout import Layout, entry_names, leaf_name
+from jaxiid.models.layout import Layout, entry_names, leaf_name, unflatten_like
+from jaxiid.models.numpy import Bridge, NumpyDensity
+from jaxiid.models.observations import Observations
+from jaxiid.models.packaged import Natural, Packaged
+
+KEY_PARTS = 4  # numbers of 16 bits, which any float holds, that make the key of one draw's discrete sites
 
 
-class Natural(NamedTuple):
-    """One point on the user's scale."""
-
-    parameters: PyTree
-    log_det: Any
-    margins: dict[str, Any]  # by name; see `Support.margins`
-
-
-@dataclass(frozen=True)
-class Packaged:
-    """A model that brings its own start and its own map to the natural scale, as `from_numpyro` makes."""
-
-    logdensity: Callable[[PyTree], Any] = field(repr=False)
-    init: PyTree
-    constrain: Callable[[PyTree], Natural] = field(repr=False)
-    unconstrain: Callable[[PyTree], PyTree] = field(repr=False)
-    prior: Callable[[jax.Array], PyTree] | None = field(
-        default=None, repr=False
-    )  # from a key for each leaf to one free point
-    clipped: "Packaged | None" = field(default=None, repr=False)  # with the bijections that format 1 was fitted to
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Model:
     """`density` takes the free coordinates, and includes the Jacobian of any constraints."""
 
     layout: Layout
     density: Traced
-    natural: Traced | None  # free coordinates -> the log-Jacobian, parameters and margins; None if there is no map
+    natural: Traced | None  # free coordinates, then any key -> the log-Jacobian, the parameters and their margins
     outputs: PyTree  # the shape and type of each parameter on the natural scale
     margin_names: list[str]  # the parameter that each margin belongs to
     precise: Traced | None  # in float32, the density in float64, if it can be traced so
-    prior: Callable[[jax.Array], PyTree] | None
-
-    def digest(self, *given: Any) -> str:
-        """Of the code, the data and whatever else the user gave."""
-        return digest(self.density.graph.jaxpr, self.density.data, given)
-
-    def prior_points(self, seed: int, count: int) -> Host:
-        """Rows of free coordinates, none if the model has no prior."""
-        if self.prior is None:
-            return np.zeros((0, self.dim))
-
-        def flat(words: jax.Array) -> jax.Array:
-            assert self.prior
-            leaves = jax.tree.leaves(self.prior(jax.random.wrap_key_data(words, impl="unsafe_rbg")))
-            return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves])
-
-        call, rng = compiled(flat, light=True, keep=False), np.random.default_rng(seed)
-        points = np.array(
-            [call(words) for words in rng.integers(2**32, size=(count, len(self.layout.names), 4), dtype=np.uint32)],
-            float,
-        )
-        return points[np.isfinite(points).all(axis=1)]
+    replay: Callable[[Host], Any]  # runs the user's own code at one point, so that its errors reach them unchanged
+    packaged: Packaged | None
+    bridge: Bridge | None
+    observations: Observations
 
     @property
     def dim(self) -> int:
         return self.layout.dim
+
+    @property
+    def raises(self) -> bool:
+        """Whether a NaN may stand for an error."""
+        return self.bridge.raised if self.bridge else self.density.graph.may_raise
 
     @property
     def output_size(self) -> int:
@@ -90,64 +60,80 @@ class Model:
 
     def unpack(self, rows: Host) -> PyTree:
         """Flat parameters on the natural scale as a pytree, without a copy."""
-        leaves, treedef = jax.tree.flatten(self.outputs)
-        parts = np.split(rows, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
-        shaped = (part.reshape(rows.shape[:-1] + leaf.shape) for part, leaf in zip(parts, leaves, strict=True))
-        return jax.tree.unflatten(
-            treedef,
-            (
-                part if leaf.dtype.kind == "f" else part.astype(leaf.dtype)
-                for part, leaf in zip(shaped, leaves, strict=True)
-            ),
-        )
+        return show_fixed(unflatten_like(self.outputs, rows))
+
+    def digest(self, *given: Any) -> str:
+        """Of the code, the data and whatever else the user gave."""
+        return digest(self.density.graph.jaxpr, self.density.data, given)
+
+    def prior_points(self, rng: Rng, count: int) -> Host:
+        """Rows of free coordinates; none if the model has no prior."""
+        drawn = self.packaged.prior(rng, count) if self.packaged else []
+        rows = [np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(jax.device_get(point))]) for point in drawn]
+        points = np.array(rows, float).reshape(-1, self.dim)
+        return points[np.isfinite(points).all(axis=1)]
 
 
 def build_model(logdensity: Any, layout: Layout, args: tuple[Any, ...]) -> Model:
-    packaged = isinstance(logdensity, Packaged)
-    function = logdensity.logdensity if packaged else logdensity
-    if not callable(function):
+    packaged = logdensity if isinstance(logdensity, Packaged) else None
+    bridge = Bridge(logdensity, args, layout.treedef, layout.shapes) if isinstance(logdensity, NumpyDensity) else None
+    function = packaged.logdensity if packaged else logdensity
+    if not (bridge or callable(function)):
         raise TypeError(f"logdensity must be a function of the parameters, not {logdensity!r}.")
 
-    def density(convert: Callable[[Any], Any]) -> Callable[[jax.Array], jax.Array]:
+    def density(convert: Callable[[Any], Any]) -> Callable[[Any], jax.Array]:
         def flat(x: jax.Array) -> jax.Array:
             parameters, log_det = layout.constrain(x)
-            value = _scalar(function(parameters, *jax.tree.map(convert, args)))
-            return value + log_det if layout.constrained else value
+            value = bridge(parameters) if bridge else function(show_fixed(parameters), *jax.tree.map(convert, args))
+            return _scalar(value) + log_det if layout.constrained else _scalar(value)
 
         return flat
 
     def traced() -> Traced:
         try:
-            return trace(density(_as_data), layout.dim, "The log-density")
+            return trace(density(_as_data), layout.dim, "The log-density", bridge.work if bridge else None)
         except TypeError:
             if not any(type(leaf) in (int, float) or hasattr(leaf, "__array__") for leaf in jax.tree.leaves(args)):
                 raise
             # Some of args may set a shape or a branch, and so belong to the code.
             return trace(density(lambda leaf: leaf), layout.dim, "The log-density")
 
-    def constrain(x: jax.Array) -> Natural:
-        if packaged:
-            return logdensity.constrain(layout.split(x))
-        parameters, log_det = layout.constrain(x)
-        return Natural(parameters, log_det, layout.margins(parameters))
+    def replay(x: Host) -> Any:
+        point = jnp.asarray(x, precision())
+        return bridge.replay(layout.constrain(point)[0]) if bridge else density(lambda leaf: leaf)(point)
 
-    shapes: list[Natural] = []
-
-    def natural(x: jax.Array) -> jax.Array:
-        parameters, log_det, margins = point = constrain(x)
-        shapes.append(jax.tree.map(lambda a: jax.ShapeDtypeStruct(jnp.shape(a), jnp.result_type(a)), point))
-        return jnp.concatenate([jnp.ravel(a).astype(x.dtype) for a in jax.tree.leaves((log_det, parameters, margins))])
-
-    coarse, to_natural = traced(), trace(natural, layout.dim, "The model")
+    coarse, (natural, shapes) = traced(), _natural(layout, packaged)
     return Model(
         layout=layout,
         density=coarse,
-        natural=to_natural if packaged or layout.constrained else None,
-        outputs=shapes[0].parameters,
-        margin_names=[name for name, margins in shapes[0].margins.items() for _ in range(margins.size)],
+        natural=natural if packaged or layout.constrained else None,
+        outputs=shapes.parameters,
+        margin_names=[name for name, margins in shapes.margins.items() for _ in range(margins.size)],
         precise=None if precision() == np.float64 or coarse.graph.calls_back else _in_float64(traced),
-        prior=logdensity.prior if packaged else None,
+        replay=replay,
+        packaged=packaged,
+        bridge=bridge,
+        observations=Observations.of(packaged, shapes.parameters) if packaged else Observations(),
     )
+
+
+def _natural(layout: Layout, packaged: Packaged | None) -> tuple[Traced, Natural]:
+    """The map to the user's scale, and the shapes of what it makes."""
+    shapes, parts = [], KEY_PARTS if packaged and packaged.discrete else 0
+
+    def constrain(x: jax.Array, words: jax.Array) -> Natural:
+        if packaged:
+            key = jax.random.wrap_key_data(words[:2] << 16 | words[2:], impl="threefry2x32") if parts else None
+            return packaged.constrain(layout.split(x), key)
+        parameters, log_det = layout.constrain(x)
+        return Natural(parameters, log_det, layout.margins(parameters))
+
+    def flat(x: jax.Array) -> jax.Array:
+        parameters, log_det, margins = point = constrain(x[: layout.dim], x[layout.dim :].astype(np.uint32))
+        shapes.append(jax.tree.map(lambda a: jax.ShapeDtypeStruct(jnp.shape(a), jnp.result_type(a)), point))
+        return jnp.concatenate([jnp.ravel(a).astype(x.dtype) for a in jax.tree.leaves((log_det, parameters, margins))])
+
+    return trace(flat, layout.dim + parts, "The model"), shapes[0]
 
 
 def _in_float64(traced: Callable[[], Traced]) -> Traced | None:

@@ -21,7 +21,7 @@ class Maximised(NamedTuple):
 
 
 class _Memory:
-    """Each lane's last steps and changes of gradient. optax's would take half a second to compile for each dimension."""
+    """Each lane's last steps and changes of gradient. optax's takes half a second to compile in each dimension."""
 
     def __init__(self, points: Host, gradients: Host) -> None:
         self._last = points.copy(), gradients.copy()

@@ -1,24 +1,62 @@
 """Hand the draws to ArviZ, whose `from_dict` changed between 0.x and 1.x."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 
 from jaxiid.execution.errors import import_extra
 from jaxiid.execution.node import Host
+from jaxiid.models.observations import Observations
 from jaxiid.results.report import Report
 from jaxiid.version import __version__
 
 
-def to_arviz(draws: dict[str, Host], log_density: Host, report: Report) -> Any:
+def to_arviz(
+    draws: dict[str, Host],
+    log_density: Host,
+    report: Report,
+    observations: Observations,
+    coords: Mapping[str, Any],
+    dims: Mapping[str, Sequence[str]],
+    log_likelihood: bool,
+) -> Any:
     arviz = import_extra("arviz", "arviz", "to_arviz()")
     for reserved in {"chain", "draw"} & draws.keys():
         raise ValueError(f"ArviZ reserves the name {reserved!r} for a dimension. Rename that parameter.")
-    groups: dict[str, Any] = {
-        "posterior": {name: leaf[None] for name, leaf in draws.items()},
-        "sample_stats": {"lp": log_density[None]},
+    observed, terms = observations.at(draws, len(log_density) if log_likelihood else min(1, len(log_density)))
+    if log_likelihood and not terms:
+        raise ValueError("log_likelihood=True needs observed sites, in a model from from_numpyro or from_pymc.")
+    groups = {
+        "posterior": draws,
+        "sample_stats": {"lp": log_density},
+        "log_likelihood": terms if log_likelihood else {},
     }
-    data = arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+    shapes = {name: leaf.shape for name, leaf in observed.items()} | {
+        name: leaf.shape[1:] for name, leaf in draws.items()
+    }
+    for unknown in dims.keys() - shapes.keys():
+        raise ValueError(f"dims names {unknown!r}, which is not among: {', '.join(shapes)}.")
+    axes = {name: _axes(name, shape, dims.get(name), observations) for name, shape in shapes.items()}
+    labels = _labels(
+        {axis: size for name in axes for axis, size in zip(axes[name], shapes[name], strict=True)}, coords, observations
+    )
+    data = {group: {name: leaf[None] for name, leaf in leaves.items()} for group, leaves in groups.items() if leaves}
+    data |= {"observed_data": observed} if observed else {}
+    # A multivariate site's terms have only its leading axes, so each group is built with its own.
+    parts = [
+        _from_dict(
+            arviz,
+            group,
+            leaves,
+            labels,
+            {n: axes[n][: a.ndim - 2 * (group in groups)] for n, a in leaves.items() if n in axes},
+        )
+        for group, leaves in data.items()
+    ]
+    result = parts[0]
+    for group, part in zip(list(data)[1:], parts[1:], strict=True):
+        result.extend(part) if arviz.__version__.startswith("0.") else result.update({group: part[group]})
     # NetCDF has no booleans, and the attributes must survive being saved.
     fields = report.scalars() | {"reliable": report.reliable, "problems": "\n".join(report.problems)}
     attributes = {name: int(value) if isinstance(value, bool) else value for name, value in fields.items()}
@@ -27,6 +65,30 @@ def to_arviz(draws: dict[str, Host], log_density: Host, report: Report) -> Any:
         "inference_library_version": __version__,
         "jax_version": jax.__version__,
     }
-    for holder in (data, data["posterior"], data["sample_stats"]):
+    for holder in (result, result["posterior"], result["sample_stats"]):
         holder.attrs.update(attributes)
-    return data
+    return result
+
+
+def _from_dict(arviz: Any, group: str, leaves: dict[str, Host], coords: Any, dims: Any) -> Any:
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**{group: leaves}, coords=coords, dims=dims)
+    return arviz.from_dict({group: leaves}, coords=coords, dims=dims)
+
+
+def _axes(name: str, shape: tuple[int, ...], given: Sequence[str] | None, observations: Observations) -> list[str]:
+    if given is not None and (isinstance(given, str) or len(given) != len(shape)):
+        raise ValueError(f"dims[{name!r}] must be a list of {len(shape)} names, not {given!r}.")
+    known = observations.dims.get(name, ()) if given is None else given
+    if len(known) != len(shape) or (given is None and name.endswith("_observed")):  # only its observed entries are kept
+        known = [None] * len(shape)
+    return [axis if axis not in (None, "chain", "draw") else f"{name}_dim_{n}" for n, axis in enumerate(known)]  # type: ignore[misc]
+
+
+def _labels(sizes: dict[str, int], coords: Mapping[str, Any], observations: Observations) -> dict[str, list[Any]]:
+    for axis, labels in coords.items():
+        if axis not in sizes:
+            raise ValueError(f"coords names {axis!r}, which is no dimension. They are: {', '.join(sizes) or 'none'}.")
+        if len(labels) != sizes[axis]:
+            raise ValueError(f"coords gives {len(labels)} labels for {axis!r}, which has {sizes[axis]} entries.")
+    return {axis: list(labels) for axis, labels in {**observations.coords, **coords}.items() if axis in sizes}

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxiid.diagnosis.hidden import infinite_density
+from jaxiid.diagnosis.hidden import INFINITE, infinite_density
 from jaxiid.diagnosis.rounding import bounds_problem
 from jaxiid.diagnosis.structure import describe_structure
 from jaxiid.diagnosis.wording import TURN_ON_FLOAT64
@@ -41,11 +41,8 @@ def assess(
     problems, tv_error, shares, decoder = list(fitted.problems), fitted.tv_error, fitted.shares, fitted.decoder
     if tv_error > fitted.plan.tolerance:
         problems.insert(0, _too_large(fitted))
-    if any(map(infinite_density, fitted.families)):
-        problems.append(
-            "The log-density is +inf at some proposals, which were rejected. Look for an overflow or a division by "
-            "zero, and use stable forms such as jnp.logaddexp."
-        )
+    if any(map(infinite_density, fitted.families)) and INFINITE not in problems:
+        problems.append(INFINITE)
     if interrupted_of:
         problems.append(
             f"Drawing was interrupted, so these are a partial result: {num_draws:,} of {interrupted_of:,} draws. "

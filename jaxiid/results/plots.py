@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 from jaxiid.execution.errors import import_extra
 from jaxiid.execution.node import Host
 from jaxiid.results.report import Report
-from jaxiid.results.summary import columns_of
+from jaxiid.results.summary import chosen, columns_of
 from jaxiid.shells.checks import Family
 
 DEFAULT_PANELS, MAX_PANELS, POINTS_SHOWN = 6, 16, 4000
@@ -21,17 +21,12 @@ def _pyplot() -> Any:
 
 
 def _chosen(draws: dict[str, Host], names: Sequence[str] | str | None) -> dict[str, Host]:
-    columns = columns_of(draws)
     if names is None:
-        return dict(list(columns.items())[:DEFAULT_PANELS])
-    chosen: dict[str, Host] = {}
-    for name in [names] if isinstance(names, str) else names:
-        if name not in draws and name not in columns:
-            raise ValueError(f"There is no parameter {name!r}. The parameters are: {', '.join(draws)}.")
-        chosen |= columns_of({name: draws[name]}) if name in draws else {name: columns[name]}
-    if not 1 <= len(chosen) <= MAX_PANELS:
-        raise ValueError(f"A plot shows 1 to {MAX_PANELS} entries, not {len(chosen)}. Name some, such as 'x[0]'.")
-    return chosen
+        return dict(list(columns_of(draws).items())[:DEFAULT_PANELS])
+    columns = columns_of(chosen(draws, names))
+    if not 1 <= len(columns) <= MAX_PANELS:
+        raise ValueError(f"A plot shows 1 to {MAX_PANELS} entries, not {len(columns)}. Name some, such as 'x[0]'.")
+    return columns
 
 
 def _limits(column: Host) -> tuple[float, float]:

@@ -1,17 +1,19 @@
 """The draws and their report."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxiid.execution.node import Host, PyTree
 from jaxiid.models.layout import leaf_name
+from jaxiid.models.observations import Observations
 from jaxiid.results.arviz import to_arviz
 from jaxiid.results.plots import plot_draws
 from jaxiid.results.report import Report
-from jaxiid.results.summary import Summary, summarise
+from jaxiid.results.summary import Summary, chosen, summarise
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,14 +29,30 @@ class Result:
     draws: PyTree
     log_density: Host
     report: Report
+    _observations: Observations = field(default_factory=Observations)
 
-    def summary(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> Summary:
-        """Mean, standard deviation and quantiles of each parameter, with their Monte Carlo errors."""
-        return summarise(self._by_name(), quantiles, self.report)
+    def summary(
+        self, quantiles: Sequence[float] = (0.05, 0.5, 0.95), names: Sequence[str] | str | None = None
+    ) -> Summary:
+        """Mean, standard deviation and quantiles, with their Monte Carlo errors, of the named parameters or of all."""
+        return summarise(self._by_name() if names is None else chosen(self._by_name(), names), quantiles, self.report)
 
-    def to_arviz(self) -> Any:
-        """One chain, as an InferenceData (ArviZ 0.x) or a DataTree (1.x), with the report in its attributes."""
-        return to_arviz(self._by_name(), self.log_density, self.report)
+    def to_arviz(
+        self,
+        *,
+        coords: Mapping[str, Any] | None = None,
+        dims: Mapping[str, Sequence[str]] | None = None,
+        log_likelihood: bool = False,
+    ) -> Any:
+        """One chain, as an InferenceData (ArviZ 0.x) or a DataTree (1.x), with the report in its attributes.
+
+        Args:
+            coords: Labels, by the name of a plate or dimension.
+            dims: Names for the axes of parameters, beyond those that the model gives.
+            log_likelihood: Whether to add that of each observation, for `arviz.loo` and `arviz.compare`.
+        """
+        draws, observations = self._by_name(), self._observations
+        return to_arviz(draws, self.log_density, self.report, observations, coords or {}, dims or {}, log_likelihood)
 
     def plot(self, names: Sequence[str] | str | None = None) -> Any:
         """A Matplotlib figure of marginals and pairs, of the named parameters or entries, or else the first six."""
@@ -43,6 +61,8 @@ class Result:
     def _by_name(self) -> dict[str, Host]:
         named: dict[str, Host] = {}
         for path, leaf in jax.tree.leaves_with_path(self.draws):
+            if not isinstance(leaf, np.ndarray) or leaf.shape[:1] != self.log_density.shape:
+                continue  # a fixed part of init
             name = leaf_name(path)
             while name in named:  # {"a.b": …} and {"a": {"b": …}} spell the same
                 name += "_"

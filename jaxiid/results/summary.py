@@ -10,6 +10,11 @@ from jaxiid.models.layout import entry_names
 from jaxiid.results.report import Report
 
 ROWS_SHOWN = 60
+AT_ONCE = 2**19  # numbers, which stay in the cache while they are sorted
+
+
+def printable(name: str) -> str:
+    return name if name.isprintable() else repr(name)
 
 
 def columns_of(draws: dict[str, Host]) -> dict[str, Host]:
@@ -19,6 +24,20 @@ def columns_of(draws: dict[str, Host]) -> dict[str, Host]:
         for name, leaf in draws.items()
         for entry, column in zip(entry_names(name, leaf.shape[1:]), leaf.reshape(len(leaf), -1).T, strict=True)
     }
+
+
+def chosen(draws: dict[str, Host], names: Sequence[str] | str) -> dict[str, Host]:
+    """Whole parameters, or single entries such as "x[0]"."""
+    found: dict[str, Host] = {}
+    for name in [names] if isinstance(names, str) else names:
+        whole = str(name).rpartition("[")[0]
+        known = draws if name in draws or whole not in draws else columns_of({whole: draws[whole]})
+        if name not in known:
+            raise ValueError(f"There is no parameter {name!r}. The parameters are: {', '.join(draws)}.")
+        found[name] = known[name]
+    if not found:
+        raise ValueError("names is empty. Leave it out to get all the parameters.")
+    return found
 
 
 class Summary(Mapping[str, dict[str, float]]):
@@ -38,19 +57,20 @@ class Summary(Mapping[str, dict[str, float]]):
 
     def _cells(self, most: int | None) -> list[list[str]]:
         header = ["", *next(iter(self._rows.values()))]
+        names = list(self)
+        shown = [*names[: most // 2], None, *names[-most // 2 :]] if most and len(names) > most else names
         # A control character in a name would break the table, or drive the terminal.
-        body = [[name if name.isprintable() else repr(name), *_formatted(row)] for name, row in self.items()]
-        if most and len(body) > most:
-            body[most // 2 : -most // 2] = [["…"] * len(header)]
-        return [header, *body]
+        return [header, *(["…"] * len(header) if n is None else [printable(n), *_formatted(self[n])] for n in shown)]
 
     def _text(self, most: int | None) -> str:
         cells = self._cells(most)
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         lines = ("  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells)
-        return "\n".join([*lines, self._footer])
+        cut = f"; {most} of {len(self):,} rows" if most and len(self) > most else ""
+        return "\n".join([*lines, self._footer + cut])
 
-    def __str__(self) -> str:
+    def to_string(self) -> str:
+        """Every row. Printing shows only the first and last of many."""
         return self._text(None)
 
     def __repr__(self) -> str:
@@ -83,18 +103,21 @@ def _formatted(row: dict[str, float]) -> list[str]:
     return [cell(name, value) for name, value in row.items()]
 
 
-def _row(column: Host, levels: Host) -> dict[str, float]:
-    x, count = column.astype(float), len(column)
-    squares = (x - x.mean()) ** 2
-    sd = np.sqrt(squares.sum() / (count - 1))
+def _rows(columns: Host, levels: Host) -> list[dict[str, float]]:
+    x, count = np.array(columns.T, float, order="C"), len(columns)
+    x.sort(axis=1)
+    squares = (x - (mean := x.mean(axis=1))[:, None]) ** 2
+    sd = np.sqrt(squares.sum(axis=1) / (count - 1))
     # A sample quantile's level is off by a binomial error; the largest resulting error is reported.
     slack = np.sqrt(levels * (1 - levels) / count)
-    low, quantiles, high = np.quantile(x, np.clip([levels - slack, levels, levels + slack], 0, 1))
-    row = {"mean": x.mean(), "sd": sd} | {f"{100 * level:g}%": q for level, q in zip(levels, quantiles, strict=True)}
-    row |= {"mcse_mean": sd / count**0.5, "mcse_sd": squares.std() / (2 * sd * count**0.5) if sd else 0.0}
+    below, past = np.divmod(np.clip([levels - slack, levels, levels + slack], 0, 1) * (count - 1), 1)
+    left, right = x.T[below.astype(int)], x.T[np.minimum(below.astype(int) + 1, count - 1)]
+    low, quantiles, high = left + past[..., None] * (right - left)
+    table = {"mean": mean, "sd": sd} | {f"{100 * level:g}%": q for level, q in zip(levels, quantiles, strict=True)}
+    table |= {"mcse_mean": sd / count**0.5, "mcse_sd": np.where(sd > 0, squares.std(axis=1) / (2 * sd * count**0.5), 0)}
     if len(levels):
-        row["mcse_quantile"] = (high - low).max() / 2
-    return {name: float(value) for name, value in row.items()}
+        table["mcse_quantile"] = (high - low).max(axis=0) / 2
+    return [dict(zip(table, row, strict=True)) for row in np.array([*table.values()]).T.tolist()]
 
 
 def summarise(draws: dict[str, Host], quantiles: Sequence[float], report: Report) -> Summary:
@@ -104,6 +127,13 @@ def summarise(draws: dict[str, Host], quantiles: Sequence[float], report: Report
     if report.num_draws < 2:
         raise ValueError("A summary needs at least two draws.")
     verdict = "reliable" if report.reliable else "NOT RELIABLE: see result.report"
-    with np.errstate(all="ignore"):
-        rows = {name: _row(column, levels) for name, column in columns_of(draws).items()}
+    rows: dict[str, dict[str, float]] = {}
+    for name, leaf in draws.items():
+        flat, entries = leaf.reshape(len(leaf), -1), entry_names(name, leaf.shape[1:])
+        step = max(1, AT_ONCE // len(leaf))
+        for first in range(0, len(entries), step):
+            with np.errstate(all="ignore"):
+                rows.update(
+                    zip(entries[first : first + step], _rows(flat[:, first : first + step], levels), strict=True)
+                )
     return Summary(rows, f"{report.num_draws:,} independent draws, {verdict}")

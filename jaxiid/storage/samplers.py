@@ -20,7 +20,8 @@ from jaxiid.latent.density import Base, Piece, Share
 from jaxiid.latent.host import Latent
 from jaxiid.methods.masses import Masses
 from jaxiid.models.layout import Layout
-from jaxiid.models.model import Packaged, build_model
+from jaxiid.models.model import build_model
+from jaxiid.models.packaged import Packaged
 from jaxiid.models.supports import Bounded, Ordered, Simplex, Support
 from jaxiid.pilot.laplace import Mode
 from jaxiid.pilot.structure import Structure

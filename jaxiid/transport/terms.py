@@ -1,5 +1,6 @@
 """Regression on a few products of simple features, chosen greedily."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,27 +23,38 @@ def products(features: Any, factors: Any) -> Any:
     return features[factors[:, 0]] * features[factors[:, 1]] * features[factors[:, 2]]
 
 
-def choose_factors(features: Host, targets: Host, weights: Host, most: int, partners: Host, floor: float = 0.0) -> Host:
+def choose_factors(
+    features: Host,
+    targets: Host,
+    weights: Host,
+    most: int,
+    partners: Host,
+    floor: float = 0.0,
+    given: Sequence[int] = (),
+) -> Host:
     """Forward selection, for as long as a term explains more than the best of so many would by chance.
 
     A candidate is one feature, or a chosen term times one of `partners` or a chosen feature. `targets` has a row for
-    each output, and selection also stops when their mean squared residual falls to `floor`.
+    each output, and selection also stops when their mean squared residual falls to `floor`. The `given` features come first.
     """
     root = np.sqrt(weights / weights.sum())
     count, basis, chosen = 1 / (root**4).sum(), root[None], [(0,) * FACTORS]
     residuals = targets * root - np.outer(targets @ root**2, root)
     names: list[tuple[int, ...]] = []
     columns, fresh = np.zeros((0, len(root))), {(0, 0, n) for n in range(1, len(features))}
-    while len(chosen) < most and (total := (residuals**2).sum()) > floor:
+    while len(chosen) < most and ((total := (residuals**2).sum()) > floor or len(chosen) <= len(given)):
         if added := sorted(fresh - set(names)):
             new = products(features, np.array(added)) * root
             new /= np.linalg.norm(new, axis=1, keepdims=True) + 1e-300
             names, columns = names + added, np.r_[columns, new - new @ basis.T @ basis]
         sizes = np.einsum("cn,cn->c", columns, columns)
         gains = np.where(sizes > 1e-18, ((columns @ residuals.T) ** 2).sum(axis=1) / sizes, 0.0)
-        if not gains.max(initial=0) > total * (2 + 2 * np.log(len(names) + 1)) / count:
+        if len(chosen) <= len(given):
+            best = names.index((0, 0, given[len(chosen) - 1]))
+        elif gains.max(initial=0) > total * (2 + 2 * np.log(len(names) + 1)) / count:
+            best = int(gains.argmax())
+        else:
             break
-        best = int(gains.argmax())
         unit = columns[best] - basis @ columns[best] @ basis  # again, since once leaves rounding behind
         unit /= np.linalg.norm(unit)
         columns -= np.outer(columns @ unit, unit)

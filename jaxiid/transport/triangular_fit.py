@@ -62,6 +62,6 @@ def _quantile_map(residuals: Host, weights: Host) -> tuple[Host, Host]:
     inside = np.clip(KNOTS, KNOTS[known].min(), KNOTS[known].max())
     slopes, inward = (np.interp(at, KNOTS, slopes) for at in (inside, inside - np.sign(KNOTS)))
     slopes += np.maximum(slopes - inward, 0) * abs(KNOTS - inside)
-    for tail in (np.flatnonzero(KNOTS >= 2.5), np.flatnonzero(KNOTS <= -2.5)[::-1]):
+    for tail in (np.flatnonzero(side * KNOTS >= 2.5)[::side] for side in (1, -1)):
         slopes[tail] = np.maximum.accumulate(slopes[tail])
     return np.average(y - np.interp(z, KNOTS, knot_values(0.0, slopes)), weights=shares * np.exp(-(z**2) / 2)), slopes

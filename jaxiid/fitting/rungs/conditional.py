@@ -46,4 +46,4 @@ class ConditionalRung:
             tried.sort(key=lambda pair: -pair[1].cost(EXCESS) * piece.through(pair[0]).work)
             if tried[-1][1].cost(EXCESS) < cost_limit or (may_regress, cost_limit) == ROUNDS[-1]:
                 transport, probes = tried.pop()
-                yield Candidate(transport, Visits.none(piece.base.dim), 2 * cost_limit, probes)
+                yield Candidate(transport, Visits.none(piece.base.dim), 3 * cost_limit, probes)

@@ -23,6 +23,7 @@ from jaxiid.transport.affine import Affine
 from jaxiid.transport.conditional import Conditional, Features, Regressed, Solved
 from jaxiid.transport.splines import KNOTS
 from jaxiid.transport.triangular import Triangular
+from jaxiid.transport.triangular_fit import fit_triangular
 
 MAX_ROUNDS = 8  # of importance sampling on Laplace's marginal
 SETTLED = 1.15  # a round that raises the efficiency by less than this is the last
@@ -59,7 +60,7 @@ class Hierarchy:
         self._design = Design.joined(designs)
 
     def _from_chains(self, solver: Solver, bulk: Affine, start: Triangular) -> Triangular:
-        """Importance sampling cannot find its way among many hubs. A step of a joint chain costs far less than a solve."""
+        """Importance sampling loses its way among many hubs. A step of a joint chain costs far less than a solve."""
         piece, partition = self._piece, self._partition
         loc = np.r_[bulk.loc, solver.solve(bulk.loc[None]).modes[0]][partition.places]
         chains = int(np.clip(CHAIN_WORK / (3 * MAX_LEAPS * WINDOWS * WINDOW * piece.base.work), 16, 128))

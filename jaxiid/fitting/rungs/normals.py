@@ -14,7 +14,7 @@ from jaxiid.transport.conditional import Features, Regressed
 from jaxiid.transport.sparse import Elimination
 from jaxiid.transport.terms import FACTORS, Terms, choose_factors, fit_terms
 
-MOST_TERMS = 32
+MOST_TERMS, WIDE = 32, 0.15
 MOST_MONOMIALS, MOST_WEIGHTS = 45, 150_000  # the second bounds them times the coordinates, and so their work
 HELD_BACK = 4  # one design point in this many judges the regression
 FLOOR = 1e-6  # a squared error, in the units of the precision's diagonal, that no log weight would show
@@ -90,8 +90,10 @@ def regressed(elimination: Elimination, features: Features, design: Design) -> t
     weights, held = 1 / (1 + noise) ** 2, np.arange(len(design.hubs)) % HELD_BACK == 0
     if len(scaled) > len(weights):  # as many combinations of the outputs as there are points say the same
         scaled = np.linalg.qr(scaled, mode="r")
-    partners = np.arange(len(powers))
-    factors = choose_factors(powers[:, ~held], scaled[:, ~held], weights[~held], MOST_TERMS, partners, FLOOR)
+    # A wide hub's negative powers are always in, since a prior's part that the diagonal hides can be all of a pivot.
+    partners, count = np.arange(len(powers)), len(features.scales)
+    given = [1 + count * n + hub for hub in np.flatnonzero(features.scales > WIDE)[: MOST_TERMS // 4] for n in (1, 2)]
+    factors = choose_factors(powers[:, ~held], scaled[:, ~held], weights[~held], MOST_TERMS, partners, FLOOR, given)
 
     def fit(which: Host) -> Terms:
         return fit_terms(powers[:, which], targets[:, which], weights[which], factors, -(-len(factors) // 8) * 8)

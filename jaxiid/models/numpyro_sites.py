@@ -1,0 +1,73 @@
+"""What one trace of a NumPyro model shows of its sites."""
+
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+
+from jaxiid.models.packaged import Values
+
+Site: TypeAlias = dict[str, Any]
+
+UNOBSERVED = "_unobserved"  # NumPyro's ending for the latent half of a site with an obs_mask
+
+
+@dataclass
+class Sites:
+    shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)  # unconstrained, of the continuous latent ones
+    discrete: dict[str, int] = field(default_factory=dict)  # how many values each can take
+    angles: list[str] = field(default_factory=list)
+    missing: Values = field(default_factory=dict)  # for a site with an obs_mask: which entries are parameters
+    dims: dict[str, list[str | None]] = field(default_factory=dict)
+    nesting: int = 0  # of plates
+
+
+def is_latent(site: Site) -> bool:
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def layers(fn: Any) -> list[Any]:
+    """A distribution, and those that it only masks, expands or reshapes."""
+    wrapper = type(fn).__name__ in ("MaskedDistribution", "ExpandedDistribution", "Independent")
+    return [fn, *(layers(fn.base_dist) if wrapper else [])]
+
+
+def is_factor(site: Site) -> bool:
+    return site["type"] == "sample" and type(layers(site["fn"])[-1]).__name__ == "Unit"
+
+
+def mask_of(site: Site) -> Any:
+    """Over the batch axes of its value."""
+    mask = jnp.ones(jnp.shape(site["value"])[: jnp.ndim(site["value"]) - site["fn"].event_dim], bool)
+    for layer in layers(site["fn"]):
+        mask = mask & getattr(layer, "_mask", True)
+    return mask
+
+
+def dims_of(site: Site, trace: dict[str, Site]) -> list[str | None]:
+    """The plate along each axis of its value. A deterministic site has no event shape, so sizes must confirm it."""
+    shape = jnp.shape(site["value"])
+    frames = [
+        frame
+        for frame in site.get("cond_indep_stack", ())
+        if frame.name not in trace or trace[frame.name]["type"] == "plate"
+    ]
+    for event_dim in [site["fn"].event_dim] if site["type"] == "sample" else range(len(shape)):
+        axes = {len(shape) - event_dim + frame.dim: frame for frame in frames}
+        if all(axis >= 0 and shape[axis] == frame.size for axis, frame in axes.items()):
+            return [axes[axis].name if axis in axes else None for axis in range(len(shape))]
+    return [None] * len(shape)
+
+
+def refuse_unfaithful(site: Site) -> None:
+    """Of a latent site."""
+    name, fn = site["name"], site["fn"]
+    if type(layers(fn)[-1]).__name__ == "Delta":
+        raise ValueError(f"The site {name!r} has a Delta distribution. Use numpyro.deterministic instead.")
+    if fn.support.is_discrete and not (
+        fn.has_enumerate_support and site["infer"].get("enumerate", "parallel") == "parallel"
+    ):
+        raise ValueError(
+            f"The site {name!r} is a discrete latent variable that NumPyro cannot enumerate in parallel. Sum it out, "
+            "give it a finite support inside plates, as Categorical has, or observe it."
+        )

@@ -1,0 +1,59 @@
+"""What a model from another library knows of its data, for ArviZ."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxiid.execution.compilation import compiled
+from jaxiid.execution.node import Host, PyTree, precision
+from jaxiid.execution.settings import numerical_settings
+from jaxiid.models.graph import Traced, trace
+from jaxiid.models.layout import unflatten_like
+from jaxiid.models.packaged import Packaged, Pointwise
+
+
+def _call(function: Traced, x: Host) -> jax.Array:
+    return function(x)
+
+
+@dataclass(frozen=True)
+class Observations:
+    dims: Mapping[str, Sequence[str | None]] = field(default_factory=dict)
+    coords: Mapping[str, Any] = field(default_factory=dict)
+    _function: Traced | None = None  # from one flat draw to the flat `_shapes`
+    _shapes: Any = None
+    _x64: bool = True
+
+    @classmethod
+    def of(cls, model: Packaged, outputs: PyTree) -> "Observations":
+        """Traced now, so that it holds the data that were fitted."""
+        shapes = []
+
+        def flat(row: jax.Array) -> jax.Array:
+            found = model.pointwise(unflatten_like(outputs, row))
+            shapes.append(jax.tree.map(lambda a: jax.ShapeDtypeStruct(jnp.shape(a), jnp.result_type(a)), found))
+            return jnp.concatenate([row[:0], *(jnp.ravel(a).astype(row.dtype) for a in jax.tree.leaves(found))])
+
+        function = trace(flat, sum(leaf.size for leaf in jax.tree.leaves(outputs)), "The model")
+        return cls(model.dims, model.coords, function, shapes[0], precision() == np.float64)
+
+    def at(self, draws: dict[str, Host], count: int) -> Pointwise:
+        """The data, and their log-likelihood at the first `count` draws."""
+        if self._function is None or not count:
+            return Pointwise({}, {})
+        rows = np.hstack([leaf[:count].reshape(count, -1) for leaf in jax.tree.leaves(draws)])
+        with numerical_settings(self._x64):
+            call, skipped = compiled(_call, self._function.graph), sum(a.size for a in self._shapes.observed.values())
+            observed = unflatten_like(
+                self._shapes, np.asarray(call(self._function, rows[0].astype(precision())))
+            ).observed
+            terms = np.array([np.asarray(call(self._function, row))[skipped:] for row in rows.astype(precision())])
+        return Pointwise(observed, unflatten_like(self._shapes.log_likelihood, terms))
+
+    def __reduce__(self) -> Any:
+        """A pickled result keeps its names, and loses what is code."""
+        return Observations, (self.dims, self.coords)
