@@ -4,10 +4,12 @@ The names in `__all__` are the public interface. Every other module is private.
 """
 
 from jaxiid import constraints
+from jaxiid.across import across_models
 from jaxiid.execution.errors import Interrupted, ReliabilityWarning, SamplingError
 from jaxiid.models.numpy import from_numpy
 from jaxiid.models.numpyro import from_numpyro
 from jaxiid.models.pymc import from_pymc
+from jaxiid.results.across import JointResult
 from jaxiid.results.report import Report
 from jaxiid.results.result import Result
 from jaxiid.sampler import Sampler, fit, load, sample
@@ -19,6 +21,7 @@ from jaxiid.version import __version__
 __all__ = [
     "Affine",
     "Interrupted",
+    "JointResult",
     "Radial",
     "ReliabilityWarning",
     "Report",
@@ -27,6 +30,7 @@ __all__ = [
     "SamplingError",
     "Shells",
     "__version__",
+    "across_models",
     "constraints",
     "fit",
     "from_numpy",

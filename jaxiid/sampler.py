@@ -6,14 +6,13 @@
 """
 
 import os
-import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from jaxiid.execution.errors import Interrupted, ReliabilityWarning
+from jaxiid.execution.errors import Interrupted
 from jaxiid.execution.node import Host, PyTree, precision
 from jaxiid.execution.runner import Runner, running
 from jaxiid.execution.seeds import Seed
@@ -30,7 +29,7 @@ from jaxiid.models.layout import Layout
 from jaxiid.models.model import Model, build_model
 from jaxiid.models.numpy import NumpyDensity
 from jaxiid.models.packaged import Packaged
-from jaxiid.results.assessment import assess
+from jaxiid.results.assessment import as_result, assess, warned
 from jaxiid.results.plots import plot_shells
 from jaxiid.results.report import Report
 from jaxiid.results.result import Result
@@ -56,7 +55,7 @@ class Sampler:
 
     def draw(self, num_draws: int = 10_000, seed: Any = 0) -> Result:
         """Independent draws, and their report. Calls with the same seed give the same draws."""
-        return _warned(self._draw(num_draws, seed, _DRAWING))
+        return warned(self._draw(num_draws, seed, _DRAWING))
 
     def batches(self, num_draws: int, batch_size: int, seed: Any = 0, *, start: int = 0) -> Iterator[Result]:
         """`num_draws` draws in results of `batch_size`, the last perhaps smaller, made one at a time.
@@ -68,7 +67,7 @@ class Sampler:
         Seed.read(seed)
         if first > count:
             raise ValueError(f"start is {first}, but {total:,} draws make only {count:,} batches of {size:,}.")
-        return (_warned(self._draw(min(size, total - n * size), seed, _BATCHES, n)) for n in range(first, count))
+        return (warned(self._draw(min(size, total - n * size), seed, _BATCHES, n)) for n in range(first, count))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the sampler, with its `args`, for `jaxiid.load`. An old file is replaced only by a whole new one."""
@@ -106,10 +105,11 @@ def fit(
         logdensity: A JAX function of the parameters that returns their log-density, up to a constant;
             or a model from `from_numpyro`, `from_pymc` or `from_numpy`.
         init: A point at which it is finite: a scalar, an array or any pytree. A NumPyro or PyMC model needs none.
-        seed: An int or a JAX key. It alone decides the outcome.
+        seed: An int or a JAX key. With the density and its data, it decides the outcome.
         args: A tuple of data, passed as `logdensity(x, *args)`. New values of the same shape compile nothing.
         constraints: Members of `jaxiid.constraints`, in a pytree or partial dict that matches `init`.
         tolerance: The total-variation error above which draws are called unreliable. The default is 1e-3.
+        expected_draws: How many draws the set-up should be worth. The default is 10,000; more buys cheaper draws.
         starts: A list of further points like `init`, near modes that the search might miss.
         progress: Whether to show a progress bar. The default is to show one on a terminal or in a notebook.
 
@@ -147,15 +147,17 @@ def sample(
     """Independent draws from a log-density, with a report of how far their law may be from it.
 
     The same as `fit(logdensity, init, seed=seed, ...).draw(num_draws, seed)`; `fit` lists the options.
+    `expected_draws` is raised to `num_draws` if that is more.
     Unreliable draws come with a `ReliabilityWarning`.
     """
     with running(devices, comm, progress, _in_float64(logdensity)) as run:
         plan, stream, count = Plan.read(options), Seed.read(seed), read_count(num_draws, "num_draws")
+        plan = replace(plan, expected_draws=max(plan.expected_draws, count))
         model, points = _read_model(logdensity, init, plan)
         _read_draws(count, model)
         fitted = _fit(run, model, points, plan, stream, num_draws=count)
         result = _draw(run, fitted, count, stream.child(_DRAWING))
-    return _warned(result)
+    return warned(result)
 
 
 def load(
@@ -214,7 +216,7 @@ def _read_draws(num_draws: Any, model: Model) -> int:
 
 def _fit(run: Runner, model: Model, points: Host, plan: Plan, seed: Seed, **also: Any) -> Fitted:
     def call() -> dict[str, Any]:
-        named = ("method", "tolerance", "pilot", "shells", "max_evaluations")
+        named = ("method", "tolerance", "pilot", "shells", "max_evaluations", "expected_draws")
         return (
             also
             | {name: getattr(plan, name) for name in named}
@@ -245,17 +247,7 @@ def _salt(run: Runner, model: Model, points: Host) -> str:
 
 def _draw(run: Runner, fitted: Fitted, count: int, seed: Seed) -> Result:
     rows, log_density, evaluations, chained, tested, interrupted = draw(run, fitted, count, seed)
-    made = max(len(rows), 1)
-    report = assess(tested, len(rows), evaluations / made, chained / made, count if interrupted else None)
-    result = Result(fitted.model.unpack(rows), log_density, report, fitted.model.observations)
+    result = as_result(tested, rows, log_density, evaluations, chained, count if interrupted else None)
     if interrupted:
         raise Interrupted(result)
-    return result
-
-
-def _warned(result: Result) -> Result:
-    if not result.report.reliable:
-        warnings.warn(
-            "These draws are not reliable. " + " ".join(result.report.problems), ReliabilityWarning, stacklevel=3
-        )
     return result

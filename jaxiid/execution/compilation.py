@@ -27,19 +27,24 @@ _lock = threading.Lock()
 
 
 @functools.cache
-def _supported(name: str, value: Any) -> bool:
-    try:
-        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+def _unknown_options() -> frozenset[str]:
+    """One empty program settles it, unless this XLA lacks some."""
+
+    def known(options: dict[str, Any]) -> bool:
+        try:
+            return bool(jax.jit(lambda: None, compiler_options=options).lower().compile())
+        except jax.errors.JaxRuntimeError:
+            return False
+
+    every = _CPU_OPTIONS | _ONE_THREAD
+    return frozenset(() if known(every) else (name for name, value in every.items() if not known({name: value})))
 
 
 def _options(light: bool, threaded: bool) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
     wanted = _CPU_OPTIONS | (_UNOPTIMISED if light else {}) | ({} if threaded else _ONE_THREAD)
-    return {name: value for name, value in wanted.items() if _supported(name, value)}
+    return {name: value for name, value in wanted.items() if name not in _unknown_options()}
 
 
 def _sharded(function: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:

@@ -31,14 +31,16 @@ class Ledger:
         if undefined.any():
             points = points[undefined]
             points = points[np.isfinite(points).all(axis=1)]
-            self.nan_count += len(points)
             if len(points):
-                self._keep_mildest(points[abs(points).max(axis=1).argmin()].astype(float))
+                self.count_nans(len(points), points[abs(points).max(axis=1).argmin()])
+
+    def count_nans(self, count: int, example: Host | None) -> None:
+        if count and example is not None:
+            self.nan_count += count
+            self._keep_mildest(example.astype(float))
 
     def add(self, other: "Ledger", already_counted: int) -> None:
-        self.nan_count += other.nan_count
-        if other.nan_example is not None:
-            self._keep_mildest(other.nan_example)
+        self.count_nans(other.nan_count, other.nan_example)
         self.charge(other.spent - already_counted)
 
     def _keep_mildest(self, example: Host) -> None:

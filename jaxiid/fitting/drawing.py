@@ -15,6 +15,7 @@ from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.setup import repair
 from jaxiid.methods.rejection import rejection_draws
 from jaxiid.methods.stream import Draws, interleave
+from jaxiid.shells.blocks import PROPOSAL_WORK
 
 MAX_REPAIRS = 2  # an envelope that fails a third time will not be saved by raising it
 DRAW_WORK, LEAST_PER_DRAW = 3e11, 200  # the default budget: rough nanoseconds, but no fewer evaluations for each draw
@@ -31,11 +32,11 @@ class Drawn(NamedTuple):
 
 def draw(run: Runner, fitted: Fitted, count: int, seed: Seed) -> Drawn:
     """If the draws show that an envelope which had passed is too low, it is raised and they are made afresh."""
-    work, tolerance = max(family.envelope.piece.work for family in fitted.families), fitted.plan.tolerance
-    patience = DRAW_WORK if fitted.tv_error <= tolerance else DRAW_WORK / 10  # less for draws known to be poor
-    default = run.ledger.spent + max(LEAST_PER_DRAW * count, patience / (work + 300))
-    seed = seed.salted(fitted.salt)
-    run.ledger.budget = fitted.plan.max_evaluations or default
+    tolerance, seed, run.ledger.budget = (
+        fitted.plan.tolerance,
+        seed.salted(fitted.salt),
+        draw_budget(fitted, count, run.ledger.spent),
+    )
     for attempt in range(MAX_REPAIRS + 1):
         drawn = _draw_once(run, fitted, count, seed.child(attempt))
         if (
@@ -53,12 +54,19 @@ def draw(run: Runner, fitted: Fitted, count: int, seed: Seed) -> Drawn:
     return drawn
 
 
+def draw_budget(fitted: Fitted, count: int, spent: int = 0) -> float:
+    """In evaluations, with those that the same call has `spent` on its set-up."""
+    work = max(family.envelope.piece.work for family in fitted.families) + PROPOSAL_WORK
+    patience = DRAW_WORK if fitted.tv_error <= fitted.plan.tolerance else DRAW_WORK / 10  # less for poor draws
+    return fitted.plan.max_evaluations or spent + max(LEAST_PER_DRAW * count, patience / work)
+
+
 def _check_budget(run: Runner, fitted: Fitted, count: int) -> None:
     left = run.ledger.budget - run.ledger.spent
     if count * fitted.cost > left:
         raise SamplingError(
             f"{count:,} draws would take about {count * fitted.cost:.2g} evaluations ({fitted.cost:.3g} each), and "
-            f"the budget has {left:.2g} left. Raise max_evaluations, ask for fewer draws, or reparametrise the model. "
+            f"the budget has {left:.2g} left. Raise max_evaluations or expected_draws, ask for less, or reparametrise. "
             + " ".join(fitted.problems)
         )
 

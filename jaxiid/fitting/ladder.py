@@ -1,4 +1,7 @@
-"""transport -> shells, for one mode: propose a rung, enclose it, test it, and stop or climb."""
+"""transport -> shells, for one mode: propose a rung, enclose it, test it, and stop or climb.
+
+Work is counted in rough nanoseconds, from the sizes of the programs and never from the clock.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -14,6 +17,8 @@ from jaxiid.pilot.structure import Structure
 from jaxiid.pilot.warmup import Visits
 from jaxiid.pilot.widened import Widened
 from jaxiid.shells.attempt import Attempt
+from jaxiid.shells.blocks import PROPOSAL_WORK
+from jaxiid.shells.checks import checked_draws
 from jaxiid.transport.base import Transport
 
 HOPELESS_COST = 1e5  # proposals for each draw; past this, not even the test could be paid for
@@ -29,15 +34,21 @@ class Footing:
     piece: Piece  # through the pilot's affine map; of the hubs alone, if there is a structure
     visits: Visits  # in its latent space
     structure: Structure | None
-    alone: bool  # whether this is the only mode
+    expected_draws: float  # from this mode
     attempts: list[Attempt] = field(default_factory=list)  # so far
+
+    def work(self, cost: float, transport_work: float) -> float:
+        """Of the test and the expected draws, at so many proposals for each."""
+        draws = self.expected_draws + checked_draws(self.piece.base.effort, self.examiner.tolerance)
+        return cost * draws * (self.piece.base.work + transport_work + PROPOSAL_WORK)
 
 
 @dataclass(frozen=True)
 class Candidate:
     transport: Transport
     visits: Visits  # in its latent space, and held back from fitting it
-    cost_limit: float = HOPELESS_COST  # a dearer envelope is not worth its test
+    forecast: float = 1.0  # of its proposals for each draw
+    cost_limit: float = HOPELESS_COST  # past this, its rung would rather try again
     probes: Widened | None = None
 
 
@@ -47,48 +58,63 @@ class Rung(Protocol):
     def applies(self, footing: Footing) -> bool: ...
 
     def cost(self, footing: Footing) -> float:
-        """What fitting it would cost, as evaluations for each draw."""
+        """The work of fitting it, testing it and making the expected draws, if all goes well."""
 
     def fit(self, footing: Footing) -> Iterator[Candidate | NewModes]:
-        """Ever better candidates, for as long as they fail. Each one's attempt is in `footing` before the next."""
+        """Ever better candidates, for as long as they fail. Any attempt at one is in `footing` before the next."""
 
 
 def climb(footing: Footing, ladder: tuple[Rung, ...]) -> Attempt | NewModes | None:
-    """None if no rung had anything to propose."""
-    attempts, tolerance = footing.attempts, footing.examiner.tolerance
-    for rung in ladder:
-        if attempts and attempts[-1].passes(tolerance) and attempts[-1].cost <= rung.cost(footing):
-            break
-        for candidate in rung.fit(footing) if rung.applies(footing) else ():
-            attempt = candidate if isinstance(candidate, NewModes) else _enclosed(footing, candidate)
-            if isinstance(attempt, Attempt) and isinstance(candidate, Candidate):
-                attempt = footing.examiner.test(attempt, candidate.cost_limit)
-            if isinstance(attempt, NewModes):
+    """Go only as high as the draws repay. None if no rung had anything to propose."""
+    rungs, tolerance = [rung for rung in ladder if rung.applies(footing)], footing.examiner.tolerance
+    put_off: list[Candidate] = []
+    for height, rung in enumerate(rungs):
+        ceiling = min((higher.cost(footing) for higher in rungs[height + 1 :]), default=np.inf)
+        for candidate in rung.fit(footing):
+            if isinstance(candidate, NewModes):
+                return candidate
+            attempt = _tried(footing, candidate, ceiling)
+            if isinstance(attempt, NewModes) or (attempt and attempt.passes(tolerance) and ceiling < np.inf):
                 return attempt
-            attempts.append(attempt)
-            if attempt.passes(tolerance):
+            if attempt and attempt.passes(tolerance):
                 break
-    return _best(attempts, tolerance) if attempts else None
+            put_off += [candidate] * (ceiling < np.inf and not (attempt and attempt.family))
+    # A higher rung can be worse than a lower, so those that were passed over get their turn.
+    for candidate in sorted(put_off, key=lambda each: footing.work(each.forecast, each.transport.work)):
+        ceiling = min((_work(footing, a) for a in footing.attempts if a.passes(tolerance)), default=np.inf)
+        if isinstance(found := _tried(footing, candidate, ceiling / 2), NewModes):
+            return found
+    if passed := [attempt for attempt in footing.attempts if attempt.passes(tolerance)]:
+        return min(passed, key=lambda attempt: _work(footing, attempt))
+    return min(footing.attempts, key=lambda a: (a.family.excess if a.family else np.inf, a.cost), default=None)
 
 
-def _enclosed(footing: Footing, candidate: Candidate) -> Attempt | NewModes:
-    """A transport that comes up again keeps its envelope."""
-    for earlier in footing.attempts:
-        if earlier.envelope.piece.transport is candidate.transport:
-            footing.attempts.remove(earlier)
-            return earlier
+def _work(footing: Footing, attempt: Attempt) -> float:
+    return footing.work(attempt.cost, attempt.envelope.piece.transport.work)
+
+
+def _tried(footing: Footing, candidate: Candidate, ceiling: float) -> Attempt | NewModes | None:
+    """Enclosed and tested, as far as that promises less work than `ceiling`."""
+    affordable = ceiling / footing.work(1.0, candidate.transport.work)
+    if candidate.forecast > affordable:
+        return None
     attempt = footing.examiner.enclose(footing.piece.through(candidate.transport), candidate.visits)
-    if isinstance(attempt, NewModes) or candidate.probes is None:
+    if isinstance(attempt, Attempt):
+        # Its program is compiled by now, so it may cost somewhat more than it was forecast to.
+        attempt = footing.examiner.test(
+            _lifted(footing, attempt, candidate.probes), min(candidate.cost_limit, 1.5 * affordable)
+        )
+    if isinstance(attempt, Attempt):
+        footing.attempts.append(attempt)
+    return attempt
+
+
+def _lifted(footing: Footing, attempt: Attempt, probes: Widened | None) -> Attempt:
+    """Raised over what widened points show of the tails along single axes."""
+    if probes is None:
         return attempt
-    envelope, probes = attempt.envelope, candidate.probes
+    envelope = attempt.envelope
     shell, log_ratio = envelope.geometry.locate(probes.points, probes.values)
     goal = footing.examiner.tolerance / envelope.piece.effort.flow_margin
     lift = np.clip(probes.lift(log_ratio - envelope.bounds[shell], goal), 0, MAX_LIFT)
     return replace(attempt, envelope=replace(envelope, bounds=envelope.bounds + lift))
-
-
-def _best(attempts: list[Attempt], tolerance: float) -> Attempt:
-    """The least work among those that pass. A higher rung can be worse than a lower."""
-    if passed := [attempt for attempt in attempts if attempt.passes(tolerance)]:
-        return min(passed, key=lambda attempt: attempt.cost * attempt.envelope.piece.work)
-    return min(attempts, key=lambda attempt: (attempt.family.excess if attempt.family else np.inf, attempt.cost))

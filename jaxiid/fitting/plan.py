@@ -54,6 +54,7 @@ class Plan:
     shells: Shells | None = None
     starts: Any = None
     max_evaluations: float | None = None
+    expected_draws: float = 10_000
 
     @classmethod
     def read(cls, given: dict[str, Any]) -> "Plan":
@@ -99,7 +100,7 @@ class Plan:
             _check_choice(self.transport, "A transport given by name", ("affine", "flow"))
         elif self.transport is not None:
             as_transport(self.transport)
-        for name in ("tolerance", "max_evaluations"):
+        for name in ("tolerance", "max_evaluations", "expected_draws"):
             value = getattr(self, name)
             if isinstance(value, numbers.Real) and not isinstance(value, bool):
                 self.__dict__[name] = float(value)
@@ -109,6 +110,8 @@ class Plan:
             raise ValueError(f"tolerance must be at least {MIN_TOLERANCE:g} and below 1, not {self.tolerance}.")
         if self.max_evaluations is not None and not 1 <= self.max_evaluations < np.inf:
             raise ValueError(f"max_evaluations must be finite and at least 1, not {self.max_evaluations}.")
+        if not 1 <= self.expected_draws < np.inf:
+            raise ValueError(f"expected_draws must be finite and at least 1, not {self.expected_draws}.")
         if not isinstance(self.args, tuple):
             raise TypeError(f"args must be a tuple, such as args=(data,), not a {type(self.args).__name__}.")
         if self.shells is not None and not isinstance(self.shells, Shells):

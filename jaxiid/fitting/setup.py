@@ -103,7 +103,7 @@ def _enclose_every_mode(state: State) -> Outcome:
     else:
         shares = state.lead(lambda run, rng: shares_of(state.mode_space(run), state.modes, rng, state.hubs))
         pieces = (Piece(state.base, mode.bulk, share) for mode, share in zip(state.modes, shares, strict=True))
-        outcomes = (_enclose_mode(state, *pair) for pair in zip(state.examiners, pieces, strict=True))
+        outcomes = (_enclose_mode(state, *each) for each in zip(state.examiners, pieces, state.shares, strict=True))
     attempts = []
     for outcome in outcomes:
         if not isinstance(outcome, Attempt):
@@ -112,14 +112,19 @@ def _enclose_every_mode(state: State) -> Outcome:
     return _look_outside(state, attempts)
 
 
-def _enclose_mode(state: State, examiner: Examiner, piece: Piece) -> Attempt | Outcome:
+def _enclose_mode(state: State, examiner: Examiner, piece: Piece, share: float) -> Attempt | Outcome:
     rng, visits = state.rng.spawn(1)[0], Visits.none(piece.base.dim)
     if not state.structure:
         with state.run.stage("pilot"):
             affine, visits = state.run.lead(lambda run: warm_up(Latent(run, piece), rng, state.pilot))
         piece = piece.through(affine)
     footing = Footing(
-        examiner=examiner, rng=rng, piece=piece, visits=visits, structure=state.structure, alone=piece.share is None
+        examiner=examiner,
+        rng=rng,
+        piece=piece,
+        visits=visits,
+        structure=state.structure,
+        expected_draws=share * state.plan.expected_draws,
     )
     if outcome := climb(footing, state.plan.ladder):
         return outcome

@@ -68,9 +68,14 @@ class State:
         return self.restarts < MAX_RESTARTS and len(self.modes) <= MAX_MODES
 
     @property
+    def shares(self) -> Host:
+        """Rough ones, of the modes' mass."""
+        return softmax([mode.log_mass for mode in self.modes])
+
+    @property
     def examiners(self) -> list[Examiner]:
         """One for each mode. A tenth of the tolerance is shared equally, so that a light mode may be fitted loosely."""
-        shares = softmax([mode.log_mass for mode in self.modes])
+        shares = self.shares
         whole = self.plan.tolerance * (ENVELOPE_SHARE if self.plan.method == "minorization" else 1.0)
         return [
             Examiner(

@@ -1,5 +1,8 @@
 """Add up the errors of a fitted sampler into a report."""
 
+import warnings
+from typing import Any, TypeVar
+
 import numpy as np
 from scipy.special import logsumexp
 
@@ -7,8 +10,54 @@ from jaxiid.diagnosis.hidden import INFINITE, infinite_density
 from jaxiid.diagnosis.rounding import bounds_problem
 from jaxiid.diagnosis.structure import describe_structure
 from jaxiid.diagnosis.wording import TURN_ON_FLOAT64
+from jaxiid.execution.errors import ReliabilityWarning
+from jaxiid.execution.node import Host
 from jaxiid.fitting.fitted import Fitted
+from jaxiid.fitting.rungs import flow
 from jaxiid.results.report import ModeReport, Report
+from jaxiid.results.result import Result
+from jaxiid.shells.blocks import PROPOSAL_WORK
+from jaxiid.transport.flow import flow_work
+
+Reported = TypeVar("Reported", bound=Any)
+
+
+def as_result(
+    tested: Fitted, rows: Host, log_density: Host, evaluations: int, chained: int, interrupted_of: int | None
+) -> Result:
+    made = max(len(rows), 1)
+    report = assess(tested, len(rows), evaluations / made, chained / made, interrupted_of)
+    return Result(tested.model.unpack(rows), log_density, report, tested.model.observations)
+
+
+def warned(result: Reported) -> Reported:
+    """For the entry points, whose callers the warning names."""
+    if not result.report.reliable:
+        message = "These draws are not reliable. " + " ".join(result.report.problems)
+        warnings.warn(message, ReliabilityWarning, stacklevel=3)
+    return result
+
+
+def _advice(fitted: Fitted, num_draws: int) -> tuple[str, ...]:
+    """Whether so many draws would have repaid a higher rung."""
+    pieces, base = [family.envelope.piece for family in fitted.families], fitted.base
+    if (
+        num_draws <= fitted.plan.expected_draws
+        or not fitted.plan.seeks_hubs
+        or fitted.structure
+        or "flow" in fitted.transport
+    ):
+        return ()
+    cost = fitted.shares @ [family.cost for family in fitted.families]
+    saving = cost * (pieces[0].work + PROPOSAL_WORK) - flow.USUAL_COST * (
+        base.work + flow_work(base.dim) + PROPOSAL_WORK
+    )
+    if num_draws * saving < flow.SET_UP_WORK / 2:
+        return ()
+    return (
+        f"The fit expected {fitted.plan.expected_draws:,.0f} draws. "
+        f"For this many, a new fit with expected_draws={num_draws:_} would likely pay.",
+    )
 
 
 def _too_large(fitted: Fitted) -> str:
@@ -70,6 +119,7 @@ def assess(
         stages=dict(fitted.costs),
         nan_count=fitted.nan_count,
         nan_example=None if example is None else decoder.point(example),
+        notes=_advice(fitted, num_draws),
         partial=bool(interrupted_of),
         _nan_text="" if example is None else decoder.describe(example),
     )

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 from jaxiid.execution.errors import import_extra
 from jaxiid.execution.node import Host
 from jaxiid.results.report import Report
-from jaxiid.results.summary import chosen, columns_of
+from jaxiid.results.summary import chosen, columns_of, printable
 from jaxiid.shells.checks import Family
 
 DEFAULT_PANELS, MAX_PANELS, POINTS_SHOWN = 6, 16, 4000
@@ -61,6 +61,22 @@ def plot_draws(draws: dict[str, Host], names: Sequence[str] | str | None, report
             panel.tick_params(labelbottom=row == count - 1, labelleft=column == 0, labelsize=8)
     if not report.reliable:
         figure.suptitle("Not reliable: see result.report", color=ALARM)
+    return figure
+
+
+def plot_probabilities(
+    chances: dict[str, float], errors: dict[str, float], prior: dict[str, float], report: Report
+) -> Any:
+    figure, panel = _pyplot().subplots(figsize=(6.0, 1.4 + 0.35 * len(chances)), layout="constrained")
+    rows = np.arange(len(chances))
+    panel.barh(rows, [*chances.values()], xerr=2 * np.array([*errors.values()]), color=INK, label="posterior")
+    panel.plot([*prior.values()], rows, "|", color=ACCENT, ms=16, mew=2, label="prior")
+    panel.set_yticks(rows, list(map(printable, chances)), parse_math=False)
+    panel.set(xlabel="probability", xlim=(0, 1), ylim=(len(rows) - 0.4, -0.6))
+    panel.spines[["top", "right"]].set_visible(False)
+    figure.legend(frameon=False, ncols=2, loc="outside lower center")
+    if not report.reliable:
+        figure.suptitle("Not reliable: see the report", color=ALARM)
     return figure
 
 

@@ -32,6 +32,7 @@ class Report:
         stages: The `evaluations` and `seconds` of each stage.
         nan_count: How many proposals and probes met a NaN, which counts as zero density.
         nan_example: One such point, or None.
+        notes: Advice that does not bear on reliability, such as that a new fit would pay.
         partial: Drawing was interrupted, so there are fewer draws than were asked for.
     """
 
@@ -51,11 +52,19 @@ class Report:
     nan_example: PyTree
     partial: bool
     structure: str = ""
+    notes: tuple[str, ...] = ()
     _nan_text: str = field(default="", repr=False)
 
     @property
     def reliable(self) -> bool:
         return not self.problems
+
+    @property
+    def verdict(self) -> str:
+        """For the foot of a table."""
+        return (
+            f"{self.num_draws:,} independent draws, {'reliable' if self.reliable else 'NOT RELIABLE: see the report'}"
+        )
 
     def __str__(self) -> str:
         chains = f", {self.chain_share:.1%} by chains" if self.method == "minorization" else ""
@@ -75,6 +84,7 @@ class Report:
         lines = [f"{subject}: {verdict}"]
         lines += [f"  {label:13} {text}" for label, text in rows.items() if not hidden.get(label)]
         lines += [textwrap.fill(text, 100, initial_indent="  ! ", subsequent_indent="    ") for text in self.problems]
+        lines += [textwrap.fill(text, 100, initial_indent="  - ", subsequent_indent="    ") for text in self.notes]
         return "\n".join(lines)
 
     __repr__ = __str__

@@ -1,7 +1,7 @@
 """A table of the posterior's moments and quantiles."""
 
 import html
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -43,8 +43,10 @@ def chosen(draws: dict[str, Host], names: Sequence[str] | str) -> dict[str, Host
 class Summary(Mapping[str, dict[str, float]]):
     """Prints as a table. `summary["a"]["mean"]` reads a cell, and `pandas.DataFrame(dict(summary)).T` converts it."""
 
-    def __init__(self, rows: dict[str, dict[str, float]], footer: str) -> None:
-        self._rows, self._footer = rows, footer
+    def __init__(
+        self, rows: dict[str, dict[str, float]], footer: str, formatted: Callable[[dict[str, float]], list[str]]
+    ) -> None:
+        self._rows, self._footer, self._formatted = rows, footer, formatted
 
     def __getitem__(self, name: str) -> dict[str, float]:
         return self._rows[name]
@@ -60,7 +62,10 @@ class Summary(Mapping[str, dict[str, float]]):
         names = list(self)
         shown = [*names[: most // 2], None, *names[-most // 2 :]] if most and len(names) > most else names
         # A control character in a name would break the table, or drive the terminal.
-        return [header, *(["…"] * len(header) if n is None else [printable(n), *_formatted(self[n])] for n in shown)]
+        return [
+            header,
+            *(["…"] * len(header) if n is None else [printable(n), *self._formatted(self[n])] for n in shown),
+        ]
 
     def _text(self, most: int | None) -> str:
         cells = self._cells(most)
@@ -126,7 +131,6 @@ def summarise(draws: dict[str, Host], quantiles: Sequence[float], report: Report
         raise ValueError(f"quantiles must lie between 0 and 1, such as (0.025, 0.975), not {quantiles!r}.")
     if report.num_draws < 2:
         raise ValueError("A summary needs at least two draws.")
-    verdict = "reliable" if report.reliable else "NOT RELIABLE: see result.report"
     rows: dict[str, dict[str, float]] = {}
     for name, leaf in draws.items():
         flat, entries = leaf.reshape(len(leaf), -1), entry_names(name, leaf.shape[1:])
@@ -136,4 +140,4 @@ def summarise(draws: dict[str, Host], quantiles: Sequence[float], report: Report
                 rows.update(
                     zip(entries[first : first + step], _rows(flat[:, first : first + step], levels), strict=True)
                 )
-    return Summary(rows, f"{report.num_draws:,} independent draws, {verdict}")
+    return Summary(rows, report.verdict, _formatted)

@@ -14,6 +14,7 @@ from jaxiid.shells.geometry import Table, propose
 Outcome = TypeVar("Outcome")
 
 ANY_SHELL = -1
+PROPOSAL_WORK = 300  # rough nanoseconds of picking a shell and a radius, and of tallying
 
 
 class Block(NamedTuple):
@@ -38,7 +39,7 @@ def block_size(piece: Piece) -> int:
     return power_of_two(min(1e10 / piece.work, 2**24 / piece.base.dim), 1024, 2**19)
 
 
-def _block(shared: tuple[Piece, Table], task: Task) -> Block:
+def propose_block(shared: tuple[Piece, Table], task: Task) -> Block:
     piece, table = shared
     z, shell, log_shape, uniform = propose(table, task.key, task.shell, piece.base.dim)
     z *= task.sign
@@ -65,7 +66,7 @@ def run_blocks(
         alone.ledger.note_nans(block.x, block.value)
         return finish(index, block)
 
-    return run.blocks(_block, piece.base.graph, (piece, table), typed, indices, counted)
+    return run.blocks(propose_block, piece.base.graph, (piece, table), typed, indices, counted)
 
 
 def run_in_shells(

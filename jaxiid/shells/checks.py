@@ -7,10 +7,11 @@ import numpy as np
 from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
 from jaxiid.execution.seeds import Seed
+from jaxiid.latent.effort import Effort
 from jaxiid.latent.host import Latent
 from jaxiid.pilot.chains import walk
 from jaxiid.pilot.warmup import Visits
-from jaxiid.shells.blocks import Block, run_in_shells
+from jaxiid.shells.blocks import PROPOSAL_WORK, Block, run_in_shells
 from jaxiid.shells.bounds import HighRatios, raised_bounds
 from jaxiid.shells.envelope import Envelope
 from jaxiid.shells.tally import STANDARD_ERRORS, Tally
@@ -58,6 +59,11 @@ class ChainFindings:
         return cls(Visits.none(dim), 0, np.zeros(0, int), np.zeros(0), np.zeros((0, dim)))
 
 
+def checked_draws(effort: Effort, tolerance: float) -> float:
+    """A test makes the proposals of so many draws."""
+    return effort.check_draws / min(tolerance, COARSEST)
+
+
 def _propose(run: Runner, rng: Rng, envelope: Envelope, count: int, wanted: int) -> tuple[Tally, Host]:
     """Fresh proposals, widened so that every shell gets some, and `wanted` of them resampled by w."""
     shares = np.exp(envelope.log_weights - envelope.log_weight)
@@ -87,7 +93,7 @@ def resample(run: Runner, rng: Rng, envelope: Envelope, count: int) -> Host:
 def _from_proposals(
     run: Runner, rng: Rng, envelope: Envelope, cost: float, tolerance: float, wanted: int
 ) -> tuple[Tally, Host]:
-    count = int(envelope.piece.effort.check_draws * cost / min(tolerance, COARSEST))
+    count = int(checked_draws(envelope.piece.effort, tolerance) * cost)
     tally, starts = _propose(run, rng, envelope, count, wanted)
     for _ in range(2):
         # One high proposal can fail a sound envelope. More proposals, pooled with it, settle whether it is rare.
@@ -133,7 +139,7 @@ def check_envelope(
     base, effort = envelope.piece.base, envelope.piece.effort
     group, length = effort.check_chains, effort.check_length
     groups = max(2, int(np.ceil(effort.check_visits / min(tolerance, COARSEST) / (group * length))))
-    full = min(envelope.cost, max(SCREENING_COST, 1e5 / (envelope.piece.work + 300)))
+    full = min(envelope.cost, max(SCREENING_COST, 1e5 / (envelope.piece.work + PROPOSAL_WORK)))
     # A dear envelope is first screened with fewer proposals, since most of them fail by far.
     for cost in (SCREENING_COST, full) if full > 4 * SCREENING_COST else (full,):
         tally, starts = _from_proposals(run, rng, envelope, cost, tolerance, groups * group)

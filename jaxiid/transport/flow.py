@@ -188,11 +188,15 @@ class Flow(Transport):
 
     @property
     def work(self) -> int:
-        return self.triangle.lower.size // 8 + self.couplings.weights_out.size // 2 + 500
+        return flow_work(len(self.triangle.lower))
 
     @property
     def learned(self) -> bool:
         return True
+
+
+def flow_work(dim: int) -> int:
+    return dim**2 // 8 + 200 * dim + 500
 
 
 def conditioning_sets(dim: int) -> Host:

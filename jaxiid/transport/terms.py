@@ -35,7 +35,8 @@ def choose_factors(
     """Forward selection, for as long as a term explains more than the best of so many would by chance.
 
     A candidate is one feature, or a chosen term times one of `partners` or a chosen feature. `targets` has a row for
-    each output, and selection also stops when their mean squared residual falls to `floor`. The `given` features come first.
+    each output, and selection also stops when their mean squared residual falls to `floor`.
+    The `given` features come first.
     """
     root = np.sqrt(weights / weights.sum())
     count, basis, chosen = 1 / (root**4).sum(), root[None], [(0,) * FACTORS]

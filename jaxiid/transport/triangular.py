@@ -20,6 +20,7 @@ from jaxiid.transport.whitening import cholesky_of_root
 HINGES = (-1.5, 0.0, 1.5)  # in deviations: where a coordinate's effect on later ones may change its slope
 FEATURES = 1 + len(HINGES)
 TERMS = 12  # for each shift and each scale
+AXIS_WORK = 120  # rough nanoseconds of one step at one point
 MAX_LOG_SCALE = 12.0
 FARTHEST = 30.0  # in deviations; features stop growing here, so that their products cannot overflow
 # Past two deviations a slope grows by a multiple of the squared distance, less where there are more maps to pay for.
@@ -117,7 +118,7 @@ class Triangular(Transport):
 
     @property
     def work(self) -> int:
-        return self.linear.size // 4 + 120 * len(self.order)
+        return self.linear.size // 4 + AXIS_WORK * len(self.order)
 
     @property
     def learned(self) -> bool:

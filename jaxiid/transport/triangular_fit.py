@@ -55,7 +55,7 @@ def _quantile_map(residuals: Host, weights: Host) -> tuple[Host, Host]:
     spread = np.diff(np.interp([-1, 1], z, y))[0] / 2 + 1e-12
     rises = (np.interp(KNOTS + SPACING / 2, z, y) - np.interp(KNOTS - SPACING / 2, z, y)) / SPACING
     # The last few points of a tail show where the proposals ended, not the target.
-    known = ((KNOTS - SPACING / 2 > z[3]) & (KNOTS + SPACING / 2 < z[-4]) & (abs(KNOTS) < 5)) | (abs(KNOTS) <= 1)
+    known = ((z[3] < KNOTS - SPACING / 2) & (z[-4] > KNOTS + SPACING / 2) & (abs(KNOTS) < 5)) | (abs(KNOTS) <= 1)
     bends, trust = np.diff(np.eye(len(KNOTS)), 2, axis=0), known * (counts + 0.5)
     smoother = np.diag(trust) + STIFFNESS * bends.T @ bends
     slopes = np.exp(np.linalg.solve(smoother, trust * np.log(np.maximum(rises, spread / 20))))

@@ -19,7 +19,7 @@ def whitening_for_flow(affine: Affine, z: Host, scores: Host) -> tuple[Affine, H
     root = affine.scale / affine.deviations[:, None]
     inverse_root = np.linalg.inv(root)
     correlation, precision = root @ root.T, inverse_root.T @ inverse_root
-    order = _by_influence(root, scores + z)
+    order = by_influence(root, scores + z)
     partial = precision / np.sqrt(np.outer(np.diag(precision), np.diag(precision)))
     block = connected_components(np.maximum(abs(correlation), abs(partial)) > STRONG_CORRELATION)[1]
     # After the leaders, what explains most of the others (an intercept, say) is taken out of them first.
@@ -33,7 +33,7 @@ def whitening_for_flow(affine: Affine, z: Host, scores: Host) -> tuple[Affine, H
     return Affine(affine.loc, affine.deviations[:, None] * outer), cholesky_of_root(np.linalg.solve(outer, root))
 
 
-def _by_influence(root: Host, gaps: Host) -> Host:
+def by_influence(root: Host, gaps: Host) -> Host:
     """Coordinates, by how far the scores along each are from a normal's, once the leaders before it are taken out."""
     leaders: list[int] = []
     directions = root.copy()

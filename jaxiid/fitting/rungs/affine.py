@@ -3,8 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from jaxiid.fitting.ladder import Candidate, Footing
-from jaxiid.fitting.rungs.flow import FAIR_COST, GOOD_COST, ROUGH
+import numpy as np
+
+from jaxiid.fitting.ladder import HOPELESS_COST, Candidate, Footing
+
+STEEPNESS = 4.5  # of the log of a draw's cost in the roughness: a normal's 3.5 deviations, and more for heavier tails
 
 
 @dataclass(frozen=True)
@@ -13,27 +16,8 @@ class AffineRung:
         return footing.structure is None
 
     def cost(self, footing: Footing) -> float:
-        return 0.0
+        return footing.work(1.0, footing.piece.transport.work)
 
     def fit(self, footing: Footing) -> Iterator[Candidate]:
-        yield Candidate(footing.piece.transport, footing.visits)
-
-
-class AffineIfCheap(AffineRung):
-    """Below a flow."""
-
-    def applies(self, footing: Footing) -> bool:
-        return super().applies(footing) and footing.visits.roughness < ROUGH
-
-    def fit(self, footing: Footing) -> Iterator[Candidate]:
-        yield Candidate(footing.piece.transport, footing.visits, GOOD_COST)
-
-
-class AffineAgain(AffineRung):
-    """After a flow that disappointed."""
-
-    def cost(self, footing: Footing) -> float:
-        return 2 * FAIR_COST
-
-    def fit(self, footing: Footing) -> Iterator[Candidate]:
-        yield Candidate(footing.piece.transport, footing.visits, footing.attempts[-1].cost)
+        forecast = min(np.exp(STEEPNESS * footing.visits.roughness), HOPELESS_COST)
+        yield Candidate(footing.piece.transport, footing.visits, forecast)

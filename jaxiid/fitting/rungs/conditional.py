@@ -22,7 +22,7 @@ class ConditionalRung:
         return footing.structure is not None
 
     def cost(self, footing: Footing) -> float:
-        return 0.0
+        return footing.work(1.0, 0.0)  # no other rung serves a target with hubs, so none is weighed against this
 
     def fit(self, footing: Footing) -> Iterator[Candidate]:
         run, piece, structure, bulk = footing.examiner.run, footing.piece, footing.structure, footing.piece.transport
@@ -46,4 +46,4 @@ class ConditionalRung:
             tried.sort(key=lambda pair: -pair[1].cost(EXCESS) * piece.through(pair[0]).work)
             if tried[-1][1].cost(EXCESS) < cost_limit or (may_regress, cost_limit) == ROUNDS[-1]:
                 transport, probes = tried.pop()
-                yield Candidate(transport, Visits.none(piece.base.dim), 3 * cost_limit, probes)
+                yield Candidate(transport, Visits.none(piece.base.dim), cost_limit=3 * cost_limit, probes=probes)

@@ -6,15 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxiid.execution.runner import Runner
-from jaxiid.fitting.ladder import HOPELESS_COST, Candidate, Footing
+from jaxiid.fitting.ladder import Candidate, Footing
 from jaxiid.fitting.outcomes import NewModes
 from jaxiid.fitting.rungs.learner import Learner
 from jaxiid.latent.host import Latent
 from jaxiid.pilot.warmup import Visits
 from jaxiid.pilot.widened import Widened
 from jaxiid.transport.base import Transport
+from jaxiid.transport.flow import flow_work
 
-GOOD_COST = 3.0  # evaluations for each draw; below this, training takes longer than any likely number of draws
+SET_UP_WORK, USUAL_COST = 1.5e10, 1.2  # compiling it and two rounds of training; and the proposals for each draw then
+GOOD_COST = 3.0  # what the first rounds must reach, since most targets get there
 FAIR_COST = 6.0  # below this, another round of training is unlikely to pay
 ROUGH = 0.4  # a roughness at which a draw would cost more than is fair
 MAX_ROUNDS = 8  # the gains have stalled by then on all but the deepest funnels
@@ -31,7 +33,9 @@ class FlowRung:
         return footing.structure is None
 
     def cost(self, footing: Footing) -> float:
-        return GOOD_COST
+        base = footing.piece.base
+        training = SET_UP_WORK + 36 * base.effort.flow_examples * base.work  # about a dozen gradients for each example
+        return training + footing.work(USUAL_COST, flow_work(base.dim))
 
     def fit(self, footing: Footing) -> Iterator[Candidate | NewModes]:
         """Building and testing an envelope is dear, so a round must first promise to be worth it."""
@@ -52,11 +56,11 @@ class FlowRung:
                 flow, held_back, probes = examiner.run.lead(improve)
             roughness.append(held_back.roughness)
             if stalled(roughness):
-                yield Candidate(flow, held_back, HOPELESS_COST, probes)
+                yield Candidate(flow, held_back, probes=probes)
                 return
             wanted, breaches = GOOD_COST if number < effort.strict_rounds else FAIR_COST, breaches[:0]
             if roughness[-1] > ROUGH or probes.cost(examiner.tolerance / effort.flow_margin) > wanted:
                 continue
-            yield Candidate(flow, held_back, 1.3 * wanted, probes)
+            yield Candidate(flow, held_back, cost_limit=1.3 * wanted, probes=probes)
             failed = footing.attempts[-1]
             breaches = np.r_[failed.maxima[:8], failed.findings.worst_points if failed.findings else breaches]

@@ -34,7 +34,7 @@ class Unmapped(AffineRung):
     def fit(self, footing: Footing) -> Iterator[Candidate]:
         affine, visits = footing.piece.transport, footing.visits
         assert isinstance(affine, Affine)
-        if footing.alone:
+        if footing.piece.share is None:
             carried = Visits(affine.colour(visits.points), visits.values - affine.log_det)
             yield Candidate(Affine.identity(footing.piece.base.dim), carried)
         else:

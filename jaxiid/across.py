@@ -1,0 +1,96 @@
+"""The entry point for draws across models."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxiid.execution.node import Host
+from jaxiid.execution.runner import running
+from jaxiid.execution.seeds import Seed
+from jaxiid.execution.settings import numerical_settings
+from jaxiid.fitting.across import draw_across
+from jaxiid.fitting.plan import check_output_size, read_count
+from jaxiid.fitting.start import guard_against_deadlock
+from jaxiid.models.identity import digest
+from jaxiid.results.across import JointResult, join
+from jaxiid.results.assessment import as_result, warned
+from jaxiid.sampler import Sampler
+
+
+def across_models(
+    models: Mapping[str, Sampler], prior: Mapping[str, float] | None = None, num_draws: int = 10_000, seed: Any = 0
+) -> JointResult:
+    """Independent draws of a model together with its parameters.
+
+    The densities must be normalised alike, constants included, and their priors proper.
+
+    Args:
+        models: Samplers from `fit` or `load`, by name. The first one's devices, ranks and progress serve them all.
+        prior: A weight for each model, by name. They need not sum to 1, and are equal by default.
+        seed: An int or a JAX key.
+    """
+    _check_models(models)
+    first, fits = next(iter(models.values())), [sampler._fitted for sampler in models.values()]
+    with running(first._devices, first._comm, first._progress, first._fitted.x64) as run:
+        weights, count = _read_prior(prior, list(models)), read_count(num_draws, "num_draws")
+        salt = digest(
+            [(name, fitted.salt, fitted.salt or fitted.peaks) for name, fitted in zip(models, fits, strict=True)],
+            weights,
+        )
+        stream = Seed.read(seed).salted(salt)
+        check_output_size(count, 8 * max(fitted.model.output_size + 1 for fitted in fits))
+        run.require_same(lambda: {"num_draws": count, "the seed, the models or the prior": stream})
+        for name, fitted in zip(models, fits, strict=True):
+            with numerical_settings(fitted.x64):
+                _refuse_improper(name, fitted.model.packaged.improper() if fitted.model.packaged else [])
+                guard_against_deadlock(run, fitted.base)
+        drawn, results = draw_across(run, fits, np.log(weights), count, stream), {}
+        for name, tested, draws in zip(models, drawn.tested, drawn.draws, strict=True):
+            with numerical_settings(tested.x64):
+                results[name] = as_result(tested, draws.rows, draws.log_density, int(draws.evaluations.sum()), 0, None)
+        joint = join(
+            drawn.models, results, weights, sum(int(draws.evaluations.sum()) for draws in drawn.draws), run.costs
+        )
+    return warned(joint)
+
+
+def _check_models(models: Any) -> None:
+    if not isinstance(models, Mapping):
+        raise TypeError(f"models must be a dict of samplers by name, from jaxiid.fit, not a {type(models).__name__}.")
+    if not models:
+        raise ValueError("models is empty. Pass at least one sampler, by name.")
+    for name, sampler in models.items():
+        if not isinstance(name, str):
+            raise TypeError(f"The name of a model must be a string, not {name!r}.")
+        if not isinstance(sampler, Sampler):
+            raise TypeError(f"Model {name!r} must be a sampler from jaxiid.fit, not a {type(sampler).__name__}.")
+
+
+def _read_prior(prior: Any, names: list[str]) -> Host:
+    if prior is None:
+        return np.full(len(names), 1 / len(names))
+    if not isinstance(prior, Mapping):
+        raise TypeError(f"prior must be a dict of weights by the models' names, not {prior!r}.")
+    for name, weight in prior.items():
+        if name not in names:
+            raise ValueError(f"prior names {name!r}, which is not a model. The models are: {', '.join(names)}.")
+        if isinstance(weight, bool) or not (isinstance(weight, numbers.Real) or getattr(weight, "shape", None) == ()):
+            raise TypeError(f"The prior weight of {name!r} must be a number, not {weight!r}.")
+        if not 0 <= float(weight) < np.inf:
+            raise ValueError(f"The prior weight of {name!r} must be finite and not negative, but it is {weight}.")
+    if missing := [name for name in names if name not in prior]:
+        raise ValueError(f"prior has no weight for {', '.join(map(repr, missing))}. Give every model one, if only 0.")
+    weights = np.array([float(prior[name]) for name in names])
+    if not weights.any():
+        raise ValueError("The prior weights are all 0. At least one must be positive.")
+    return (weights := weights / weights.max()) / weights.sum()
+
+
+def _refuse_improper(name: str, sites: list[str]) -> None:
+    if sites:
+        raise ValueError(
+            f"In model {name!r}, {', '.join(map(repr, sites))} has an improper flat prior, so the model's evidence is "
+            "arbitrary and cannot be compared with another's. Give it a proper prior."
+        )

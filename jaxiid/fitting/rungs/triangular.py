@@ -1,0 +1,64 @@
+"""A triangular map, fitted on the host to the pilot's points and then to the density's values."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import softmax
+
+from jaxiid.execution.node import Rng
+from jaxiid.execution.runner import Runner
+from jaxiid.fitting.ladder import Candidate, Footing
+from jaxiid.latent.host import Latent
+from jaxiid.pilot.importance import EXCESS, Pool, settled
+from jaxiid.pilot.warmup import Visits
+from jaxiid.pilot.widened import Widened, widened_normals
+from jaxiid.transport.affine import Affine
+from jaxiid.transport.base import Identity
+from jaxiid.transport.triangular import AXIS_WORK, Triangular
+from jaxiid.transport.triangular_fit import fit_triangular
+from jaxiid.transport.whitening import by_influence
+
+MAX_DIMENSION = 40  # the regressions take time as its fourth power, and past this a flow is quicker
+SET_UP_WORK, WORK_PER_AXIS = 1.5e9, 1e8  # compiling its programs, and fitting it
+USUAL_COST, ROUNDS = 1.5, 4
+COST_LIMIT = 100.0  # weights that are heavier than this seldom pass a test
+
+
+@dataclass(frozen=True)
+class TriangularRung:
+    def applies(self, footing: Footing) -> bool:
+        return footing.structure is None and footing.piece.base.dim <= MAX_DIMENSION and len(footing.visits.points) > 0
+
+    def cost(self, footing: Footing) -> float:
+        base = footing.piece.base
+        fitting = SET_UP_WORK + WORK_PER_AXIS * base.dim + ROUNDS * _points(base.dim) * base.work
+        return fitting + footing.work(USUAL_COST, AXIS_WORK * base.dim)
+
+    def fit(self, footing: Footing) -> Iterator[Candidate]:
+        run = footing.examiner.run
+        with run.stage("transport"):
+            cost, transport, probes = run.lead(_fitted, footing.examiner.rng.spawn(1)[0], footing)
+        if cost < COST_LIMIT:
+            yield Candidate(transport, Visits.none(footing.piece.base.dim), cost, 3 * COST_LIMIT, probes)
+
+
+def _points(dim: int) -> int:
+    return 1500 + 150 * dim
+
+
+def _fitted(run: Runner, rng: Rng, footing: Footing) -> tuple[float, Triangular, Widened]:
+    latent, affine, z = Latent(run, footing.piece), footing.piece.transport, footing.visits.points
+    assert isinstance(affine, Affine)
+    order = by_influence(affine.scale / affine.deviations[:, None], latent.scores(z[-256:])[1] + z[-256:])
+    pool = Pool(fit_triangular(Triangular.like(affine, order), affine.colour(z), np.ones(len(z))))
+    plain, rounds = latent.through(Identity()), []
+    while True:
+        z, log_proposal = widened_normals(rng, _points(latent.dim), latent.dim)
+        x, log_det = (transport := pool.transport).push(z)
+        log_weights = (values := plain.values(x)) + log_det - log_proposal
+        probes = Widened(z, values + log_det, np.nan_to_num(softmax(log_weights)))
+        rounds.append((probes.cost(EXCESS), transport, probes))
+        if settled([cost for cost, *_ in rounds]):
+            return min(rounds, key=lambda each: each[0])
+        pool.refit(x, values, log_weights)
