@@ -27,6 +27,16 @@ def skewed(x):
     return jnp.sum(20 * x - jnp.exp(x))
 
 
+def walk(x):
+    return -(x[0] ** 2) - jnp.sum(jnp.diff(x[1:], prepend=0.0) ** 2) * jnp.exp(-2 * x[0]) / 2 - 12 * x[0]
+
+
+def hubs():
+    result = jaxiid.sample(walk, np.zeros(13), 30_000, comm=comm, tolerance=0.01)
+    assert result.report.transport == "conditional"
+    np.save(Path(folder) / f"{rank}.npy", result.draws)
+
+
 def draws():
     found = {}
     for method in ("rejection", "minorization"):
@@ -101,4 +111,4 @@ def failure():
     jaxiid.sample(fails_later, np.zeros(4), comm=comm)
 
 
-{"draws": draws, "repair": repair, "cholesky": cholesky, "failure": failure}[job]()
+{"draws": draws, "hubs": hubs, "repair": repair, "cholesky": cholesky, "failure": failure}[job]()

@@ -187,6 +187,7 @@ def python_if(x):
         ({"transport": lambda z: z[:1]}, ValueError, "returned 1 numbers"),
         ({"starts": [np.zeros(3)]}, ValueError, r"starts\[0\]"),
         ({"max_evaluations": -5}, ValueError, "max_evaluations"),
+        ({"expected_draws": 0}, ValueError, "expected_draws"),
         ({"devices": 2}, TypeError, "devices"),
         ({"devices": []}, ValueError, "devices"),
         ({"progress": "yes"}, TypeError, "progress"),

@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from laws import normal
+from laws import assert_law, normal
+from scipy import stats
 
 import jaxiid
 
@@ -49,6 +50,14 @@ def test_one_seed_gives_the_same_draws_everywhere(devices, ranks, alone, tmp_pat
         for name, expected in alone.items():
             np.testing.assert_allclose(found[name], expected, rtol=1e-9, err_msg=name)
     assert done.stderr.count("jaxiid: pilot: 0.00 evaluations") == 2  # one bar for each fit, from one rank
+
+
+@needs_mpi
+def test_a_conditional_transport_on_two_ranks_of_two_devices(tmp_path):
+    done = start("hubs", tmp_path, devices=2, ranks=2)
+    assert done.returncode == 0, done.stderr
+    np.testing.assert_array_equal(draws := np.load(tmp_path / "0.npy"), np.load(tmp_path / "1.npy"))
+    assert_law(draws[:, 0], stats.norm(0, 0.5**0.5))
 
 
 @pytest.mark.parametrize("devices", [1, 2], ids=["threads", "devices"])

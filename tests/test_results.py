@@ -46,6 +46,13 @@ def test_arviz_gets_the_draws_the_density_and_the_report(result):
     assert (arviz.summary(data)["ess_bulk"].astype(float) > 3000).all()
 
 
+def test_a_long_summary_prints_shortened_and_names_choose_its_rows(result):
+    wide = replace(result, draws={"a": result.draws[:, 0], "b": np.tile(result.draws, 100)})
+    assert len(str(wide.summary()).splitlines()) == 63 and len(wide.summary().to_string().splitlines()) == 203
+    assert list(wide.summary(names=["b[7]", "a"])) == ["b[7]", "a"]
+    assert wide.summary()["b[7]"]["95%"] == pytest.approx(np.quantile(result.draws[:, 1], 0.95))
+
+
 def test_plots(result):
     assert sum(panel.get_visible() for panel in result.plot().axes) == 3
     assert len(result.plot("x[1]").axes) == 1

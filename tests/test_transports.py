@@ -14,6 +14,8 @@ from jaxiid.transport.base import as_transport
 from jaxiid.transport.box import Box
 from jaxiid.transport.flow import Flow
 from jaxiid.transport.training import _ravel, _rules, _unravel
+from jaxiid.transport.triangular import Triangular
+from jaxiid.transport.triangular_fit import fit_triangular
 
 DIM = 4
 rng = np.random.default_rng(0)
@@ -55,6 +57,19 @@ def test_round_trip_and_log_determinant(name):
     np.testing.assert_allclose(log_det, by_autodiff, atol=1e-7)
 
 
+def test_a_triangular_map_agrees_with_its_host_forms_and_with_autodiff():
+    rng = np.random.default_rng(2)
+    z = rng.normal(size=(2000, DIM))
+    x = z * np.exp(z[:, :1] / 2) + z[:, 1:2] ** 2
+    start = Triangular.like(jaxiid.Affine(np.zeros(DIM), MATRIX), rng.permutation(DIM))
+    transport, z = fit_triangular(start, x, np.ones(2000)).cautious(), 1.5 * z[:30]
+    x, log_det = transport.push(z)
+    np.testing.assert_allclose(np.c_[*transport.pull_back(x)], np.c_[z, log_det], atol=1e-7)
+    np.testing.assert_allclose(np.c_[*jax.jit(Triangular.forward_rows)(transport, z)], np.c_[x, log_det], atol=1e-7)
+    jacobians = jax.jit(jax.vmap(jax.jacfwd(lambda z: transport.forward(z)[0])))(z)
+    np.testing.assert_allclose(np.linalg.slogdet(jacobians)[1], log_det, atol=1e-6)
+
+
 def test_the_hosts_inverse_of_a_box_agrees():
     z = rng.normal(size=(20, DIM))
     np.testing.assert_allclose(box_coordinates(BOX.lower, BOX.upper, np.asarray(BOX.forward_rows(z)[0])), z)
@@ -94,8 +109,8 @@ def assert_banana(result):
 
 
 @pytest.mark.parametrize("method", ["rejection", "minorization"])
-def test_a_curved_target_gets_a_flow(method):
-    result = jaxiid.sample(banana, np.zeros(2), 30_000, method=method)
+def test_a_flow_fits_a_curved_target(method):
+    result = jaxiid.sample(banana, np.zeros(2), 30_000, method=method, transport="flow")
     assert result.report.transport == "affine + flow"
     assert result.report.stages["transport"].evaluations > 0
     assert result.report.evaluations_per_draw < (3 if method == "rejection" else 30)

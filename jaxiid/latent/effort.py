@@ -32,6 +32,7 @@ class Effort:
     # The pilot and the flow
     pilot_chains: int = _row(256, 96, 32)
     pilot_windows: int = _row(8, 6, 4)
+    tmcmc_moves: int = _row(8, 8, 1)  # for each dimension in each recorded state, up to a limit
     flow_examples: int = _row(8192, 4096, 2048)  # new in each round of training
     flow_margin: int = _row(
         4, 8, 20

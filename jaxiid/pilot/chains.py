@@ -87,7 +87,7 @@ class _Additive(_Chains):
 
     def transition(self) -> None:
         count, dim = self.points.shape
-        for _ in range(TMCMC_MOVES):
+        for _ in range(min(TMCMC_MOVES, self.latent.base.effort.tmcmc_moves * dim)):
             for signs in ((count, dim), (count, 1)):
                 steps, ordinary = self.steps()
                 sizes = 4 * steps * abs(self.rng.standard_normal((count, 1))) / dim**0.25

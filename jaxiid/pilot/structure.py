@@ -41,6 +41,7 @@ class Structure:
     loc: Host  # of a rough diagonal normal, in all coordinates
     scales: Host
     skewed: bool
+    parents: int  # how many of the hubs, at their head, are scales or parents of the others
     shared: Host  # coordinates other than hubs that touch most of the rest
     blocks: Host  # the block of each coordinate; -1 for hubs and shared ones
 
@@ -91,7 +92,15 @@ def find_structure(latent: Latent, start: Host, rng: Rng) -> Structure | None:
     shared, blocks = _shared(pattern, free), np.full(dim, -1)
     inner = np.flatnonzero(free & ~shared)
     blocks[inner] = connected_components(pattern[inner][:, inner])[1]
-    return Structure(*planned, loc, scales, bool(total[free].sum() > SKEWED), np.flatnonzero(shared), blocks)
+    return Structure(
+        *planned,
+        loc,
+        scales,
+        bool(total[free].sum() > SKEWED),
+        int((influence >= SCALE).sum()),
+        np.flatnonzero(shared),
+        blocks,
+    )
 
 
 def _influences(latent: Latent, point: Host, scales: Host, rng: Rng, free: Host) -> tuple[Host, Host]:

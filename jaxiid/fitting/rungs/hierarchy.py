@@ -32,7 +32,7 @@ NEGLIGIBLE = 16.0  # in logs, below the highest weight: a design point that woul
 NEWTON_STEPS = 3  # that a solve takes, as a rule
 SLOPE_WEIGHTS = 14_000  # for each knot. Many groups pin the hubs down, and their quantile maps then need few terms
 MAP_WORK = 15_000  # of turning one axis's sweep into its quantile map
-WINDOWS, WINDOW, CHAIN_WORK = 8, 12, 3e10  # of the joint chains: windows, transitions in each, and their work in all
+WINDOWS, WINDOW, CHAIN_WORK = 8, 12, 2e10  # of the joint chains: windows, transitions in each, and their work in all
 SWEEP_ROUNDS = 3
 LEAST_DESIGN = 32
 DESIGN_NUMBERS, WORKING_SET = 2**24, 2**19  # numbers kept of a design, and in the arrays of one batch
@@ -47,7 +47,7 @@ class Hierarchy:
         self._solve_work = NEWTON_STEPS * newton_work(piece.base, self._partition)
         start = Triangular.like(Affine(bulk.loc, 1.1 * bulk.scale), np.arange(self._count))
         solver, many, last, designs = Solver(run, piece.base, structure), self._count > FEW, 0.0, []
-        self._pool = Pool(self._from_chains(solver, bulk, start) if many else start)
+        self._pool = Pool(self._from_chains(solver, bulk) if many else start)
         for number in range(1 if many else MAX_ROUNDS):
             hubs, values, log_weights, found = self._draw_design(solver)
             designs = [*designs[-1:], _as_design(hubs, log_weights, found)]
@@ -59,7 +59,7 @@ class Hierarchy:
             last = max(last, now)
         self._design = Design.joined(designs)
 
-    def _from_chains(self, solver: Solver, bulk: Affine, start: Triangular) -> Triangular:
+    def _from_chains(self, solver: Solver, bulk: Affine) -> Triangular:
         """Importance sampling loses its way among many hubs. A step of a joint chain costs far less than a solve."""
         piece, partition = self._piece, self._partition
         loc = np.r_[bulk.loc, solver.solve(bulk.loc[None]).modes[0]][partition.places]
@@ -72,7 +72,12 @@ class Hierarchy:
             x, scales = loc + scales * points[-1], scales * np.sqrt(points.std(axis=(0, 1)))
             hubs.append(local.base_points(points.reshape(-1, len(loc)))[:, partition.hubs])
         sample = np.concatenate(hubs[WINDOWS // 4 :])
-        start = Triangular.like(Affine.diagonal(sample.mean(axis=0), sample.std(axis=0)), start.order)
+        # A hub whose scale another sets has the heavier tails, and must come after it. Parents touch few, and lead.
+        white = (sample - sample.mean(axis=0)) / sample.std(axis=0)
+        order = np.argsort(
+            np.where(np.arange(self._count) < self._structure.parents, 0, (white**4).mean(axis=0)), kind="stable"
+        )
+        start = Triangular.like(Affine(sample.mean(axis=0), np.linalg.cholesky(np.cov(sample.T))), order)
         return fit_triangular(start, sample, np.ones(len(sample)))
 
     def _draw_design(self, solver: Solver) -> tuple[Host, Host, Host, Solutions]:

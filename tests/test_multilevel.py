@@ -1,0 +1,151 @@
+"""The conditional transport: against known laws, with its parts spoilt, and through saving."""
+
+import functools
+from dataclasses import replace
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+from laws import assert_evidence, assert_law, assert_share
+from scipy import sparse, special, stats
+
+import jaxiid
+from jaxiid.execution.runner import running
+from jaxiid.fitting import hubs
+from jaxiid.fitting.rungs import conditional, hierarchy
+from jaxiid.pilot import structure
+from jaxiid.shells.hub_coverage import uncovered_by_hubs
+
+DATA = Path(__file__).parent / "data"
+ERRORS = np.linspace(0.5, 2, 60)
+SEEN = 1 + np.hypot(ERRORS, 0.3) * special.ndtri((np.arange(60) * 37 % 60 + 0.5) / 60)
+
+
+def centred(x, seen):
+    """One flat vector. The spread's posterior reaches 0, so the joint density has no mode."""
+    effects, mean, log_spread = x[:-2], x[-2], x[-1]
+    prior = norm.logpdf(mean, 0, 5) + norm.logpdf(jnp.exp(log_spread)) + np.log(2) + log_spread
+    return prior + norm.logpdf(effects, mean, jnp.exp(log_spread)).sum() + norm.logpdf(seen, effects, ERRORS).sum()
+
+
+@functools.cache
+def centred_sampler(method="rejection"):
+    return jaxiid.fit(centred, np.zeros(62), args=(SEEN,), method=method)
+
+
+def assert_centred(result, seen=SEEN):
+    logs = np.linspace(-18, 2, 1500)
+    weights = 1 / (ERRORS**2 + np.exp(2 * logs)[:, None])
+    precision = weights.sum(axis=1) + 1 / 25
+    log_mass = (np.log(weights / (2 * np.pi)).sum(axis=1) - weights @ seen**2 + (weights @ seen) ** 2 / precision) / 2
+    log_mass += stats.halfnorm.logpdf(np.exp(logs)) + logs - np.log(25 * precision) / 2
+    mass, x = special.softmax(log_mass), result.draws
+    assert_law(np.interp(x[:, -1], logs, np.cumsum(mass) - mass / 2), stats.uniform())
+    shrunk = 1 / (1 + ERRORS[:4] ** 2 * np.exp(-2 * x[:, -1:]))
+    assert_law((x[:, :4] - x[:, -2:-1] - shrunk * (seen[:4] - x[:, -2:-1])) / (ERRORS[:4] * shrunk**0.5), stats.norm())
+    assert_evidence(result.report, special.logsumexp(log_mass) + np.log(logs[1] - logs[0]))
+
+
+@pytest.mark.parametrize("method", ["rejection", "minorization"])
+def test_a_centred_hierarchy_down_to_its_neck(method):
+    result = centred_sampler(method).draw(20_000)
+    assert_centred(result)
+    assert result.report.transport == "conditional" and "hubs x[61]" in str(result.report)
+    assert "60 blocks of 1" in result.report.structure
+
+
+def test_new_args_and_a_saved_sampler(tmp_path):
+    sampler = jaxiid.fit(centred, np.zeros(62), args=(2 * SEEN,))
+    assert_centred(sampler.draw(), 2 * SEEN)
+    sampler.save(tmp_path / "groups")
+    np.testing.assert_array_equal(jaxiid.load(tmp_path / "groups", centred).draw(99).draws, sampler.draw(99).draws)
+
+
+def test_a_file_of_format_2_still_opens():
+    """The fixture is `centred_sampler()`, a conditional transport. Never regenerate it."""
+    result = jaxiid.load(DATA / "format_2.jaxiid", centred).draw()
+    assert_centred(result)
+    np.testing.assert_allclose(result.draws[:3, -1], np.loadtxt(DATA / "format_2_spreads.txt"), rtol=1e-4)
+
+
+def test_skewed_blocks_whose_hub_has_two_modes():
+    shapes = np.linspace(2, 6, 40)
+
+    def logdensity(p):
+        logs = p["effects"] - 0.3 * p["level"]
+        modes = jnp.logaddexp(np.log(0.7) + norm.logpdf(p["level"], -4), np.log(0.3) + norm.logpdf(p["level"], 4))
+        return modes + jnp.sum(shapes * logs - jnp.exp(logs) - special.gammaln(shapes))
+
+    result = jaxiid.sample(logdensity, {"level": 0.5, "effects": np.zeros(40)})
+    assert result.report.transport == "conditional" and result.report.evaluations_per_draw < 3
+    assert_share(result.draws["level"] > 0, 0.3)
+    assert_law(result.draws["effects"][:, 0] - 0.3 * result.draws["level"], stats.loggamma(2))
+    assert_evidence(result.report, 0.0)
+
+
+def walk(x):
+    steps = jnp.diff(x[1:], prepend=0.0)
+    return norm.logpdf(x[0], 0, 0.5) + norm.logpdf(steps, 0, jnp.exp(x[0])).sum()
+
+
+def assert_walk(result):
+    assert_law(result.draws[:, 0], stats.norm(0, 0.5))
+    assert_law(np.diff(result.draws[:, -5:]) * np.exp(-result.draws[:, :1]), stats.norm())
+    assert_evidence(result.report, 0.0)
+
+
+def test_a_band_of_more_parameters_than_a_dense_map_may_have():
+    result = jaxiid.sample(walk, np.zeros(5201), 1000, tolerance=0.01)
+    assert_walk(result)
+    assert "1 block of 5,200" in result.report.structure
+
+
+def test_a_dense_model_past_its_limit_is_refused():
+    with pytest.raises(ValueError, match="limit is 5,000 unless"):
+        jaxiid.sample(lambda x: -x @ x / 2 - x.sum() ** 2, np.zeros(5001))
+
+
+def test_newtons_method_from_a_poor_start(monkeypatch):
+    solved = hierarchy.Solved
+    monkeypatch.setattr(conditional, "ROUNDS", conditional.ROUNDS[-1:])
+    monkeypatch.setattr(hierarchy, "regression_matrix", lambda smooth, _: np.ones(smooth.shape[::-1]) / 50)
+    sampler = jaxiid.fit(centred, np.zeros(62), args=(SEEN,), tolerance=0.01)
+    assert isinstance(sampler._fitted.families[0].envelope.piece.transport.source, solved)
+    assert_centred(sampler.draw())
+
+
+def test_a_wrong_pattern_is_flagged_and_the_parameters_named(monkeypatch):
+    monkeypatch.setattr(hubs, "FLOW_LIMIT", 0)
+    monkeypatch.setattr(conditional, "ROUNDS", conditional.ROUNDS[1:2])
+    monkeypatch.setattr(structure, "find_pattern", lambda latent, *_: sparse.eye_array(latent.dim, dtype=bool).tocsr())
+    with pytest.raises((jaxiid.SamplingError, jaxiid.ReliabilityWarning), match=r"hubs.*x"):
+        jaxiid.sample(walk, np.zeros(31), tolerance=0.01)
+
+
+def test_a_transport_that_loses_the_neck_is_caught(monkeypatch):
+    """Its normal is right but for small spreads, so the mass there lies where no proposal and no chain goes."""
+    fitted = centred_sampler()._fitted
+    (family,), source = fitted.families, fitted.families[0].envelope.piece.transport.source
+
+    def spoilt(self, transport, hubs):
+        point, factor, white = type(source).normal(source, transport, hubs)
+        return point + 5.0 * (hubs[0] < -4), factor, white
+
+    kind = type("Spoilt", (type(source),), {"normal": spoilt})
+    piece = family.envelope.piece.through(replace(family.envelope.piece.transport, source=kind(*source)))
+    family = replace(family, envelope=replace(family.envelope, piece=piece))
+    with running(None, None, False, True) as run:
+        known = fitted.structure, [family], fitted.modes, [], fitted.starts
+        found = uncovered_by_hubs(run, np.random.default_rng(0), *known, 1e-4)
+    lost = np.mean(centred_sampler().draw().draws[:, -1] < -4)
+    assert lost > 0.01 and found.share > lost / 2 and list(found.coordinates) == [61]
+
+
+def test_a_flat_prior_on_the_log_of_a_spread_is_improper():
+    def improper(x, seen):
+        return centred(x, seen) - x[-1]
+
+    with pytest.raises(jaxiid.SamplingError, match=r"improper.*-1·x\[61\]"):
+        jaxiid.fit(improper, np.zeros(62), args=(SEEN,))

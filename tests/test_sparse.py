@@ -1,0 +1,89 @@
+"""Seeded properties of the pattern search, the colouring, the sparse factor and the quantile maps."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import sparse, special, stats
+
+from jaxiid.execution.runner import running
+from jaxiid.fitting.rungs.quantiles import PLACES, quantile_maps
+from jaxiid.latent.density import Base
+from jaxiid.latent.host import Latent
+from jaxiid.models.graph import trace
+from jaxiid.pilot.elimination import partition
+from jaxiid.pilot.sparsity import find_pattern
+from jaxiid.transport.splines import KNOTS, bend, bend_each, knot_values, unbend
+
+rng = np.random.default_rng(0)
+
+
+def edges_of(kind, size):
+    n, side = np.arange(size), int(size**0.5)
+    return {
+        "blocks": (n, n // 3 * 3),
+        "band": (np.r_[n[1:], n[2:]], np.r_[n[:-1], n[:-2]]),
+        "nested": (np.r_[n, n], np.r_[n // 12, 0 * n]),
+        "crossed": (np.r_[n, n], np.r_[n % 7, 7 + n % 11]),
+        "map": (np.r_[n[1:], n[side:]], np.r_[n[:-1], n[:-side]]),
+        "dense": np.triu_indices(min(size, 40)),
+    }[kind]
+
+
+def precision_of(kind, size):
+    rows, columns = edges_of(kind, size)
+    half = sparse.csr_array((rng.uniform(0.2, 1, len(rows)), (rows, columns)), (size, size))
+    return (half + half.T + sparse.diags_array(1 + (half + half.T).sum(axis=1))).tocsr()
+
+
+KINDS = pytest.mark.parametrize("kind", ["blocks", "band", "nested", "crossed", "map", "dense"])
+
+
+@KINDS
+def test_the_pattern_is_found_in_few_gradients(kind):
+    matrix = precision_of(kind, 3000).tocoo()
+    with running(None, None, False, True) as run:
+        density = trace(lambda x: -jnp.sum(matrix.data * x[matrix.row] * x[matrix.col]) / 2, 3000, "It")
+        found = find_pattern(Latent.plain(run, Base.of(density, None, "cpu")), np.zeros(3000), np.ones(3000), rng)
+    assert (found != matrix.astype(bool)).nnz == 0
+    assert run.ledger.spent < 1200
+
+
+@KINDS
+def test_newtons_method_and_the_factor_agree_with_dense_algebra(kind):
+    matrix, hubs = precision_of(kind, 65), np.array([[0.5, -2.0]])
+    plan, _ = partition(matrix.astype(bool), np.array([64]), np.full(65, 1e-3))
+    whole = matrix.toarray()
+    base = Base.of(trace(lambda x: -x @ whole @ x / 2 + x.sum(), 65, "It"), None, "cpu")
+    inner, y = whole[np.ix_(plan.rest, plan.rest)], rng.normal(size=(64, 2))
+
+    @jax.jit
+    def solved(plan):
+        found = plan.solve(base, hubs, jnp.zeros((64, 2)), 1e-8, 5)
+        return found.point, found.factor.log_det, plan.elimination.colour(found.factor, y)
+
+    mode, log_det, deviates = solved(plan)
+    np.testing.assert_allclose(mode, np.linalg.solve(inner, 1 - whole[plan.rest, 64:] @ hubs), atol=1e-7)
+    np.testing.assert_allclose(log_det, -np.linalg.slogdet(inner)[1] / 2, rtol=1e-7)
+    np.testing.assert_allclose(deviates.T @ inner @ deviates, y.T @ y, rtol=1e-6)
+    assert plan.count <= {"blocks": 3, "band": 5, "nested": 8, "crossed": 19, "map": 9, "dense": 40}[kind]
+
+
+def test_a_spline_its_inverse_and_its_vectorised_form_agree():
+    slopes, z = rng.uniform(0.2, 3, len(KNOTS)), np.linspace(-8, 8, 301) + 0.003
+    values = knot_values(0.0, slopes)
+    y, slope = bend(values, slopes, z, np)
+    np.testing.assert_allclose(unbend(values, slopes, y), [z, slope], atol=1e-9)
+    np.testing.assert_allclose((bend(values, slopes, z + 1e-7, np)[0] - y) / 1e-7, slope, rtol=1e-5)
+    np.testing.assert_allclose(jax.jit(bend_each)(np.outer(slopes, np.ones(len(z))), z), [y, slope], atol=1e-9)
+
+
+@pytest.mark.parametrize("shape", [1.0, 4.0, 50.0])
+def test_a_sweep_gives_the_quantile_map_of_a_skewed_axis(shape):
+    with np.errstate(all="ignore"):
+        found = quantile_maps(-(shape**0.5) * np.expm1(PLACES / shape**0.5)[None])
+    inner, law = abs(KNOTS) <= 3.5, stats.loggamma(shape, -(shape**0.5) * np.log(shape), shape**0.5)
+    np.testing.assert_allclose(
+        knot_values(found.middles, found.slopes)[0, inner], law.ppf(special.ndtr(KNOTS[inner])), atol=0.03
+    )
+    assert found.log_mass.item() == pytest.approx(-law.logpdf(0), abs=0.005)
