@@ -1,10 +1,10 @@
 """How often is the report right? Run jaxiid on random targets with known laws, and compare.
 
-usage: python scripts/calibrate.py [--targets 210] [--seed 0] [--output FILE.jsonl]
+usage: python scripts/calibrate.py [--targets 400] [--seed 0] [--output FILE.jsonl]
 
-The draws' law is proportional to min(density, envelope), so exact draws from the target give the true total
-variation. One run in seven is handicapped: starved of budget, or given a poor transport. With --output, finished
-runs are kept in that file and not repeated.
+Each run is judged three ways: its draws against draws from the known law, its evidence against the known one, and,
+where the transport can be inverted, the known law against its envelope, which gives the true total variation. Some
+runs are handicapped. With --output, finished runs are kept in that file and not repeated.
 """
 
 import argparse
@@ -17,125 +17,132 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+import hard_laws
 import jax
+import known_laws
 import numpy as np
-from known_laws import DIMENSIONS, KINDS
+from scipy import stats
 
 import jaxiid
 from jaxiid.execution.runner import running
-from jaxiid.fitting import drawing
 from jaxiid.fitting.fitted import Fitted
+from jaxiid.fitting.start import in_base
 from jaxiid.latent.host import Latent
-from jaxiid.models.bounds import box_coordinates
-from jaxiid.transport.affine import Affine
-from jaxiid.transport.box import Box
 
-TOLERANCE, EXACT_DRAWS = 1e-3, 100_000
+TOLERANCE, DRAWS, EXACT_DRAWS = 1e-3, 10_000, 40_000
+LEVEL = 1e-5  # of all the tests on one run's draws, so that right runs fail a whole calibration once in 250
 HANDICAPS = ("small budget", "affine only", "wrong scale")
+VERDICTS = ("right", "flagged", "far mode missed", "silently wrong")
+# Runs of one cell share their compiled programs. A plain kind has a cell in each dimension, and a hard one has two.
+CELLS = [(kind, dim) for kind in known_laws.KINDS for dim in known_laws.DIMENSIONS]
+CELLS += [(kind, dim) for kind in hard_laws.KINDS for dim in (3, 20)]
+
+
+def p_value(x: np.ndarray, exact: np.ndarray, rng: np.random.Generator) -> float:
+    """Of the laws of some coordinates, projections and the radius, their tails, and dependence between neighbours."""
+    centre, spread = np.median(exact, axis=0), stats.iqr(exact, axis=0)
+    columns, directions = rng.permutation(x.shape[1])[:6], rng.normal(size=(x.shape[1], 4))
+
+    def views(points: np.ndarray) -> np.ndarray:
+        white = (points - centre) / spread
+        # Rounded, since mass within a float's spacing of a bound is a fault only if the report does not count it.
+        return np.round(np.c_[white[:, :2], white[:, columns], white @ directions, np.linalg.norm(white, axis=1)].T, 4)
+
+    found = []
+    for ours, theirs in zip(views(x), views(exact), strict=True):
+        found += [stats.ks_2samp(ours, theirs, method="asymp").pvalue, stats.spearmanr(ours[1:], ours[:-1]).pvalue]
+        for side in (-1, 1):
+            edge = np.quantile(side * np.r_[ours, theirs], 0.997)
+            hits = [int((side * sample > edge).sum()) for sample in (ours, theirs)]
+            found += (
+                [stats.binomtest(hits[0], sum(hits), len(ours) / (len(ours) + len(theirs))).pvalue] if sum(hits) else []
+            )
+    return float(min(1, min(found) * len(found)))
 
 
 def kept_share(fitted: Fitted, x: np.ndarray) -> np.ndarray:
     """min(density, envelope) / density at each point, summed over the modes' shares of it."""
-    frame = fitted.base.frame
-    if isinstance(frame, Box):
-        x = box_coordinates(np.asarray(frame.lower), np.asarray(frame.upper), x)
-    elif isinstance(frame, Affine):
-        x = frame.whiten(x)
     kept = np.zeros(len(x))
-    with running(None, None, False, True) as run:
+    with running(None, None, False, fitted.x64) as run:
+        u = in_base(run, fitted.base, x)
         for family in fitted.families:
             envelope, piece = family.envelope, family.envelope.piece
-            transport = piece.transport
-            z = transport.whiten(x) if isinstance(transport, Affine) else transport.outer.whiten(x)
-            if not isinstance(transport, Affine):
-                z = np.asarray(jax.jit(type(transport.inner).inverse_rows)(transport.inner, z))
+            z = piece.transport.pull_back(u)[0]
             shell, log_ratio = envelope.geometry.locate(z, Latent(run, piece).values(z))
-            share = (
-                np.exp(jax.jit(jax.vmap(type(piece.share).log_share, (None, 0)))(piece.share, x))
-                if piece.share
-                else 1.0
-            )
+            share = np.exp(piece.share.log_shares(u)) if piece.share else 1.0
             kept += np.nan_to_num(share * np.exp(np.minimum(envelope.bounds[shell] - log_ratio, 0)))
     return kept
 
 
-def run_one(job: tuple[int, int]) -> dict[str, Any]:
-    seed, number = job
-    rng = np.random.default_rng(job)
-    kind, dim = KINDS[number % len(KINDS)], DIMENSIONS[number // len(KINDS) % len(DIMENSIONS)]
-    law, offset = kind(rng, dim), rng.normal(0, 50)
-    x, component = law.exact(EXACT_DRAWS)
-    handicap = HANDICAPS[rng.integers(3)] if rng.random() < 1 / 7 else None
-    spread = np.subtract(*np.quantile(x, [0.84, 0.16], axis=0)) / 2
-    options = {
+def handicapped(handicap: str | None, x: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
+    if handicap == "wrong scale":
+        scales = stats.iqr(x, axis=0) / 1.35 * np.exp(rng.normal(0, 0.4, x.shape[1]))
+        return {"transport": jaxiid.Affine(x[1], scales), "max_evaluations": 4e6}
+    return {
         "small budget": {"max_evaluations": int(10 ** rng.uniform(4.5, 5.7))},
         "affine only": {"transport": "affine", "max_evaluations": 1e7},
-        "wrong scale": {
-            "transport": jaxiid.Affine(x[1], spread * np.exp(rng.normal(0, 0.4, dim))),
-            "max_evaluations": 4e6,
-        },
     }.get(handicap, {})
-    row = {"seed": seed, "number": number, "kind": kind.__name__, "dim": dim, "handicap": handicap, "reliable": False}
-    used, draw_once, start = [], drawing._draw_once, time.perf_counter()
 
-    def recorded(*arguments: Any) -> Any:  # the envelope behind the draws may have been mended since the fit
-        used.append(draw_once(*arguments))
-        return used[-1]
 
-    drawing._draw_once = recorded
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", jaxiid.ReliabilityWarning)
-            args = (np.array(offset), *law.args)
-            report = jaxiid.sample(
-                lambda x, c, *a: c + law.logdensity(x, *a), x[0], seed=number, args=args, **options
-            ).report
-    except jaxiid.SamplingError as error:
-        return row | {"problem": str(error), "seconds": time.perf_counter() - start}
-    finally:
-        drawing._draw_once = draw_once
-    kept = kept_share(used[-1][1], x)
-    return row | {
-        "reliable": report.reliable,
-        "problem": " ".join(report.problems),
-        "tv_error": report.tv_error,
-        "true_tv": float(abs(kept / kept.mean() - 1).mean() / 2),
-        "missed_mode": bool(component.any() and min(kept[component == c].mean() for c in np.unique(component)) < 0.01),
-        "evidence_miss": report.log_evidence - offset,
-        "evidence_se": report.log_evidence_se,
-        "cost": report.evaluations_per_draw,
-        "transport": report.transport,
-        "seconds": time.perf_counter() - start,
-    }
+def run_one(seed: int, number: int) -> dict[str, Any]:
+    rng, (turn, cell) = np.random.default_rng((seed, number)), divmod(number, len(CELLS))
+    (kind, dim), x64, method = CELLS[cell], turn % 2 == 0, ("rejection", "minorization")[(turn // 2 + cell) % 4 == 0]
+    handicap = HANDICAPS[rng.integers(3)] if rng.random() < 1 / 7 and kind in known_laws.KINDS else None
+    row = {"seed": seed, "number": number, "kind": kind.__name__, "dim": dim, "x64": x64, "method": method}
+    row |= {"handicap": handicap, "reliable": False}
+    start = time.perf_counter()
+    with jax.enable_x64(x64), warnings.catch_warnings(action="ignore"):
+        law = kind(rng, dim)
+        x, component = law.exact(EXACT_DRAWS)
+        options = {"init": x[0] if callable(law.logdensity) else None, "seed": number, "method": method}
+        options |= law.options | handicapped(handicap, x, rng)
+        try:
+            sampler = jaxiid.fit(law.logdensity, args=law.args, **options)
+            result = sampler.draw(DRAWS, number)
+            other = jaxiid.sample(law.logdensity, args=law.less, **options).draws if law.less else 0.0
+        except jaxiid.SamplingError as error:
+            return row | {"problem": str(error), "seconds": time.perf_counter() - start}
+    report, fitted, draws = result.report, sampler._fitted, np.asarray(jax.tree.leaves(result.draws)[0], float) - other
+    row |= {"reliable": report.reliable, "problem": " ".join(report.problems), "seconds": time.perf_counter() - start}
+    row |= {"tv_error": report.tv_error, "cost": report.evaluations_per_draw, "transport": report.transport}
+    row |= {"evidence_miss": report.log_evidence, "evidence_se": report.log_evidence_se, "p": p_value(draws, x, rng)}
+    repaired = report.stages["checks"] != sampler.report.stages["checks"]
+    if report.reliable and not (repaired or fitted.structure or law.less or fitted.model.layout.constrained):
+        kept = kept_share(fitted, x)
+        row["true_tv"] = float(abs(kept / kept.mean() - 1).mean() / 2)
+        row["missed_mode"] = bool(min(kept[component == c].mean() for c in np.unique(component)) < 0.01)
+    return row
 
 
 def verdict(row: dict[str, Any]) -> str:
     if not row["reliable"]:
         return "flagged"
-    if row["missed_mode"]:
+    if row.get("missed_mode"):
         return "far mode missed"
-    return "right" if row["true_tv"] <= 3 * TOLERANCE else "silently wrong"
+    evidence = abs(row["evidence_miss"]) <= 5 * row["evidence_se"] + TOLERANCE
+    return "right" if row["p"] > LEVEL and evidence and row.get("true_tv", 0) <= 3 * TOLERANCE else "silently wrong"
 
 
 def summarise(rows: list[dict[str, Any]]) -> str:
-    verdicts = ("right", "flagged", "far mode missed", "silently wrong")
-    lines = ["| runs | count | " + " | ".join(verdicts) + " |", "| --- " * 6 + "|"]
-    fair = [row for row in rows if not row["handicap"]]
-    groups = {kind.__name__.replace("_", " "): [row for row in fair if row["kind"] == kind.__name__] for kind in KINDS}
-    groups |= {"**all with defaults**": fair} | {
-        name: [row for row in rows if row["handicap"] == name] for name in HANDICAPS
-    }
+    lines = ["| runs | count | " + " | ".join(VERDICTS) + " |", "| --- " * 6 + "|"]
+    fair, kinds = [row for row in rows if not row["handicap"]], dict.fromkeys(kind.__name__ for kind, _ in CELLS)
+    groups = {kind.replace("_", " "): [row for row in fair if row["kind"] == kind] for kind in kinds}
+    groups["**all with defaults**"] = fair
+    groups["of those, in float32"] = [row for row in fair if not row["x64"]]
+    groups["of those, by minorization"] = [row for row in fair if row["method"] == "minorization"]
+    groups |= {name: [row for row in rows if row["handicap"] == name] for name in HANDICAPS}
     for name, group in groups.items():
         counts = Counter(map(verdict, group))
-        lines.append(f"| {name} | {len(group)} | " + " | ".join(str(counts[v]) for v in verdicts) + " |")
-    if trusted := [row for row in rows if verdict(row) in ("right", "silently wrong")]:
-        covered = sum(row["true_tv"] <= row["tv_error"] for row in trusted)
+        lines.append(f"| {name} | {len(group)} | " + " | ".join(str(counts[v]) for v in VERDICTS) + " |")
+    trusted = [row for row in rows if verdict(row) in ("right", "silently wrong")]
+    if measured := [row for row in trusted if "true_tv" in row]:
+        covered = sum(row["true_tv"] <= row["tv_error"] for row in measured)
         within = [sum(abs(row["evidence_miss"]) <= k * row["evidence_se"] for row in trusted) for k in (2, 3)]
         lines += [
-            f"\nOf {len(trusted)} runs called reliable, missed modes aside:",
-            f"- tv_error covers the true error in {covered}",
-            f"- the largest true error is {max(row['true_tv'] for row in trusted):.1e}",
-            f"- the log evidence is within 2 standard errors in {within[0]}, and within 3 in {within[1]}",
+            f"\nOf the {len(trusted)} runs called reliable, missed modes aside:\n",
+            f"- The log evidence is within 2 standard errors in {within[0]}, and within 3 in {within[1]}.",
+            f"- The true error can be computed in {len(measured)}. `tv_error` covers it in {covered}, and the largest "
+            f"is {max(row['true_tv'] for row in measured):.2g}.",
         ]
     return "\n".join(lines)
 
@@ -143,48 +150,35 @@ def summarise(rows: list[dict[str, Any]]) -> str:
 def start_worker(cores: Any) -> None:
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {cores.get()})
-    jax.config.update("jax_enable_x64", True)
+
+
+def run_cell(jobs: list[tuple[int, int]]) -> list[dict[str, Any]]:
+    return [run_one(*job) for job in jobs]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--targets", type=int, default=210)
+    parser.add_argument("--targets", type=int, default=400)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--output", type=Path)
     given = parser.parse_args()
     lines = given.output.read_text().splitlines() if given.output and given.output.exists() else []
     rows = [row for row in map(json.loads, lines) if row["seed"] == given.seed and row["number"] < given.targets]
-    # Targets of one dimension and kind go together, so that they share compiled programs.
-    cycle = len(KINDS) * len(DIMENSIONS)
-    todo = sorted(set(range(given.targets)) - {row["number"] for row in rows}, key=lambda number: number % cycle)
+    todo = sorted(set(range(given.targets)) - {row["number"] for row in rows})
+    cells = [[(given.seed, n) for n in todo if n % len(CELLS) == cell] for cell in reversed(range(len(CELLS)))]
     context = multiprocessing.get_context("spawn")
     cores, allowed = context.Queue(), os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(2)
     for core in allowed:
         cores.put(core)
     with context.Pool(len(allowed), start_worker, (cores,)) as pool:
-        for batch in pool.imap_unordered(
-            run_some, [[(given.seed, n) for n in todo if n % cycle == c] for c in range(cycle)]
-        ):
-            for row in batch:
-                rows.append(row)
-                figures = (
-                    f"{name} {row[name]:.1e}"
-                    for name in ("true_tv", "tv_error", "evidence_miss", "evidence_se")
-                    if name in row
-                )
-                print(
-                    f"{row['number']:4} {row['kind']:12}{row['dim']:3} {row['handicap'] or '':13}{verdict(row):16}",
-                    *figures,
-                    flush=True,
-                )
-                if given.output:
-                    with given.output.open("a") as file:
-                        file.write(json.dumps(row) + "\n")
+        for row in (row for batch in pool.imap_unordered(run_cell, cells) for row in batch):
+            rows.append(row)
+            label = f"{row['number']:4} {row['kind']:16}{row['dim']:3} {row['handicap'] or '':13}"
+            print(f"{label}{verdict(row):16}{row['seconds']:5.0f} s  {row['problem'][:150]}", flush=True)
+            if given.output:
+                with given.output.open("a") as file:
+                    file.write(json.dumps(row) + "\n")
     print("\n" + summarise(rows))
-
-
-def run_some(jobs: list[tuple[int, int]]) -> list[dict[str, Any]]:
-    return list(map(run_one, jobs))
 
 
 if __name__ == "__main__":

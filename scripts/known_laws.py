@@ -1,7 +1,7 @@
 """Random targets whose draws and normalising constant are known exactly, for calibrate.py."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -17,9 +17,11 @@ DIMENSIONS = (1, 2, 3, 5, 10, 20, 50)
 class Law:
     """`logdensity(x, *args)` is normalised. `exact(n)` gives draws, and the component that made each."""
 
-    logdensity: Callable[..., jax.Array]
+    logdensity: Any
     args: tuple[Any, ...]
     exact: Callable[[int], tuple[np.ndarray, np.ndarray]]
+    options: dict[str, Any] = field(default_factory=dict)
+    less: tuple[Any, ...] = ()  # the args of a second fit, whose draws are subtracted from the first's
 
 
 def _linear(rng: np.random.Generator, dim: int, correlated: bool) -> tuple[np.ndarray, np.ndarray]:

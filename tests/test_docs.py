@@ -23,10 +23,10 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     for block in blocks(page):
-        for module, remedy in (("pymc", "pip install pymc"), ("mpi4py", "bash scripts/install_mpi.sh")):
+        for module, remedy in (("mpi4py", "bash scripts/install_mpi.sh"),):
             if re.search(rf"^(import|from) {module}", block, re.MULTILINE) and not importlib.util.find_spec(module):
                 pytest.skip(f"the rest of the page needs {module}: {remedy}")
-        with jax.enable_x64("pymc" in block):  # a reader has JAX's default, which importing PyMC changes
+        with jax.enable_x64(False):  # a reader has JAX's default
             exec(compile(block, page.name, "exec"), names)
     assert "jaxiid" in names
 

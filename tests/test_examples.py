@@ -1,4 +1,7 @@
+import itertools
+
 import challenger
+import change_points
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -24,6 +27,16 @@ def test_salmonella_has_the_correlations_of_quadrature():
     result = jaxiid.sample(salmonella.logdensity, salmonella.INIT, 200_000)
     correlations = np.corrcoef(list(result.draws.values()))[np.triu_indices(3, 1)]
     assert correlations == pytest.approx([-0.967, 0.751, -0.859], abs=0.005)
+
+
+def test_the_change_points_density_sums_over_the_days_and_finds_the_one_change():
+    rates, counts = np.array([1.0, 2.0, 1.5]), change_points.COUNTS[:7]
+    stretches = (np.searchsorted(days, np.arange(7), "right") for days in itertools.combinations(range(1, 7), 2))
+    likelihood = np.mean([stats.poisson(np.exp(rates[stretch])).pmf(counts).prod() for stretch in stretches])
+    assert change_points.logdensity(rates, counts) == pytest.approx(
+        np.log(likelihood) + stats.norm(1.5, 0.5).logpdf(rates).sum()
+    )
+    assert change_points.choose(1).probabilities["1 changes"] > 0.99
 
 
 def test_rongelap_with_flat_priors_is_improper():

@@ -1,6 +1,7 @@
 """What a first call compiles, how high it climbs, and whether its programs suit a GPU."""
 
 import os
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -81,4 +82,5 @@ def test_the_programs_lower_for_cuda_with_no_host_callback(kind):
     ):
         leaves, treedef = jax.tree.flatten(arguments)
         flat = jax.jit(lambda *leaves, f=program, t=treedef: jax.tree.leaves(f(*t.unflatten(leaves))))
-        assert "callback" not in jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
+        module = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
+        assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|outfeed)", module)

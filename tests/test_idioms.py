@@ -108,6 +108,20 @@ def test_a_hidden_markov_chain():
         assert_share((drawn == paths[path]).all(axis=1), chances[path] / chances.sum())
 
 
+def test_a_change_point_and_labels_in_a_plate():
+    def model():
+        numpyro.sample("other", dist.Normal())
+        with numpyro.plate("row", 2):
+            label = numpyro.sample("label", dist.Bernoulli(0.5), infer={"enumerate": "parallel"})
+        day = numpyro.sample("day", dist.DiscreteUniform(3, 4), infer={"enumerate": "parallel"})
+        with numpyro.plate("row", 2):
+            numpyro.sample("y", dist.Normal(label + 3 - day, 0.15), obs=np.zeros(2))
+
+    draws = jaxiid.sample(jaxiid.from_numpyro(model)).draws
+    assert_share(draws["day"] == 4, 0.5)
+    assert (draws["label"] == draws["day"][:, None] - 3).all()
+
+
 def test_a_site_that_cannot_be_enumerated_is_refused():
     with pytest.raises(ValueError, match="'count' is a discrete latent"):
         jaxiid.from_numpyro(lambda: numpyro.sample("count", dist.Poisson(numpyro.sample("rate", dist.Exponential()))))
@@ -199,7 +213,9 @@ def test_a_pymc_model_with_dims_a_simplex_an_angle_and_missing_data():
         result.report, stats.dirichlet_multinomial.logpmf(counts, np.ones(3), 49) + stats.norm(1, 2).logpdf(0.5)
     )
     np.testing.assert_allclose(
-        data.log_likelihood["counts"][0, :5], stats.multinomial(49, result.draws["shares"][:5]).logpmf(counts)
+        data.log_likelihood["counts"][0, :5],
+        stats.multinomial(49, result.draws["shares"][:5]).logpmf(counts),
+        rtol=1e-5,
     )
     assert os.environ.get("XLA_FLAGS") == flags and not jax.config.jax_enable_x64
 

@@ -110,6 +110,7 @@ def test_a_dense_model_past_its_limit_is_refused():
 def test_newtons_method_from_a_poor_start(monkeypatch):
     solved = hierarchy.Solved
     monkeypatch.setattr(conditional, "ROUNDS", conditional.ROUNDS[-1:])
+    monkeypatch.setattr(hierarchy, "EXACT", 0.0)
     monkeypatch.setattr(hierarchy, "regression_matrix", lambda smooth, _: np.ones(smooth.shape[::-1]) / 50)
     sampler = jaxiid.fit(centred, np.zeros(62), args=(SEEN,), tolerance=0.01)
     assert isinstance(sampler._fitted.families[0].envelope.piece.transport.source, solved)

@@ -1,5 +1,6 @@
 """Faults that the tests of an envelope cannot see."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -67,7 +68,7 @@ def _failing_nearby(run: Runner, rng: Rng, family: Family, decoder: Decoder, tol
     u = Latent(run, piece).free_points(z + NEARBY * rng.standard_normal(z.shape) / max(1, piece.base.dim / 16) ** 0.5)
     if piece.base.frame is not None:  # a wall that the pilot found may be where the solver fails
         u[::2] = (x + NEARBY * (x - rng.permutation(x)))[::2]
-    value = Latent.plain(run, Base.of(piece.base.density, None, run.devices[0].platform)).evaluate(u).value
+    value = Latent.plain(run, replace(piece.base, frame=None)).evaluate(u).value
     if (value == np.inf).mean() > NEARBY * tolerance:
         return INFINITE
     if raises and np.isnan(value).mean() > NEARBY * tolerance:
@@ -121,7 +122,7 @@ def _not_a_bijection(run: Runner, rng: Rng, family: Family) -> str | None:
     latent = Latent(run, family.envelope.piece)
     u, (_, x, value) = latent.base_points(family.typical), latent.evaluate(family.typical)
     moved = x + spread_of(x) * rng.standard_normal(x.shape) / base.dim**0.5
-    plausible = Latent.plain(run, Base.of(base.density, None, run.devices[0].platform)).values(moved) > value - 2
+    plausible = Latent.plain(run, replace(base, frame=None)).values(moved) > value - 2
     reached, signs = jax.device_get(compiled(_round_trip, base.graph)(base.frame, u, moved))
     missed = ~(abs(reached - moved) < 0.01 * spread_of(x)).all(axis=1) & plausible
     if missed.sum() < 3 and not (signs.min() < 0 < signs.max()):

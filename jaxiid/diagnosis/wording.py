@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from jaxiid.execution.node import Host
+from jaxiid.execution.node import Array, Host
 
 TURN_ON_FLOAT64 = 'call jax.config.update("jax_enable_x64", True) at the start of your program'
 
 
-def listed(names: list[str], which: Host, most: int = 8) -> str:
+def listed(names: list[str], which: Array, most: int = 8) -> str:
     """Entries by name, with many of one array as a count."""
     arrays: dict[str, list[str]] = {}
     for n in which:

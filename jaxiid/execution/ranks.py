@@ -62,7 +62,7 @@ class Ranks:
         self._failed = False
         if comm.Get_attr(_channel_key(MPI)) is None:
             comm.Set_attr(_channel_key(MPI), _Channel(mpi4jax, comm))
-        self._channel: _Channel = comm.Get_attr(_channel_key(MPI))
+        self._channel: Any = comm.Get_attr(_channel_key(MPI))
 
     def exchange(self, message: Any) -> list[Any]:
         """Every rank's message, in rank order. Raises if one of them reports a failure."""

@@ -19,7 +19,10 @@ from jaxiid.transport.affine import Affine
 MAX_TESTS = 4  # each raise covers all that the last test saw, so more failures mean a tail without end
 SEARCHED_TESTS = 2  # later failures lie where the earlier ones did
 FLAT_COST = 1.15  # a learned map that fits this well has no bump to search from
-RAISED_COST, RAISED_WORK = 30.0, 3e6  # a failed envelope is raised up to this many proposals, or this work, a draw
+RAISED_COST, RAISED_WORK = (
+    30.0,
+    3e6,
+)  # a failed envelope is raised up to this many proposals, or this work, or threefold
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +45,7 @@ class Examiner:
 
     def test(self, attempt: Attempt, cost_limit: float) -> Attempt | NewModes:
         """Test the envelope, and while it fails, raise it and test it afresh. Not past the limit on its cost."""
-        raised_limit = min(cost_limit, max(RAISED_COST, RAISED_WORK / attempt.envelope.piece.work))
+        raised_limit = min(cost_limit, max(RAISED_COST, 3 * attempt.cost, RAISED_WORK / attempt.envelope.piece.work))
         for tests in range(MAX_TESTS):
             envelope, family, findings = attempt.envelope, attempt.family, attempt.findings
             if attempt.passes(self.tolerance):

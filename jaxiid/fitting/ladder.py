@@ -18,10 +18,12 @@ from jaxiid.pilot.warmup import Visits
 from jaxiid.pilot.widened import Widened
 from jaxiid.shells.attempt import Attempt
 from jaxiid.shells.blocks import PROPOSAL_WORK
+from jaxiid.shells.bounds import pooled_bounds
 from jaxiid.shells.checks import checked_draws
 from jaxiid.transport.base import Transport
 
 HOPELESS_COST = 1e5  # proposals for each draw; past this, not even the test could be paid for
+THIN_SHELLS = 100  # dimensions, past which the shells that hold the mass are so thin that they are all alike
 MAX_LIFT = 1.0  # in logs; widened points are too few to justify more
 
 
@@ -114,6 +116,8 @@ def _lifted(footing: Footing, attempt: Attempt, probes: Widened | None) -> Attem
     if probes is None:
         return attempt
     envelope = attempt.envelope
+    if envelope.geometry.dim > THIN_SHELLS:
+        envelope = replace(envelope, bounds=pooled_bounds(envelope.geometry, envelope.bounds, envelope.log_masses))
     shell, log_ratio = envelope.geometry.locate(probes.points, probes.values)
     goal = footing.examiner.tolerance / envelope.piece.effort.flow_margin
     lift = np.clip(probes.lift(log_ratio - envelope.bounds[shell], goal), 0, MAX_LIFT)

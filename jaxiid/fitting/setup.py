@@ -1,5 +1,6 @@
 """pilot -> transport -> shells, for every mode. One loop goes round until nothing new turns up."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -97,6 +98,7 @@ def _enclose_every_mode(state: State) -> Outcome:
             "interchangeable labels or signs, break the symmetry, as jaxiid.constraints.ordered does. If they "
             "lie along a ridge, some parameters are not identified: give them proper priors, or remove one."
         )
+    outcomes: Iterator[Attempt | Outcome]
     if state.families:
         resumed = zip(state.examiners, map(Attempt.resuming, state.families), strict=True)
         outcomes = (examiner.test(attempt, HOPELESS_COST) for examiner, attempt in resumed)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Jaxpr, Literal, Var
 
 _DERIVATIVE_RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
 
@@ -35,8 +35,8 @@ def _rule_fingerprint(eqn: Any) -> Hashable:
     """A derivative rule is a new object at every trace, and may close over data. So trace what it computes."""
     fixed = eqn.params.get("num_consts", 0)
     varied = [n for n, v in enumerate(eqn.invars) if n >= fixed and jnp.issubdtype(v.aval.dtype, jnp.inexact)]
-    alone = jax.extend.core.Jaxpr([], [], [], [], debug_info=eqn.params["call_jaxpr"].jaxpr.debug_info)
-    variables = [jax.extend.core.Var(v.aval) for v in eqn.invars]
+    alone = Jaxpr([], [], [], [], debug_info=eqn.params["call_jaxpr"].jaxpr.debug_info)
+    variables = [Var(v.aval) for v in eqn.invars]
     alone = alone.replace(invars=variables, outvars=eqn.outvars, eqns=[eqn.replace(invars=variables)])
 
     def pulled(*inputs: Any) -> Any:

@@ -34,8 +34,8 @@ def unflatten_like(shapes: PyTree, rows: Any) -> PyTree:
     parts = (
         rows[..., end - a.size : end].reshape(rows.shape[:-1] + a.shape) for a, end in zip(leaves, ends, strict=True)
     )
-    return treedef.unflatten(
-        p if a.dtype.kind == "f" else p.astype(a.dtype) for p, a in zip(parts, leaves, strict=True)
+    return jax.tree.unflatten(
+        treedef, (p if a.dtype.kind == "f" else p.astype(a.dtype) for p, a in zip(parts, leaves, strict=True))
     )
 
 

@@ -16,6 +16,7 @@ from jaxiid.execution.settings import numerical_settings
 from jaxiid.models import numpyro_supports as supports
 from jaxiid.models.angles import on_one_period, wrapped
 from jaxiid.models.guards import guarded
+from jaxiid.models.numpyro_discrete import Discrete, draw_discrete, tilt
 from jaxiid.models.numpyro_sites import (
     UNOBSERVED,
     Site,
@@ -150,13 +151,22 @@ class _Adapter:
 
     def survey(self) -> None:
         """Read the shapes off a whole trace, as NumPyro's initialisation does: there a `scan` has stacked its sites."""
-        sites, latent = self.sites, {}
+        sites = self.sites
+        latent: Values = {}
 
         def checked(site: Site) -> Any:
             refuse_unfaithful(site)
-            latent[site["name"]] = (
-                len(site["fn"].enumerate_support(expand=False)) if site["fn"].support.is_discrete else 0
-            )
+            fn, latent[site["name"]] = site["fn"], None
+            if fn.support.is_discrete:
+                lowest, count = (
+                    int(np.min(getattr(fn.support, "lower_bound", 0))),
+                    len(fn.enumerate_support(expand=False)),
+                )
+                latent[site["name"]] = {
+                    "lowest": lowest,
+                    "count": count,
+                    "scanned": "_scan_current_index" in site["infer"],
+                }
             return self._at_origin(site)
 
         def masks() -> Values:
@@ -166,7 +176,9 @@ class _Adapter:
                     sites.dims[name] = dims_of(site, trace)
                     sites.nesting = max([sites.nesting, *(-frame.dim for frame in site.get("cond_indep_stack", ()))])
                 if latent.get(name):
-                    sites.discrete[name] = latent[name]
+                    sites.discrete[name] = Discrete(
+                        shape=jnp.shape(site["value"]), plates=len(site["cond_indep_stack"]), **latent[name]
+                    )
                 elif name in latent:
                     sites.shapes[name] = self._bijection(site).inverse_shape(jnp.shape(site["value"]))
                     unwrapped = name.endswith("_unwrapped") and name.removesuffix("_unwrapped") + "_factor" in trace
@@ -207,23 +219,24 @@ class _Adapter:
 
     # What `Packaged` asks for
 
-    def _whole_logdensity(self, whole: Values) -> Any:
-        model = self._substituted(self._seeded(bool(self.sites.discrete)), functools.partial(self._place, whole, False))
+    def _whole_logdensity(self, whole: Values, tilts: Values | None = None) -> Any:
+        def tilted(site: Site) -> None:
+            if tilts and site["name"] in tilts:
+                tilt(self.numpyro.distributions, site, self.sites.discrete[site["name"]], tilts[site["name"]])
+
+        inner = replace(self, model=self._substituted(self.model, tilted))._seeded(bool(self.sites.discrete))
+        model = self._substituted(inner, functools.partial(self._place, whole, False))
         return (self._funsor if self.sites.discrete else self.numpyro.infer.util).log_density(model, (), {}, {})[0]
 
     def logdensity(self, free: Values) -> Any:
         # Enumeration also sums over the entries that an obs_mask leaves out, and counts 1 for each value.
         masks, sizes = self.sites.missing, self.sites.discrete
-        spare = sum((~masks[name]).sum() * np.log(sizes[name]) for name in sorted(masks.keys() & sizes.keys()))
+        spare = sum((~masks[name]).sum() * np.log(sizes[name].count) for name in sorted(masks.keys() & sizes.keys()))
         return self._whole_logdensity(self._unpacked(free)) - float(spare)
 
     def constrain(self, free: Values, key: Any) -> Natural:
-        whole, drawn = self._unpacked(free), {}
-        if self.sites.discrete:
-            given = self._substituted(self._seeded(), functools.partial(self._place, whole, False))
-            posterior = self._funsor.infer_discrete(self._funsor.config_enumerate(given), temperature=1, rng_key=key)
-            trace = self.numpyro.handlers.trace(posterior).get_trace()
-            drawn = {name: trace[name]["value"] for name in self.sites.discrete}
+        whole = self._unpacked(free)
+        drawn = draw_discrete(functools.partial(self._whole_logdensity, whole), self.sites.discrete, key)
         sites = self._trace(
             lambda site: drawn[site["name"]] if site["name"] in drawn else self._place(whole, True, site)
         )

@@ -15,7 +15,7 @@ UNOBSERVED = "_unobserved"  # NumPyro's ending for the latent half of a site wit
 @dataclass
 class Sites:
     shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)  # unconstrained, of the continuous latent ones
-    discrete: dict[str, int] = field(default_factory=dict)  # how many values each can take
+    discrete: Values = field(default_factory=dict)  # a `Discrete` for each
     angles: list[str] = field(default_factory=list)
     missing: Values = field(default_factory=dict)  # for a site with an obs_mask: which entries are parameters
     dims: dict[str, list[str | None]] = field(default_factory=dict)

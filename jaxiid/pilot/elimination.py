@@ -112,7 +112,7 @@ def partition(pattern: sparse.csr_array, hubs: Host, steps: Host) -> tuple[Parti
     degrees = np.diff(graph.indptr)
     moved, shown = np.where(degrees[rows] >= degrees[columns], [rows, columns], [columns, rows])
     conflicts = sparse.csr_array((np.ones(len(rows), bool), (moved, shown)), (size, size)) @ graph
-    colours = greedy_colours((conflicts + conflicts.T).tocsr(), np.argsort(-degrees, kind="stable"))
+    colours = greedy_colours((conflicts + conflicts.T).tocsr(), np.lexsort((rest, -degrees)))
     indices = (a.astype(np.int32) for a in (hubs, rest, np.argsort(np.r_[hubs, rest]), colours, moved))
     named = dict(zip(("hubs", "rest", "places", "colours", "moved"), indices, strict=True))
     reads, elimination = (colours[moved] * size + shown).astype(np.int32), _elimination(levels, rows, columns)

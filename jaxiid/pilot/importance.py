@@ -51,7 +51,7 @@ class Pool:
 
     def forget(self) -> None:
         """For when the target changes."""
-        self._points = np.zeros((0, len(self._map.order))), np.zeros(0), np.zeros(0)
+        self._points: tuple[Host, ...] = np.zeros((0, len(self._map.order))), np.zeros(0), np.zeros(0)
 
     @property
     def transport(self) -> Triangular:

@@ -89,7 +89,7 @@ class Solver:
         self._fixed = jax.device_put((base, partition, signs))
         self._lanes = power_of_two(min(2e6 / newton_work(base, partition), 2**19 / partition.reads.size), 1, 16)
         self.effort = marginal_effort(newton_work(base, partition))
-        self._known = structure.loc[None, partition.hubs], structure.loc[None, partition.rest]
+        self._known: tuple[Host, list[Host]] = structure.loc[None, partition.hubs], [structure.loc[partition.rest]]
 
     def solve(self, hubs: Host, scored: bool = False, starts: Host | None = None, keep: bool = True) -> Solutions:
         """Unless `keep`, only the values, scores and digits come back."""

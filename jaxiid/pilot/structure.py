@@ -31,6 +31,7 @@ HUB = 0.06
 SHARED_HUB = 0.003  # for a parameter that touches most others, and so would spoil their quantile maps
 SCALE = 1.0  # a group-level scale has an influence of 2, however few it touches
 ODD, MOST_ODD = 0.25, 6  # a few parameters as far from normal as this are hubs too, as scales of few groups are
+SKEWED_BLOCKS = 5.0  # in all: with so much skew in the rest, every shared parameter is a hub
 SKEWED = 0.02  # in all, along the axes of the rest: above this they get quantile maps
 
 
@@ -109,7 +110,7 @@ def _influences(latent: Latent, point: Host, scales: Host, rng: Rng, free: Host)
     one, other = STEP * scales * moving * rng.choice([-1.0, 1.0], (2, PROBES, latent.dim))
     values, slopes = latent.scores(np.r_[point + one + other, point + one, point + other, point[None]])
     both, first, second = slopes[:-1].reshape(3, PROBES, -1)
-    usable = np.isfinite(values[:-1].reshape(3, -1)).all(axis=0)[:, None]
+    usable = np.isfinite(values[:-1].reshape(3, -1, 1).sum(axis=0))
     squares = np.minimum(((both - first - second + slopes[-1]) * scales / STEP**2) ** 2, 1e4) * usable * free
 
     def mean(which: Host) -> Host:
@@ -127,10 +128,13 @@ def _shared(pattern: sparse.csr_array, free: Host) -> Host:
 def _next_hubs(pattern: sparse.csr_array, free: Host, influence: Host, total: Host) -> Host:
     """The most influential, with a preference for those that touch many others, since fewer of them will do."""
     shared, degrees = _shared(pattern, free), pattern @ free.astype(int)
-    # In a funnel's neck, a shared mean's curvature is a small difference of large numbers, which float32 loses.
-    least = np.where(shared & (shared.sum() <= 8), SHARED_HUB if precision() == np.float64 else -1.0, HUB)
-    if influence.max() > SCALE:
-        return np.flatnonzero(influence > max(SCALE, 0.6 * influence.max()))
+    # In a funnel's neck, a shared mean's curvature is a small difference of large numbers, which float32 loses. And
+    # quantile maps fit best on axes that touch nothing.
+    always = precision() == np.float32 or (total - influence)[~shared].sum() > SKEWED_BLOCKS > influence[~shared].sum()
+    least = np.where(shared & (shared.sum() <= 8), -1.0 if always else SHARED_HUB, HUB)
+    # A scale and its effects move one another's curvature, but only the scale is far from normal itself.
+    if (steepest := total * (influence > HUB)).max() > SCALE:
+        return steepest.argmax(keepdims=True)
     scores = degrees * (influence + 1e-9) * (free & (influence > least))
     if not scores.any() and (free & (total > ODD / 2)).sum() <= MOST_ODD:
         scores = total * (free & (total > ODD) & (degrees > 2))

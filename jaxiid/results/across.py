@@ -112,5 +112,10 @@ def join(
         stages=dict(costs),
         nan_count=sum(report.nan_count for report in reports),
     )
-    by_name = (dict(zip(names, column.tolist(), strict=True)) for column in (prior, chances, standard_errors))
-    return JointResult(np.array(names)[models], results, *by_name, report=report)  # type: ignore[misc]
+
+    def by_name(column: Host) -> dict[str, float]:
+        return dict(zip(names, column.tolist(), strict=True))
+
+    return JointResult(
+        np.array(names)[models], results, by_name(prior), by_name(chances), by_name(standard_errors), report
+    )

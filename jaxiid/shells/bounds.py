@@ -79,6 +79,13 @@ def first_bounds(geometry: Geometry, survey: Survey, maxima: Host, visits: tuple
     return np.maximum(bounds, log_total + np.log(min(LEAST_SHARE, 0.02 / count)) - volumes)
 
 
+def pooled_bounds(geometry: Geometry, bounds: Host, log_masses: Host) -> Host:
+    """One height above the mean for all the shells of the bulk, at the same cost. Each alone has too few points."""
+    bulk, means = log_masses > logsumexp(log_masses) + np.log(1e-3), log_masses - geometry.log_volumes
+    height = logsumexp((bounds + geometry.log_volumes)[bulk]) - logsumexp(log_masses[bulk])
+    return np.where(bulk, means + height, np.maximum(bounds, means + height))
+
+
 def raised_bounds(geometry: Geometry, bounds: Host, log_mass: float, seen: HighRatios, tolerance: float) -> Host:
     """After a failed test: cover what it saw, with a margin for what it did not."""
     floor = np.tile(bounds, (len(CHANCES), 1))

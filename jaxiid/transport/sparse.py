@@ -93,7 +93,9 @@ class Elimination(Node):
         if not self.root:
             return head
         pairs = factor.root, x[self.sparse :].T
-        return jnp.concatenate([head, jax.lax.map(lambda p: solve_triangular(*p, trans=trans, lower=True), pairs).T])
+        return jnp.concatenate(
+            [head, jax.lax.map(lambda p: solve_triangular(p[0], p[1], trans=trans, lower=True), pairs).T]
+        )
 
 
 def _positive(pivots: jax.Array) -> jax.Array:
@@ -102,7 +104,11 @@ def _positive(pivots: jax.Array) -> jax.Array:
 
 def _in_turn(step: Callable[[jax.Array, jax.Array], jax.Array], state: jax.Array, steps: Array) -> jax.Array:
     """Steps are padded with indices past the end, which write nothing."""
-    return jax.lax.scan(lambda state, indices: (step(state, indices), None), state, steps)[0] if steps.size else state
+    return (
+        jax.lax.scan(lambda state, indices: (step(state, indices), None), state, jnp.asarray(steps))[0]
+        if steps.size
+        else state
+    )
 
 
 def _cholesky(matrix: jax.Array) -> jax.Array:

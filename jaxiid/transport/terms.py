@@ -42,7 +42,8 @@ def choose_factors(
     count, basis, chosen = 1 / (root**4).sum(), root[None], [(0,) * FACTORS]
     residuals = targets * root - np.outer(targets @ root**2, root)
     names: list[tuple[int, ...]] = []
-    columns, fresh = np.zeros((0, len(root))), {(0, 0, n) for n in range(1, len(features))}
+    columns = np.zeros((0, len(root)))
+    fresh: set[tuple[int, ...]] = {(0, 0, n) for n in range(1, len(features))}
     while len(chosen) < most and ((total := (residuals**2).sum()) > floor or len(chosen) <= len(given)):
         if added := sorted(fresh - set(names)):
             new = products(features, np.array(added)) * root

@@ -42,8 +42,8 @@ def all_features(x: Host) -> Host:
 class Triangular(Transport):
     """Apart from `loc`, `scales` and `order`, each field has a row for each step."""
 
-    loc: Array
-    scales: Array
+    loc: Any
+    scales: Any
     order: Array  # the coordinate that each step makes
     linear: Array  # strictly lower triangular
     shifts: Terms
@@ -79,7 +79,7 @@ class Triangular(Transport):
     def forward_rows(self, z: Array) -> tuple[jax.Array, jax.Array]:
         def step(state: tuple[jax.Array, ...], inputs: tuple[Any, ...]) -> tuple[Any, None]:
             (x, features, log_det), (number, row, *weights) = state, inputs
-            made, log_slope = _step(x, features, row, *weights, jnp)
+            made, log_slope = _step(jnp, x, features, row, *weights)
             features = jax.lax.dynamic_update_slice_in_dim(features, features_of(made, jnp), 1 + FEATURES * number, 0)
             return (x.at[number].set(made), features, log_det + log_slope), None
 
@@ -98,7 +98,7 @@ class Triangular(Transport):
         x, log_det = np.zeros(z.shape[::-1]), np.full(len(z), np.log(self.scales).sum())
         features = np.ones((1 + FEATURES * len(x), len(z)))
         for n, row in enumerate(z.T):
-            x[n], log_slope = _step(x, features, row, *self.step(n), np)
+            x[n], log_slope = _step(np, x, features, row, *self.step(n))
             features[1 + FEATURES * n :][:FEATURES], log_det = features_of(x[n], np), log_det + log_slope
         return self.loc + self.scales * x[np.argsort(self.order)].T, log_det
 
@@ -126,7 +126,7 @@ class Triangular(Transport):
 
 
 def _step(
-    x: Any, features: Any, z: Any, linear: Any, shift: Terms, log_scale: Terms, values: Any, slopes: Any, xp: Any
+    xp: Any, x: Any, features: Any, z: Any, linear: Any, shift: Terms, log_scale: Terms, values: Any, slopes: Any
 ) -> tuple[Any, Any]:
     bent, slope = bend(values, slopes, z, xp)
     log_size = xp.clip(log_scale(features), -MAX_LOG_SCALE, MAX_LOG_SCALE)

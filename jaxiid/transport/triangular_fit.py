@@ -40,7 +40,7 @@ def _fit_step(features: Host, target: Host, weights: Host) -> tuple[Terms, Terms
             wanted = log_scale + np.minimum(sizes / np.average(sizes, weights=weights) - 1, 4)
             scale, factors = regress(wanted, weights, factors)
             log_scale = np.clip(scale(features), -MAX_LOG_SCALE, MAX_LOG_SCALE)
-        if len(factors) == 1:
+        if not scale.factors.any():
             break
     return shift, scale, *_quantile_map(residuals * np.exp(-log_scale), weights)
 

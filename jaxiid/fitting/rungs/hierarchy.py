@@ -11,7 +11,6 @@ from jaxiid.execution.runner import Runner
 from jaxiid.fitting.rungs.normals import Design, constant, degree_within, features_for, regressed, regression_matrix
 from jaxiid.fitting.rungs.quantiles import PLACES, Sweep, sweep
 from jaxiid.latent.density import Piece, power_of_two
-from jaxiid.latent.effort import DEAR_STEP
 from jaxiid.latent.host import Latent
 from jaxiid.pilot.chains import MAX_LEAPS, walk
 from jaxiid.pilot.hub_probes import hub_probes
@@ -28,11 +27,15 @@ from jaxiid.transport.triangular_fit import fit_triangular
 MAX_ROUNDS = 8  # of importance sampling on Laplace's marginal
 SETTLED = 1.15  # a round that raises the efficiency by less than this is the last
 ROUND_WORK = 1e9  # rough nanoseconds, within which a round or the sweeps take more points than they must
-NEGLIGIBLE = 16.0  # in logs, below the highest weight: a design point that would only distort the regressions
+NEGLIGIBLE = (
+    16.0  # in logs, below the highest tenth of the weights: a design point that would only distort the regressions
+)
 NEWTON_STEPS = 3  # that a solve takes, as a rule
 SLOPE_WEIGHTS = 14_000  # for each knot. Many groups pin the hubs down, and their quantile maps then need few terms
 MAP_WORK = 15_000  # of turning one axis's sweep into its quantile map
 WINDOWS, WINDOW, CHAIN_WORK = 8, 12, 2e10  # of the joint chains: windows, transitions in each, and their work in all
+EXACT = 0.02  # a variance of the log weights that Newton's method could not noticeably better
+DEAR_SOLVE = 5e7  # work past which Newton's method in every proposal would take hours
 SWEEP_ROUNDS = 3
 LEAST_DESIGN = 32
 DESIGN_NUMBERS, WORKING_SET = 2**24, 2**19  # numbers kept of a design, and in the arrays of one batch
@@ -46,7 +49,8 @@ class Hierarchy:
         self._partition, self._count = structure.partition, len(structure.partition.hubs)
         self._solve_work = NEWTON_STEPS * newton_work(piece.base, self._partition)
         start = Triangular.like(Affine(bulk.loc, 1.1 * bulk.scale), np.arange(self._count))
-        solver, many, last, designs = Solver(run, piece.base, structure), self._count > FEW, 0.0, []
+        solver, many, last = Solver(run, piece.base, structure), self._count > FEW, 0.0
+        designs: list[Design] = []
         self._pool = Pool(self._from_chains(solver, bulk) if many else start)
         for number in range(1 if many else MAX_ROUNDS):
             hubs, values, log_weights, found = self._draw_design(solver)
@@ -127,13 +131,13 @@ class Hierarchy:
         design, elimination = self._design, self._partition.elimination
         if may_regress and self._maps_suffice(features):
             return constant(elimination, design)
-        if may_regress:
-            regression, weights, errors = regressed(elimination, features, design)
-            variance, lost = np.average([np.minimum(errors, 4), errors > 4], axis=1, weights=weights + 1e-300)
-            # A proposal costs about exp(3 deviations) times as much, and more again to test.
-            safe = lost < 1e-3 or self._solve_work > DEAR_STEP  # or else Newton's method would take hours
-            if safe and np.exp(4 * variance**0.5) < min(20, self._solve_work / self._piece.base.work):
-                return regression
+        regression, weights, errors = regressed(elimination, features, design)
+        variance, lost = np.average([np.minimum(errors, 4), errors > 4], axis=1, weights=weights + 1e-300)
+        # A proposal costs about exp(3 deviations) times as much, and more again to test.
+        cheaper = np.exp(4 * variance**0.5) < min(20, self._solve_work / self._piece.base.work)
+        safe = lost < 1e-3 or self._solve_work > DEAR_SOLVE
+        if errors.max() < EXACT or (may_regress and safe and cheaper):
+            return regression
         matrix = regression_matrix(features.smooth(design.hubs.T, np), relevance(design.weights))
         return Solved(design.solutions.modes.T @ matrix, self._solve_work)
 
@@ -149,7 +153,7 @@ class Hierarchy:
 
     def _bent_levels(self, features: int, source: Regressed | Solved) -> Host:
         """Of the axes that get a quantile map: as many levels as can be afforded, if the rest is skewed at all."""
-        levels, time = self._structure.levels, 3 * ROUND_WORK / (_least_sweeps(features) * self._sweep_work(source))
+        levels, time = self._structure.levels, 6 * ROUND_WORK / (_least_sweeps(features) * self._sweep_work(source))
         affordable = max(1, min(int(time), DESIGN_NUMBERS // (4 * len(PLACES) * len(levels))))
         return levels[levels < affordable * self._structure.skewed]
 
@@ -158,7 +162,8 @@ class Hierarchy:
         least, exact = _least_sweeps(transport.shifts.shape[1]), not self._structure.levels.any()
         affordable = 3 * ROUND_WORK / (self._sweep_work(transport.source) * (levels[-1] + 1) + MAP_WORK * len(levels))
         follow = exact and self._count <= FEW and affordable > least
-        count, rounds = max(least, 64 * follow), []
+        count = max(least, 64 * follow)
+        rounds: list[tuple[Host, ...]] = []
         self._pool.forget()
         for _ in range(SWEEP_ROUNDS):
             z, log_proposal = widened_normals(self._rng, count, self._count)
@@ -197,7 +202,9 @@ class Hierarchy:
 
 def _as_design(hubs: Host, log_weights: Host, found: Solutions) -> Design:
     log_weights = log_weights[: len(found.values)]
-    kept = np.flatnonzero((log_weights >= log_weights.max() - NEGLIGIBLE) & np.isfinite(log_weights))
+    kept = np.flatnonzero(
+        (log_weights >= np.sort(log_weights)[-len(log_weights) // 10] - NEGLIGIBLE) & np.isfinite(log_weights)
+    )
     return Design(hubs[kept], tamed(log_weights)[kept], Solutions(*(column[kept] for column in found)))
 
 
