@@ -27,7 +27,6 @@ class Effort:
     peak_evaluations: int = _row(100, 100, 100)  # in each
     curvature_rounds: int = _row(7, 5, 2)  # rescalings of the Hessian at a peak
     mass_points: int = _row(256, 128, 64)  # for a mode's rough mass
-    structure_steps: int = _row(150, 150, 100)  # of the mean-field fit about which hubs are sought
 
     # The pilot and the flow
     pilot_chains: int = _row(256, 96, 32)

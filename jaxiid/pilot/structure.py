@@ -19,18 +19,19 @@ from jaxiid.pilot.variational import mean_field
 from jaxiid.transport.newton import Partition
 
 LEAST_DIMENSION = 8  # below this, a map of all the parameters is as cheap as one of the hubs
-SMALL = 20  # below this, a triangular map of them all copes with mild curvature
+SMALL = 20  # below this, a triangular map of them all copes with anything but a funnel
 LARGE = 150  # dimensions, past which even a normal is quicker through its pattern than through a dense matrix
 FEW, MAX_HUBS = 12, 64
+MEAN_FIELD_STEPS = 160
 PROBES = 24  # pairs of directions; they give an influence to within a factor of two
 STEP = 0.25  # in deviations; longer steps on a log scale would show its exponential, not its third derivative
 # Influence is a sum of squared third derivatives, in each coordinate's own units. The variance of a normal
 # approximation's log weights is about half of it.
-CURVED = 1.5  # in all: below this an affine map serves
+CURVED = 0.3  # in all: below this an affine map serves
 HUB = 0.06
 SHARED_HUB = 0.003  # for a parameter that touches most others, and so would spoil their quantile maps
 SCALE = 1.0  # a group-level scale has an influence of 2, however few it touches
-ODD, MOST_ODD = 0.25, 6  # a few parameters as far from normal as this are hubs too, as scales of few groups are
+ODD, MOST_ODD = 0.04, 6  # a few parameters as far from normal as this are hubs too, as scales of few groups are
 SKEWED_BLOCKS = 5.0  # in all: with so much skew in the rest, every shared parameter is a hub
 SKEWED = 0.02  # in all, along the axes of the rest: above this they get quantile maps
 
@@ -52,13 +53,13 @@ def find_structure(latent: Latent, start: Host, rng: Rng) -> Structure | None:
     dim = latent.dim
     if dim < LEAST_DIMENSION or latent.base.gradient == "numeric":
         return None
-    loc, scales = mean_field(latent, start, np.full(dim, 0.1), rng, latent.base.effort.structure_steps, 2)
+    loc, scales = mean_field(latent, start, np.full(dim, 0.1), rng, MEAN_FIELD_STEPS, 2)
     point, free = loc + 0.3 * scales * rng.standard_normal(dim), np.ones(dim, bool)
     if not np.isfinite(latent.values(point)):
         return None
     measure = functools.partial(_influences, latent, point, scales, rng)
     on_others, total = measure(free)
-    curved = total.sum() > (CURVED if dim < SMALL else CURVED / 5)
+    curved = on_others.max() > SCALE if dim < SMALL else total.sum() > CURVED
     pattern = find_pattern(latent, point, scales, rng) if curved or dim > LARGE else None
     if pattern is None or (not curved and pattern.nnz > dim**2 / 4):
         return None
@@ -135,7 +136,8 @@ def _next_hubs(pattern: sparse.csr_array, free: Host, influence: Host, total: Ho
     # A scale and its effects move one another's curvature, but only the scale is far from normal itself.
     if (steepest := total * (influence > HUB)).max() > SCALE:
         return steepest.argmax(keepdims=True)
+    odd = total * free * (degrees > 2)
+    if odd.max() > ODD and (odd > odd.max() / 4).sum() <= 2 * MOST_ODD and (~free).sum() < FEW:
+        return odd.argmax(keepdims=True)
     scores = degrees * (influence + 1e-9) * (free & (influence > least))
-    if not scores.any() and (free & (total > ODD / 2)).sum() <= MOST_ODD:
-        scores = total * (free & (total > ODD) & (degrees > 2))
     return np.flatnonzero(scores > 0.6 * scores.max())
