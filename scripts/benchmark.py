@@ -25,7 +25,16 @@ from benchmark_targets import logistic, target
 import jaxiid
 from jaxiid.execution.ranks import Ranks
 
-PEERS = ["challenger", "salmonella", "gaussian_100", "logistic_20", "eight_schools", "skewed_30"]
+PEERS = [
+    "challenger",
+    "salmonella",
+    "gaussian_100",
+    "logistic_20",
+    "eight_schools",
+    "skewed_30",
+    "groups_200",
+    "patients_200",
+]
 
 
 def seconds(work: Callable[[], Any]) -> float:
@@ -46,7 +55,8 @@ def measure_ours(name: str, method: str = "rejection", devices: str = "1", ranks
     began = time.perf_counter()
     sampler = jaxiid.fit(logdensity, init, method=method, comm=comm)
     report = sampler.draw(10_000).report
-    cold, count = time.perf_counter() - began, 300_000
+    cold, count = time.perf_counter() - began, 300_000 // (1 + len(init) // 20)
+    sampler = jaxiid.fit(logdensity, init, method=method, comm=comm, expected_draws=10**8)
     count = int(count / seconds(lambda: sampler.draw(count))) + 1000 if comm is None else 10**6  # about a second
     warm = np.median([seconds(lambda seed=seed: sampler.draw(count, seed)) for seed in range(1, 4)])
     return {"cold": cold, "rate": count / warm, "reliable": report.reliable}
@@ -69,11 +79,18 @@ def measure_sharing(name: str) -> dict[str, float]:
 
 
 def measure_peers(name: str) -> dict[str, float]:
-    from benchmark_peers import ceiling, many_chain_hmc, nuts
+    from benchmark_peers import ceiling, many_chain_hmc, nutpie_cold, nuts
 
     model = target(name)
     x, rate, cold = nuts(model)
-    return {"rate": rate, "cold": cold, "hmc": many_chain_hmc(model, x), "ceiling": ceiling(model, x)}
+    jax.clear_caches()
+    return {
+        "rate": rate,
+        "cold": cold,
+        "nutpie": nutpie_cold(model),
+        "hmc": many_chain_hmc(model, x),
+        "ceiling": ceiling(model, x),
+    }
 
 
 def measure_size(name: str) -> dict[str, Any]:
@@ -126,11 +143,11 @@ def main() -> None:
     parser.add_argument("targets", nargs="*")
     given, every_core = parser.parse_args(), len(os.sched_getaffinity(0))
     if given.table == "peers":
-        row("target", "jaxiid, 1000/s", "NUTS", "many-chain HMC", "ceiling", "jaxiid, cold s", "NUTS, cold s")
+        row("target", "jaxiid, cold s", "NumPyro", "nutpie", "jaxiid, 1000/s", "NumPyro", "many-chain HMC", "ceiling")
         for name in given.targets or PEERS:
             ours, peers = fresh(1, measure_ours, name), fresh(1, measure_peers, name)
             rates = (rate / 1000 for rate in (ours["rate"], peers["rate"], peers["hmc"], peers["ceiling"]))
-            row(name + " (unreliable)" * (not ours["reliable"]), *rates, ours["cold"], peers["cold"])
+            row(name + " (unreliable)" * (not ours["reliable"]), ours["cold"], peers["cold"], peers["nutpie"], *rates)
     elif given.table == "cores":
         row("target", "one core, 1000/s", "threads", "devices", "ranks", "minorization on one")
         for name in given.targets or ["logistic_20"]:

@@ -1,4 +1,4 @@
-"""What jaxiid is measured against: NUTS, many-chain HMC, and the ceiling. Needs the bench extra."""
+"""What jaxiid is measured against: two NUTS samplers, many-chain HMC, and the ceiling. Needs the bench extra."""
 
 import time
 
@@ -22,18 +22,42 @@ def nuts(target: Target) -> tuple[np.ndarray, float, float]:
     """NumPyro's, with a dense mass matrix: draws, effective draws a second, and seconds to 10,000 from cold.
 
     By default it shrinks that matrix toward the identity, which spoils it on a badly scaled target. So it gets the
-    better of its two settings, wherever its first window of 25 points can fix a matrix alone.
+    better of its two settings, wherever its first window of 25 points can fix a matrix alone. Past 100 dimensions
+    the warm-up is too short for a dense matrix, and it gets a diagonal one.
     """
-    return max((_nuts(target, shrink) for shrink in (True, False)[: 1 + (len(target[1]) < 25)]), key=lambda run: run[1])
+    dim = len(target[1])
+    settings = [(False, True)] if dim > 100 else [(True, True), (True, False)][: 1 + (dim < 25)]
+    return max((_nuts(target, *setting) for setting in settings), key=lambda run: run[1])
 
 
-def _nuts(target: Target, shrink: bool, draws: int = 10_000) -> tuple[np.ndarray, float, float]:
+def nutpie_cold(target: Target, draws: int = 2000) -> float:
+    """Seconds to 10,000 effective draws, with its defaults and the same JAX density."""
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    began, stamps, (logdensity, init) = time.perf_counter(), [], target
+    both = jax.jit(jax.value_and_grad(logdensity))
+
+    def density(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = jax.device_get(both(x))
+        return float(value), gradient.copy()
+
+    def keep(x: np.ndarray) -> dict[str, np.ndarray]:
+        stamps.append(time.perf_counter())
+        return {"x": x.copy()}
+
+    model = from_pyfunc(len(init), lambda: density, lambda *_: keep, [np.dtype(float)], [init.shape], ["x"])
+    x = nutpie.sample(model, draws=draws, chains=1, cores=1, seed=1, progress_bar=False).posterior["x"].values
+    return stamps[-draws - 1] - began + 10_000 * (stamps[-1] - stamps[-draws - 1]) / effective_draws(x)
+
+
+def _nuts(target: Target, dense: bool, shrink: bool, draws: int = 4000) -> tuple[np.ndarray, float, float]:
     jax.clear_caches()
     logdensity, init = target
     began = time.perf_counter()
     begin, transition = hmc(lambda x: -logdensity(x))
     advance = jax.jit(lambda s: jax.lax.scan(lambda s, _: (new := transition(s), new.z), s, length=1000))
-    state = jax.jit(lambda key: begin(init, 1000, dense_mass=True, regularize_mass_matrix=shrink, rng_key=key))(
+    state = jax.jit(lambda key: begin(init, 1000, dense_mass=dense, regularize_mass_matrix=shrink, rng_key=key))(
         jax.random.PRNGKey(0)
     )
     state = jax.block_until_ready(advance(state)[0])

@@ -50,6 +50,30 @@ def hierarchy(dim: int) -> Target:
     return logdensity, np.zeros(dim)
 
 
+def groups(dim: int) -> Target:
+    """Centred normal effects, each seen once with unit noise. Their spread is small, so the posterior is a funnel."""
+    seen = np.random.default_rng(0).normal(1, 1.25**0.5, dim - 2)
+
+    def logdensity(x: jax.Array) -> jax.Array:
+        squares = jnp.sum((x[2:] - x[0]) ** 2) * jnp.exp(-2 * x[1]) + jnp.sum((seen - x[2:]) ** 2)
+        return -(squares + x[0] ** 2 / 25 + jnp.exp(2 * x[1])) / 2 - (dim - 3) * x[1]
+
+    return logdensity, np.zeros(dim)
+
+
+def patients(dim: int) -> Target:
+    """A logistic regression with an intercept for each patient, who has eight visits."""
+    rng = np.random.default_rng(0)
+    dose = rng.normal(size=(dim - 3, 8))
+    signs = np.sign(rng.normal(-0.5, 1, (dim - 3, 1)) + 0.8 * dose + rng.logistic(size=dose.shape))
+
+    def logdensity(x: jax.Array) -> jax.Array:
+        squares = jnp.sum((x[3:] - x[0]) ** 2) * jnp.exp(-2 * x[2]) + (x[:2] @ x[:2] + jnp.exp(2 * x[2])) / 4
+        return jax.nn.log_sigmoid(signs * (x[3:, None] + x[1] * dose)).sum() - squares / 2 - (dim - 4) * x[2]
+
+    return logdensity, np.zeros(dim)
+
+
 def skewed(dim: int) -> Target:
     return (lambda x: jnp.sum(2 * x - jnp.exp(x))), np.zeros(dim)
 
@@ -64,7 +88,7 @@ def target(name: str) -> Target:
     if name in examples:
         return examples[name]()
     family, _, dim = name.partition("_")
-    families = {make.__name__: make for make in (gaussian, logistic, hierarchy, skewed)}
+    families = {make.__name__: make for make in (gaussian, logistic, hierarchy, groups, patients, skewed)}
     if family not in families or not dim.isdigit():
         raise SystemExit(
             f"Unknown target {name}. Use {', '.join(examples)}, or one of {', '.join(families)} with _DIM."

@@ -29,6 +29,7 @@ STEP = 0.25  # in deviations; longer steps on a log scale would show its exponen
 # approximation's log weights is about half of it.
 CURVED = 0.3  # in all: below this an affine map serves
 HUB = 0.06
+TANGLED = 0.2  # in all: a dense rest that is still so far from normal is better left to a flow
 SHARED_HUB = 0.003  # for a parameter that touches most others, and so would spoil their quantile maps
 SCALE = 1.0  # a group-level scale has an influence of 2, however few it touches
 ODD, MOST_ODD = 0.04, 6  # a few parameters as far from normal as this are hubs too, as scales of few groups are
@@ -74,7 +75,9 @@ def find_structure(latent: Latent, start: Host, rng: Rng) -> Structure | None:
         free[hub] = not len(_next_hubs(pattern, free, *measure(free)))
     if (~free).sum() > min(MAX_HUBS, 0.6 * dim):
         return None
-    total = measure(free)[1]
+    on_others, total = measure(free)
+    if pattern[free][:, free].nnz > free.sum() ** 2 / 2 and (free.all() or on_others.sum() > TANGLED):
+        return None
     if free.all():  # every step expects at least one hub, and any will do
         free[np.diff(pattern.indptr).argmax()] = False
     degrees = np.diff(pattern.indptr)

@@ -27,9 +27,7 @@ from jaxiid.transport.triangular_fit import fit_triangular
 MAX_ROUNDS = 8  # of importance sampling on Laplace's marginal
 SETTLED = 1.15  # a round that raises the efficiency by less than this is the last
 ROUND_WORK = 1e9  # rough nanoseconds, within which a round or the sweeps take more points than they must
-NEGLIGIBLE = (
-    16.0  # in logs, below the highest tenth of the weights: a design point that would only distort the regressions
-)
+NEGLIGIBLE = 16.0  # in logs, below the highest tenth of the weights: a point that would only distort the regressions
 NEWTON_STEPS = 3  # that a solve takes, as a rule
 SLOPE_WEIGHTS = 14_000  # for each knot. Many groups pin the hubs down, and their quantile maps then need few terms
 MAP_WORK = 15_000  # of turning one axis's sweep into its quantile map
