@@ -11,12 +11,14 @@ from jaxiid.transport.triangular_polish import misfit, polish
 FAR_OFF = 0.3  # an efficiency below which small steps may not be enough, and the map is also fitted afresh
 MOST_POINTS = 6000  # in one fit, whose time grows with them
 EXCESS = 1e-4  # the mass left above the envelope at which rounds compare their costs
+FAIR_COST = 3.0
 MAX_ROUNDS, LEAST_COST = 8, 1.4  # at this cost the cautious tails are most of what is left
 
 
 def settled(costs: list[float]) -> bool:
     """Whether to stop, given the cost of a draw in each round: it is low, or has stopped falling."""
-    stalled = len(costs) > 2 and min(costs[-2:]) > 0.8 * min(costs[:-2]) and min(costs) < 1e3
+    patience = 2 if min(costs) < FAIR_COST else 4  # a round costs far less than draws that are dear
+    stalled = len(costs) > patience and min(costs[-patience:]) > 0.8 * min(costs[:-patience]) and min(costs) < 1e3
     return costs[-1] < LEAST_COST + 0.3 * (len(costs) - 1) or stalled or len(costs) == MAX_ROUNDS
 
 

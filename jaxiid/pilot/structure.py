@@ -139,7 +139,7 @@ def _next_hubs(pattern: sparse.csr_array, free: Host, influence: Host, total: Ho
     # A scale and its effects move one another's curvature, but only the scale is far from normal itself.
     if (steepest := total * (influence > HUB)).max() > SCALE:
         return steepest.argmax(keepdims=True)
-    odd = total * free * (degrees > 2)
+    odd = total * free * (degrees > 2) * ((influence > HUB / 6) | (total > 6 * ODD))
     if odd.max() > ODD and (odd > odd.max() / 4).sum() <= 2 * MOST_ODD and (~free).sum() < FEW:
         return odd.argmax(keepdims=True)
     scores = degrees * (influence + 1e-9) * (free & (influence > least))

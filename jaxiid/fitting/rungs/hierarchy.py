@@ -14,7 +14,7 @@ from jaxiid.latent.density import Piece, power_of_two
 from jaxiid.latent.host import Latent
 from jaxiid.pilot.chains import MAX_LEAPS, walk
 from jaxiid.pilot.hub_probes import hub_probes
-from jaxiid.pilot.importance import EXCESS, Pool, efficiency, relevance, settled, tamed
+from jaxiid.pilot.importance import EXCESS, MOST_POINTS, Pool, efficiency, relevance, settled, tamed
 from jaxiid.pilot.marginal import Solutions, Solver, newton_work
 from jaxiid.pilot.structure import FEW, Structure
 from jaxiid.pilot.widened import Widened, widened_normals
@@ -194,6 +194,9 @@ class Hierarchy:
             rounds.append((found.probes.cost(EXCESS), transport, found.probes))
             if settled([cost for cost, *_ in rounds]):
                 return min(rounds, key=lambda each: each[0])[1:]
+            count = max(
+                count, min(3 * count // 2, MOST_POINTS // 2)
+            )  # the tails are what is left, and few points reach them
             self._pool.refit(found.hubs, found.values, found.log_weights)
             transport = replace(transport, hub_map=self._pool.transport, shifts=transport.shifts + found.shifts)
 
