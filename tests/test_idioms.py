@@ -136,11 +136,11 @@ def checked(x, limit):
 
 
 def test_an_error_counts_as_nan_and_is_flagged_only_beside_the_mass():
-    result = jaxiid.sample(checked, 0.0, args=(7.0,))
+    result = jaxiid.sample(checked, 0.0, args=(7.0,), tolerance=0.01)
     assert_law(result.draws, stats.norm())
     assert result.report.nan_count > 0
     with pytest.warns(jaxiid.ReliabilityWarning, match="raises an error beside the mass"):
-        jaxiid.sample(checked, 0.0, args=(2.0,))
+        jaxiid.sample(checked, 0.0, args=(1.5,), tolerance=0.01, transport="affine")
     with pytest.raises(equinox.EquinoxRuntimeError, match="out of range"):
         jaxiid.sample(checked, 0.0, args=(-1.0,))
 

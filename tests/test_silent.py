@@ -98,18 +98,12 @@ def test_matrix_products_are_traced_at_the_highest_precision():
     assert "HIGHEST" in str(sampler._fitted.model.density.graph.jaxpr)
 
 
-def by_callback(y):
-    return lambda m: jax.pure_callback(
-        lambda v: -((v - y) ** 2) / 2, jax.ShapeDtypeStruct((), m.dtype), m, vmap_method="expand_dims"
-    )
-
-
 @pytest.mark.parametrize(
     "fit",
     [
         lambda y: jaxiid.fit(lambda m, y: normal(m - y), 0.0, args=(np.array([y]),)),
         lambda y: jaxiid.fit(lambda m: normal(m - y), 0.0),
-        lambda y: jaxiid.fit(by_callback(y), 0.0),
+        lambda y: jaxiid.fit(jaxiid.from_numpy(lambda m: -((m - y) ** 2) / 2, lambda m: y - m, True), 0.0),
     ],
     ids=["args", "a literal", "a callback"],
 )

@@ -19,7 +19,7 @@ from jaxiid.pilot.variational import mean_field
 from jaxiid.transport.newton import Partition
 
 LEAST_DIMENSION = 8  # below this, a map of all the parameters is as cheap as one of the hubs
-SMALL = 20  # below this, a triangular map of them all copes with anything but a funnel
+SMALL = 20  # below this, one hub over a dense rest is a plain regression, which a map of them all serves sooner
 LARGE = 150  # dimensions, past which even a normal is quicker through its pattern than through a dense matrix
 FEW, MAX_HUBS = 12, 64
 MEAN_FIELD_STEPS = 160
@@ -27,7 +27,7 @@ PROBES = 24  # pairs of directions; they give an influence to within a factor of
 STEP = 0.25  # in deviations; longer steps on a log scale would show its exponential, not its third derivative
 # Influence is a sum of squared third derivatives, in each coordinate's own units. The variance of a normal
 # approximation's log weights is about half of it.
-CURVED = 0.3  # in all: below this an affine map serves
+CURVED = 0.15  # in all: below this an affine map serves
 HUB = 0.06
 TANGLED = 0.2  # in all: a dense rest that is still so far from normal is better left to a flow
 SHARED_HUB = 0.003  # for a parameter that touches most others, and so would spoil their quantile maps
@@ -60,7 +60,7 @@ def find_structure(latent: Latent, start: Host, rng: Rng) -> Structure | None:
         return None
     measure = functools.partial(_influences, latent, point, scales, rng)
     on_others, total = measure(free)
-    curved = on_others.max() > SCALE if dim < SMALL else total.sum() > CURVED
+    curved = total.sum() > CURVED
     pattern = find_pattern(latent, point, scales, rng) if curved or dim > LARGE else None
     if pattern is None or (not curved and pattern.nnz > dim**2 / 4):
         return None
@@ -76,7 +76,9 @@ def find_structure(latent: Latent, start: Host, rng: Rng) -> Structure | None:
     if (~free).sum() > min(MAX_HUBS, 0.6 * dim):
         return None
     on_others, total = measure(free)
-    if pattern[free][:, free].nnz > free.sum() ** 2 / 2 and (free.all() or on_others.sum() > TANGLED):
+    if pattern[free][:, free].nnz > free.sum() ** 2 / 2 and (
+        (~free).sum() <= (dim < SMALL) or on_others.sum() > TANGLED
+    ):
         return None
     if free.all():  # every step expects at least one hub, and any will do
         free[np.diff(pattern.indptr).argmax()] = False
