@@ -29,7 +29,7 @@ from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.start import in_base
 from jaxiid.latent.host import Latent
 
-TOLERANCE, DRAWS, EXACT_DRAWS = 1e-3, 10_000, 40_000
+TOLERANCE, DRAWS, EXACT_DRAWS = 1e-3, 10_000, 30_000
 LEVEL = 1e-5  # of all the tests on one run's draws, so that right runs fail a whole calibration once in 250
 HANDICAPS = ("small budget", "affine only", "wrong scale")
 VERDICTS = ("right", "flagged", "far mode missed", "silently wrong")
@@ -165,7 +165,7 @@ def main() -> None:
     lines = given.output.read_text().splitlines() if given.output and given.output.exists() else []
     rows = [row for row in map(json.loads, lines) if row["seed"] == given.seed and row["number"] < given.targets]
     todo = sorted(set(range(given.targets)) - {row["number"] for row in rows})
-    cells = [[(given.seed, n) for n in todo if n % len(CELLS) == cell] for cell in reversed(range(len(CELLS)))]
+    cells = [[(given.seed, n) for n in todo if n % len(CELLS) == cell] for cell in range(len(CELLS))]
     context = multiprocessing.get_context("spawn")
     cores, allowed = context.Queue(), os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(2)
     for core in allowed:

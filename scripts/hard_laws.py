@@ -86,18 +86,19 @@ def fitted_apart(rng: np.random.Generator, dim: int) -> Law:
 
 
 def multilevel(rng: np.random.Generator, dim: int) -> Law:
-    """A centred funnel of skewed effects about a shared mean."""
-    width, shapes = rng.uniform(0.1, 1), 10 ** rng.uniform(0.3, 2, 40 + 100 * (dim > 5))
+    """A centred funnel of normal effects, and as many skewed ones, all about a shared mean."""
+    width, shapes = rng.uniform(0.1, 1.5), 10 ** rng.uniform(0.3, 2, 15 + 35 * (dim > 5))
 
     def logdensity(x: jax.Array, width: jax.Array, shapes: jax.Array) -> jax.Array:
-        y = jnp.log(shapes) + (x[2:] - x[0]) * jnp.exp(-x[1])
-        hubs = stats.norm.logpdf(x[0]) + stats.norm.logpdf(x[1], 0, width)
-        return hubs + jnp.sum(shapes * y - jnp.exp(y) - gammaln(shapes) - x[1])
+        effects, logs = jnp.split(x[2:] - x[0], 2)
+        hubs = stats.norm.logpdf(x[0], 0, 0.2) + stats.norm.logpdf(x[1], 0, width)
+        skewed = jnp.sum(shapes * logs - jnp.exp(logs) - gammaln(shapes))
+        return hubs + stats.norm.logpdf(effects, 0, jnp.exp(x[1])).sum() + skewed
 
     def draw(n: int) -> np.ndarray:
-        mean, log_scale = rng.normal(0, [1, width], (n, 2)).T[:, :, None]
+        (mean, log_scale), size = rng.normal(0, [0.2, width], (n, 2)).T[:, :, None], (n, len(shapes))
         return np.c_[
-            mean, log_scale, mean + np.exp(log_scale) * np.log(rng.gamma(shapes, size=(n, len(shapes))) / shapes)
+            mean, log_scale, rng.normal(mean, np.exp(log_scale), size), mean + np.log(rng.gamma(shapes, size=size))
         ]
 
     return Law(logdensity, (width, shapes), _alone(draw))

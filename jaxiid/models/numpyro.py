@@ -164,7 +164,7 @@ class _Adapter:
                 )
                 latent[site["name"]] = {
                     "lowest": lowest,
-                    "count": count,
+                    "size": count,
                     "scanned": "_scan_current_index" in site["infer"],
                 }
             return self._at_origin(site)
@@ -231,7 +231,7 @@ class _Adapter:
     def logdensity(self, free: Values) -> Any:
         # Enumeration also sums over the entries that an obs_mask leaves out, and counts 1 for each value.
         masks, sizes = self.sites.missing, self.sites.discrete
-        spare = sum((~masks[name]).sum() * np.log(sizes[name].count) for name in sorted(masks.keys() & sizes.keys()))
+        spare = sum((~masks[name]).sum() * np.log(sizes[name].size) for name in sorted(masks.keys() & sizes.keys()))
         return self._whole_logdensity(self._unpacked(free)) - float(spare)
 
     def constrain(self, free: Values, key: Any) -> Natural:

@@ -22,7 +22,7 @@ HELD = -1e20  # the tilt of a value that was not drawn
 class Discrete(NamedTuple):
     shape: tuple[int, ...]  # with the steps of any scan first
     lowest: int
-    count: int  # of values, which are consecutive
+    size: int  # the count of values, which are consecutive
     scanned: bool
     plates: int
 
@@ -55,7 +55,7 @@ def tilt(distributions: Any, site: Site, about: Discrete, tilts: jax.Array) -> N
 
 def draw_discrete(logdensity: Callable[[Values], jax.Array], sites: dict[str, Discrete], key: jax.Array) -> Values:
     """`logdensity` takes the tilts of every site."""
-    tilts, drawn = {name: jnp.zeros((*about.shape, about.count)) for name, about in sites.items()}, {}
+    tilts, drawn = {name: jnp.zeros((*about.shape, about.size)) for name, about in sites.items()}, {}
 
     def hold(name: str, noise: jax.Array, step: Any, own: jax.Array) -> jax.Array:
         chances = jax.grad(lambda own: logdensity(tilts | {name: own}))(own)[step]

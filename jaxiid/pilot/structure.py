@@ -140,7 +140,7 @@ def _next_hubs(pattern: sparse.csr_array, free: Host, influence: Host, total: Ho
     least = np.where(shared & (shared.sum() <= 8), -1.0 if always else SHARED_HUB, HUB)
     # A scale and its effects move one another's curvature, but only the scale is far from normal itself.
     if (steepest := total * (influence > HUB)).max() > SCALE:
-        return steepest.argmax(keepdims=True)
+        return np.array([steepest.argmax()])
     odd = total * free * (degrees > 2) * ((influence > HUB / 6) | (total > 6 * ODD))
     if odd.max() > ODD and (odd > odd.max() / 4).sum() <= 2 * MOST_ODD and (~free).sum() < FEW:
         return odd.argmax(keepdims=True)

@@ -101,5 +101,8 @@ def regressed(elimination: Elimination, features: Features, design: Design) -> t
     errors = []
     for n, miss in zip(np.flatnonzero(held), (fit(~held)(powers[:, held]) - targets[:, held]).T, strict=True):
         slopes = miss[:size] - _precision(elimination, miss[size:]) @ (found.modes[n] - centre + found.deviates[n])
-        errors.append(abs(slopes @ splu(_precision(elimination, found.entries[n]).tocsc()).solve(slopes)))
+        try:
+            errors.append(abs(slopes @ splu(_precision(elimination, found.entries[n]).tocsc()).solve(slopes)))
+        except RuntimeError:  # a curvature that underflowed to 0
+            errors.append(np.inf)
     return Regressed(centre[:, None], fit(held | ~held)), design.weights[held], np.array(errors)
