@@ -113,18 +113,20 @@ def test_a_change_point_and_labels_in_a_plate():
         numpyro.sample("other", dist.Normal())
         with numpyro.plate("row", 2):
             label = numpyro.sample("label", dist.Bernoulli(0.5), infer={"enumerate": "parallel"})
-        day = numpyro.sample("day", dist.DiscreteUniform(3, 4), infer={"enumerate": "parallel"})
+        day = numpyro.sample("day", dist.DiscreteUniform(0, 1), infer={"enumerate": "parallel"})
         with numpyro.plate("row", 2):
-            numpyro.sample("y", dist.Normal(label + 3 - day, 0.15), obs=np.zeros(2))
+            numpyro.sample("y", dist.Normal(label - day, 0.15), obs=np.zeros(2))
 
     draws = jaxiid.sample(jaxiid.from_numpyro(model)).draws
-    assert_share(draws["day"] == 4, 0.5)
-    assert (draws["label"] == draws["day"][:, None] - 3).all()
+    assert_share(draws["day"] == 1, 0.5)
+    assert (draws["label"] == draws["day"][:, None]).all()
 
 
 def test_a_site_that_cannot_be_enumerated_is_refused():
     with pytest.raises(ValueError, match="'count' is a discrete latent"):
         jaxiid.from_numpyro(lambda: numpyro.sample("count", dist.Poisson(numpyro.sample("rate", dist.Exponential()))))
+    with pytest.raises(ValueError, match=r"'day'.*do not start at 0"):
+        jaxiid.from_numpyro(lambda: numpyro.sample("day", dist.DiscreteUniform(1, 5)))
 
 
 def test_overflow_far_outside_the_mass_is_no_fault():

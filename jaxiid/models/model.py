@@ -139,7 +139,10 @@ def _natural(layout: Layout, packaged: Packaged | None) -> tuple[Traced, Natural
 def _in_float64(traced: Callable[[], Traced]) -> Traced | None:
     try:
         with jax.enable_x64(True):
-            return traced()
+            precise = traced()
+            # JAX 0.12 can remember an array's float32 from the first trace, and then the program does not type-check.
+            jax.eval_shape(precise, jax.ShapeDtypeStruct((precise.graph.dim,), np.float64))
+            return precise
     except Exception:  # the user's code may insist on float32 in any way; the rounding check then does without
         return None
 

@@ -158,15 +158,8 @@ class _Adapter:
             refuse_unfaithful(site)
             fn, latent[site["name"]] = site["fn"], None
             if fn.support.is_discrete:
-                lowest, count = (
-                    int(np.min(getattr(fn.support, "lower_bound", 0))),
-                    len(fn.enumerate_support(expand=False)),
-                )
-                latent[site["name"]] = {
-                    "lowest": lowest,
-                    "size": count,
-                    "scanned": "_scan_current_index" in site["infer"],
-                }
+                size = len(fn.enumerate_support(expand=False))
+                latent[site["name"]] = {"size": size, "scanned": "_scan_current_index" in site["infer"]}
             return self._at_origin(site)
 
         def masks() -> Values:

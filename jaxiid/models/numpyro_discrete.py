@@ -21,8 +21,7 @@ HELD = -1e20  # the tilt of a value that was not drawn
 
 class Discrete(NamedTuple):
     shape: tuple[int, ...]  # with the steps of any scan first
-    lowest: int
-    size: int  # the count of values, which are consecutive
+    size: int  # the count of values, from 0 up
     scanned: bool
     plates: int
 
@@ -32,14 +31,8 @@ def _tilted_class(distributions: Any) -> Any:
     class Tilted(distributions.CategoricalLogits):
         """Not normalised."""
 
-        pytree_aux_fields = ("lowest",)
-        lowest = 0
-
-        def enumerate_support(self, expand: bool = True) -> jax.Array:
-            return super().enumerate_support(expand) + self.lowest
-
         def log_prob(self, value: jax.Array) -> jax.Array:
-            chosen = jnp.expand_dims(value - self.lowest, -1) == jnp.arange(self.logits.shape[-1])
+            chosen = jnp.expand_dims(value, -1) == jnp.arange(self.logits.shape[-1])
             return jnp.where(chosen, self.logits, 0.0).sum(axis=-1)
 
     return Tilted
@@ -50,7 +43,6 @@ def tilt(distributions: Any, site: Site, about: Discrete, tilts: jax.Array) -> N
     logits = jnp.moveaxis(site["fn"].log_prob(site["fn"].enumerate_support(expand=False)), 0, -1)
     tilts = tilts[site["infer"]["_scan_current_index"]] if about.scanned else tilts
     site["fn"] = _tilted_class(distributions)(jnp.maximum(logits, HELD) + tilts, validate_args=False)
-    site["fn"].lowest = about.lowest
 
 
 def draw_discrete(logdensity: Callable[[Values], jax.Array], sites: dict[str, Discrete], key: jax.Array) -> Values:
@@ -67,5 +59,5 @@ def draw_discrete(logdensity: Callable[[Values], jax.Array], sites: dict[str, Di
         tilts[name] = (
             jax.lax.fori_loop(0, about.shape[0], held, tilts[name]) if about.scanned else held(..., tilts[name])
         )
-        drawn[name] = about.lowest + tilts[name].argmax(axis=-1)
+        drawn[name] = tilts[name].argmax(axis=-1)
     return drawn

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxiid.models.packaged import Values
 
@@ -70,4 +71,9 @@ def refuse_unfaithful(site: Site) -> None:
         raise ValueError(
             f"The site {name!r} is a discrete latent variable that NumPyro cannot enumerate in parallel. Sum it out, "
             "give it a finite support inside plates, as Categorical has, or observe it."
+        )
+    if fn.support.is_discrete and np.any(getattr(fn.support, "lower_bound", 0)):
+        raise ValueError(
+            f"The site {name!r} is a discrete latent variable whose values do not start at 0, and NumPyro's "
+            "enumeration counts from 0 regardless. Draw it from 0, and add the offset afterwards."
         )
