@@ -21,6 +21,7 @@ _FACTORISATIONS = frozenset(
     {"cholesky", "triangular_solve", "lu", "qr", "geqrf", "geqp3", "householder_product", "ormqr", "eigh", "eig"}
     | {"svd", "schur", "hessenberg", "tridiagonal", "tridiagonal_solve"}
 )
+RAISING_WORK = 10_000  # such a function runs one point at a time, and each failure calls back into Python
 _SLOW = frozenset({"exp", "log", "log1p", "expm1", "pow", "lgamma", "digamma", "erf", "erfc", "logistic", "sin", "cos"})
 _CONCRETE_VALUE_ERRORS = (
     jax.errors.ConcretizationTypeError,
@@ -36,8 +37,8 @@ class Graph:
     def __init__(self, jaxpr: Any, dim: int, work: int | None = None) -> None:
         self.jaxpr = jaxpr
         self.dim = dim
-        self.work = work or _work(jaxpr)
         self.may_raise = may_raise(jaxpr)
+        self.work = work or _work(jaxpr) + RAISING_WORK * self.may_raise
         self.footprint = max((_size(var) for eqn in _equations(jaxpr) for var in eqn.outvars), default=1)
         self.calls_back = any("callback" in eqn.primitive.name for eqn in _equations(jaxpr))
         self._fingerprint = code_fingerprint(jaxpr)
