@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxiid.diagnosis.hidden import walls_leak
 from jaxiid.diagnosis.structure import unsolvable
+from jaxiid.diagnosis.wording import TURN_ON_FLOAT64
 from jaxiid.execution.errors import SamplingError
 from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
@@ -97,6 +98,7 @@ def _enclose_every_mode(state: State) -> Outcome:
             f"The target has more than {MAX_MODES} modes, which is jaxiid's limit. If they come from "
             "interchangeable labels or signs, break the symmetry, as jaxiid.constraints.ordered does. If they "
             "lie along a ridge, some parameters are not identified: give them proper priors, or remove one."
+            + ("" if state.run.x64 else f" Rounding in float32 makes false peaks too. For float64, {TURN_ON_FLOAT64}.")
         )
     outcomes: Iterator[Attempt | Outcome]
     if state.families:
