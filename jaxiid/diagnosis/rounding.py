@@ -63,16 +63,12 @@ def _noise(latent: Latent, z: Host, moves: Host) -> float:
     return float(max(_trimmed_mean(noise), grain) / 2)
 
 
-def _call(function: Traced, x: Host) -> jax.Array:
-    return function(x)
-
-
 def _against_float64(latent: Latent, z: Host, precise: Traced) -> float:
     """Rounding inside the density can make a staircase, which looks smooth between its steps."""
     _, x, value = latent.evaluate(z)
     latent.run.charge(len(x))
     with jax.enable_x64(True):
-        call = compiled(_call, precise.graph, light=True)
+        call = compiled(Traced.__call__, precise.graph, light=True)
         gaps = np.array([call(precise, point) for point in x]) - value
     gaps = abs(gaps - np.median(gaps[np.isfinite(gaps)]))
     return _trimmed_mean(np.where(gaps < 2, gaps, 2.0)) / 2

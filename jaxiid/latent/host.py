@@ -63,10 +63,6 @@ class Latent:
     def base_points(self, z: Host) -> Host:
         return self._to_base(z)[0]
 
-    def latent_points(self, u: Host) -> tuple[Host, Host]:
-        """The inverse of `base_points`, and the transport's log-Jacobian there."""
-        return self.piece.transport.pull_back(u)
-
     def free_points(self, z: Host) -> Host:
         return self.base_points(z) if self.base.frame is None else self.evaluate(z).x
 

@@ -16,10 +16,6 @@ from jaxiid.models.layout import unflatten_like
 from jaxiid.models.packaged import Packaged, Pointwise
 
 
-def _call(function: Traced, x: Host) -> jax.Array:
-    return function(x)
-
-
 @dataclass(frozen=True)
 class Observations:
     dims: Mapping[str, Sequence[str | None]] = field(default_factory=dict)
@@ -47,7 +43,10 @@ class Observations:
             return Pointwise({}, {})
         rows = np.hstack([leaf[:count].reshape(count, -1) for leaf in jax.tree.leaves(draws)])
         with numerical_settings(self._x64):
-            call, skipped = compiled(_call, self._function.graph), sum(a.size for a in self._shapes.observed.values())
+            call, skipped = (
+                compiled(Traced.__call__, self._function.graph),
+                sum(a.size for a in self._shapes.observed.values()),
+            )
             observed = unflatten_like(
                 self._shapes, np.asarray(call(self._function, rows[0].astype(precision())))
             ).observed
