@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxiid.execution.compilation import programs_of
 from jaxiid.execution.errors import Interrupted
 from jaxiid.execution.node import Host, PyTree, precision
 from jaxiid.execution.runner import Runner, running
@@ -47,6 +48,12 @@ class Sampler:
     _devices: Any
     _comm: Any
     _progress: bool | None
+
+    def __post_init__(self) -> None:
+        """Hold the programs that drawing runs, however many other models are fitted meanwhile."""
+        model = self._fitted.model
+        owners = None, model.density.graph, model.natural and model.natural.graph
+        object.__setattr__(self, "_programs", [programs_of(owner) for owner in owners])
 
     @property
     def report(self) -> Report:

@@ -12,6 +12,7 @@ from scipy import stats
 from threadpoolctl import threadpool_info
 
 import jaxiid
+from jaxiid.execution.compilation import OWNERS_KEPT, programs_of
 from jaxiid.execution.progress import Progress
 
 Pair = collections.namedtuple("Pair", "left right")
@@ -43,6 +44,8 @@ def test_float32_and_no_setting_is_left_changed(method):
 @pytest.mark.parametrize("method", ["rejection", "minorization"])
 def test_the_seed_alone_decides_and_no_count_compiles(method, compilations):
     sampler = skewed_sampler(method)
+    for other_model in range(2 * OWNERS_KEPT):
+        programs_of(other_model)
     compilations.clear()
     draws = sampler.draw(70_001, seed=3).draws
     np.testing.assert_array_equal(sampler.draw(1, seed=3).draws, draws[:1])

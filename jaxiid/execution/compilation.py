@@ -2,6 +2,7 @@
 
 import functools
 import threading
+import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -18,12 +19,34 @@ _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_llvm_disable_expensive_passes": True,
     "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
+# XLA takes float64 logs one at a time. Its kernel library takes them five times as fast, but fuses less.
+_LIBRARY_KERNELS = {
+    "xla_cpu_experimental_ynn_fusion_type": ",".join(
+        f"LIBRARY_FUSION_TYPE_{kind}" for kind in ("ELTWISE", "REDUCE", "INDIVIDUAL_DOT")
+    )
 }
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_multi_thread_eigen": False}
 
-_programs: OrderedDict[Hashable, dict[Hashable, Callable[..., Any]]] = OrderedDict()
-_lock = threading.Lock()
+
+class Programs(dict[Hashable, Callable[..., Any]]):
+    """Of one owner. They last for as long as anything holds this."""
+
+
+_programs: weakref.WeakValueDictionary[Hashable, Programs] = weakref.WeakValueDictionary()
+_recent: OrderedDict[Hashable, Programs] = OrderedDict()  # held for a later fit of the same code to new data
+_lock = threading.RLock()
+
+
+def programs_of(owner: Hashable) -> Programs:
+    with _lock:
+        programs = _recent[owner] = _programs.setdefault(owner, Programs())
+        _recent.move_to_end(owner)
+        while len(_recent) > OWNERS_KEPT:
+            _recent.popitem(last=False)
+        return programs
 
 
 @functools.cache
@@ -36,14 +59,15 @@ def _unknown_options() -> frozenset[str]:
         except jax.errors.JaxRuntimeError:
             return False
 
-    every = _CPU_OPTIONS | _ONE_THREAD
+    every = _CPU_OPTIONS | _ONE_THREAD | _LIBRARY_KERNELS
     return frozenset(() if known(every) else (name for name, value in every.items() if not known({name: value})))
 
 
-def _options(light: bool, threaded: bool) -> dict[str, Any]:
+def _options(light: bool, threaded: bool, many_logs: bool) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
     wanted = _CPU_OPTIONS | (_UNOPTIMISED if light else {}) | ({} if threaded else _ONE_THREAD)
+    wanted |= _LIBRARY_KERNELS if many_logs else {}
     return {name: value for name, value in wanted.items() if name not in _unknown_options()}
 
 
@@ -67,26 +91,23 @@ def compiled(
     *,
     light: bool = False,
     threaded: bool = True,
+    many_logs: bool = False,
     devices: tuple[Any, ...] = (),
     keep: bool = True,
 ) -> Callable[..., Any]:
-    """`function` under `jax.jit`, kept (if `keep`) until `OWNERS_KEPT` other owners have been used.
+    """`function` under `jax.jit`, kept (if `keep`) among the programs of its owner.
 
     A `light` program does so little work that optimising it would cost more than it saves. One that is not
     `threaded` keeps its loops on one core, which is quicker when copies of it already fill the others.
     """
     if not keep:
-        return jax.jit(function, compiler_options=_options(light, threaded))
+        return jax.jit(function, compiler_options=_options(light, threaded, many_logs))
     with _lock:
-        programs = _programs.setdefault(owner, {})
-        _programs.move_to_end(owner)
-        while len(_programs) > OWNERS_KEPT:
-            _programs.popitem(last=False)
-        key = (function, light, threaded, devices)
+        programs, key = programs_of(owner), (function, light, threaded, many_logs, devices)
         if key not in programs:
             # JAX keys its own cache on the function, so a private copy lets that entry die with this one.
             body = _sharded(function, mesh_of(devices)) if devices else functools.partial(function)
-            programs[key] = jax.jit(body, compiler_options=_options(light, threaded))
+            programs[key] = jax.jit(body, compiler_options=_options(light, threaded, many_logs))
         return programs[key]
 
 

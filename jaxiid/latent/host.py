@@ -123,7 +123,7 @@ class Latent:
         return self._run(lambda rows: ((found := score(rows))[0].log_density, found[1] if scored else None), u)
 
     def _program(self, method: Callable[[Piece, Array], Any]) -> Callable[[Array], Any]:
-        call = compiled(method, self.base.graph)
+        call = compiled(method, self.base.graph, many_logs=self.base.graph.many_logs and method is Piece.evaluate)
         return lambda rows: call(self._at_rest, rows)
 
     def _pusher(self) -> Callable[[Array], Any]:

@@ -22,6 +22,7 @@ _FACTORISATIONS = frozenset(
     | {"svd", "schur", "hessenberg", "tridiagonal", "tridiagonal_solve"}
 )
 RAISING_WORK = 10_000  # such a function runs one point at a time, and each failure calls back into Python
+MANY_LOGS = 256  # in one array, as in a logistic likelihood; they are then most of a value's time
 _SLOW = frozenset({"exp", "log", "log1p", "expm1", "pow", "lgamma", "digamma", "erf", "erfc", "logistic", "sin", "cos"})
 _CONCRETE_VALUE_ERRORS = (
     jax.errors.ConcretizationTypeError,
@@ -40,6 +41,7 @@ class Graph:
         self.may_raise = may_raise(jaxpr)
         self.work = work or _work(jaxpr) + RAISING_WORK * self.may_raise
         self.footprint = max((_size(var) for eqn in _equations(jaxpr) for var in eqn.outvars), default=1)
+        self.many_logs = any(e.primitive.name == "log1p" and _size(e.outvars[0]) >= MANY_LOGS for e in _equations(jaxpr))
         self.calls_back = any("callback" in eqn.primitive.name for eqn in _equations(jaxpr))
         self._fingerprint = code_fingerprint(jaxpr)
         self._hash = hash(self._fingerprint)
