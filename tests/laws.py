@@ -6,6 +6,7 @@ test_wrong_samplers.py shows that the same checks reject samplers that are wrong
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import stats
@@ -33,8 +34,8 @@ def banana(x):
 
 
 @functools.cache
-def skewed_sampler(method):
-    return jaxiid.fit(skewed, np.zeros(2), method=method)
+def skewed_sampler(method, expected_draws=10_000):
+    return jaxiid.fit(skewed, np.zeros(2), method=method, expected_draws=expected_draws)
 
 
 def p_values(x, law):
@@ -61,3 +62,15 @@ def assert_share(hits, share):
 
 def assert_evidence(report, truth):
     assert abs(report.log_evidence - truth) < 4 * report.log_evidence_se < 0.05
+
+
+def assert_pulls_back_as_autodiff_does(transport, z):
+    """The map's NumPy form, with its derivatives written out, against its JAX form."""
+    gradients, pushed = np.random.default_rng(0).normal(size=z.shape), transport.on_host(z, None)
+
+    @jax.jit
+    def by_autodiff(transport):
+        both, transpose = jax.vjp(transport.forward_rows, z)
+        return *both, transpose((gradients, np.ones(len(z))))[0]
+
+    np.testing.assert_allclose(np.c_[*pushed[:2], pushed.pull(gradients)], np.c_[*by_autodiff(transport)], atol=1e-6)

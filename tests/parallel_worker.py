@@ -39,8 +39,9 @@ def hubs():
 
 def draws():
     found = {}
-    for method in ("rejection", "minorization"):
-        sampler = jaxiid.fit(skewed, np.zeros(2), method=method, comm=comm, tolerance=0.005, progress=True)
+    for method, expected in (("rejection", 10**7), ("minorization", 10_000)):  # fused blocks, and the host's
+        options = {"method": method, "expected_draws": expected, "tolerance": 0.005, "progress": True}
+        sampler = jaxiid.fit(skewed, np.zeros(2), comm=comm, **options)
         for count in (1, 2, 150_001):
             result = sampler.draw(count, seed=count)
             found[f"{method} {count}"] = result.draws
@@ -101,14 +102,14 @@ def failure():
 
     def check(x):
         if rank == 1 and x.size > 1000:
-            raise ZeroDivisionError("in the middle of the survey")
+            raise ZeroDivisionError("in the middle of a block")
         return np.zeros(x.shape[:-1])
 
     def fails_later(x):
         zero = jax.pure_callback(check, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="expand_dims")
         return skewed(x) + zero
 
-    jaxiid.sample(fails_later, np.zeros(4), comm=comm)
+    jaxiid.sample(fails_later, np.zeros(4), comm=comm, expected_draws=10**8)  # so that its blocks are large
 
 
 {"draws": draws, "hubs": hubs, "repair": repair, "cholesky": cholesky, "failure": failure}[job]()

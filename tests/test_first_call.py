@@ -20,11 +20,11 @@ from jaxiid.results.assessment import assess
 from jaxiid.shells.blocks import Task, propose_block
 
 
-def test_the_affine_path_compiles_two_programs(compilations):
+def test_the_affine_path_compiles_one_program(compilations):
     skewed_sampler("rejection")  # settles which compiler options there are
     compilations.clear()
     assert jaxiid.sample(lambda x: normal(x / 1.2345), np.zeros(11)).report.transport == "affine"
-    assert len(compilations) == 2
+    assert len(compilations) == 1
 
 
 def test_a_second_process_is_served_by_jaxs_persistent_cache(tmp_path):
@@ -54,11 +54,13 @@ def test_the_report_says_when_a_new_fit_would_pay():
     dear = replace(family, tally=replace(family.tally, sums=family.tally.sums * [[100], [1], [1], [1], [1], [1]]))
     assert "expected_draws=1_000_000" in assess(replace(sampler._fitted, families=[dear]), 10**6, 1, 0, None).notes[0]
     assert not sampler.draw(100_000).report.notes
+    assert "expected_draws=100_000_000" in assess(sampler._fitted, 10**8, 1, 0, None).notes[0]
 
 
 def test_accepting_on_the_device_gives_the_hosts_draws():
-    sampler = skewed_sampler("rejection")
+    sampler = skewed_sampler("rejection", 10**7)
     (family,) = sampler._fitted.families
+    assert family.envelope.fused and not skewed_sampler("rejection")._fitted.families[0].envelope.fused
     piece = replace(family.envelope.piece, base=replace(family.envelope.piece.base, on_cpu=False))
     moved = replace(sampler._fitted, families=[replace(family, envelope=replace(family.envelope, piece=piece))])
     ours, theirs = replace(sampler, _fitted=moved).draw(60_000), sampler.draw(60_000)

@@ -7,10 +7,10 @@ from laws import LEVEL, assert_law, assert_share
 from scipy import integrate, special, stats
 
 from jaxiid.execution.seeds import Seed
-from jaxiid.shells.geometry import Geometry, propose
+from jaxiid.shells.geometry import Geometry, propose, propose_on_host
 from jaxiid.shells.normals import normals
 
-draw = jax.jit(propose, static_argnums=3)
+BOTH = pytest.mark.parametrize("draw", [jax.jit(propose, static_argnums=3), propose_on_host], ids=["fused", "host"])
 
 
 def random_geometry(seed, dim):
@@ -36,8 +36,9 @@ def test_the_volume_of_a_ball_in_high_dimensions_does_not_overflow():
     assert geometry.log_volumes[0] == pytest.approx(1000 * math.log(math.pi) - math.lgamma(1001) + 2000 * 5)
 
 
+@BOTH
 @pytest.mark.parametrize("seed", range(3))
-def test_proposals_follow_each_shells_power_law_and_agree_with_locate(seed):
+def test_proposals_follow_each_shells_power_law_and_agree_with_locate(seed, draw):
     geometry = random_geometry(seed, 3)
     shells = np.repeat(np.arange(5), 4000)
     z, shell, log_shape, _ = jax.device_get(draw(geometry.table(), Seed.read(seed).key(), shells, 3))
@@ -50,7 +51,8 @@ def test_proposals_follow_each_shells_power_law_and_agree_with_locate(seed):
     assert_law(z / radius[:, None], stats.uniform(-1, 2))  # Archimedes: each coordinate of a direction is uniform
 
 
-def test_a_thin_shell_is_filled_and_not_just_its_outer_surface():
+@BOTH
+def test_a_thin_shell_is_filled_and_not_just_its_outer_surface(draw):
     edges = np.r_[-np.inf, np.log([2.0, 2.02]), np.inf]
     geometry = Geometry.rounded(3, edges, np.array([3.0, 3.0, -1.0]), np.zeros(3))
     radius = np.linalg.norm(draw(geometry.table(), Seed.read(0).key(), np.ones(20_000, int), 3).z, axis=1)
@@ -69,7 +71,8 @@ def test_normals_are_right_out_to_nine_deviations():
     assert abs(normals(words[0], words[0])) > 9
 
 
-def test_shells_are_picked_in_proportion_to_their_masses():
+@BOTH
+def test_shells_are_picked_in_proportion_to_their_masses(draw):
     masses = np.array([0.5, 0.0, 0.3, 0.199, 0.001])
     with np.errstate(divide="ignore"):
         table = random_geometry(0, 3).table(np.log(masses))

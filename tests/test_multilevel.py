@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
-from laws import assert_evidence, assert_law, assert_share
+from laws import assert_evidence, assert_law, assert_pulls_back_as_autodiff_does, assert_share
 from scipy import sparse, special, stats
 
 import jaxiid
@@ -78,11 +78,14 @@ def test_skewed_blocks_whose_hub_has_two_modes():
         modes = jnp.logaddexp(np.log(0.7) + norm.logpdf(p["level"], -4), np.log(0.3) + norm.logpdf(p["level"], 4))
         return modes + jnp.sum(shapes * logs - jnp.exp(logs) - special.gammaln(shapes))
 
-    result = jaxiid.sample(logdensity, {"level": 0.5, "effects": np.zeros(40)})
+    sampler = jaxiid.fit(logdensity, {"level": 0.5, "effects": np.zeros(40)})
+    result = sampler.draw()
     assert result.report.transport == "conditional" and result.report.evaluations_per_draw < 3
     assert_share(result.draws["level"] > 0, 0.3)
     assert_law(result.draws["effects"][:, 0] - 0.3 * result.draws["level"], stats.loggamma(2))
     assert_evidence(result.report, 0.0)
+    transport = sampler._fitted.families[0].envelope.piece.transport
+    assert_pulls_back_as_autodiff_does(transport, np.random.default_rng(0).normal(size=(16, 41)))
 
 
 def walk(x):
@@ -130,8 +133,8 @@ def test_a_transport_that_loses_the_neck_is_caught(monkeypatch):
     fitted = centred_sampler()._fitted
     (family,), source = fitted.families, fitted.families[0].envelope.piece.transport.source
 
-    def spoilt(self, transport, hubs):
-        point, factor, white = type(source).normal(source, transport, hubs)
+    def spoilt(self, transport, hubs, scorer):
+        point, factor, white = type(source).normal(source, transport, hubs, scorer)
         return point + 5.0 * (hubs[0] < -4), factor, white
 
     kind = type("Spoilt", (type(source),), {"normal": spoilt})

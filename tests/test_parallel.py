@@ -81,7 +81,7 @@ def test_a_fault_on_one_rank_ends_them_all(tmp_path):
     for name, cause in causes.items():
         assert all(cause in (tmp_path / f"{name} {rank}").read_text() for rank in (0, 1))
     assert done.returncode != 0
-    assert "Rank 1 failed" in done.stderr and "in the middle of the survey" in done.stderr
+    assert "Rank 1 failed" in done.stderr and "in the middle of a block" in done.stderr
 
 
 @needs_mpi

@@ -7,11 +7,11 @@ import pytest
 from scipy import sparse, special, stats
 
 from jaxiid.execution.runner import running
-from jaxiid.fitting.rungs.quantiles import PLACES, quantile_maps
 from jaxiid.latent.density import Base
 from jaxiid.latent.host import Latent
 from jaxiid.models.graph import trace
 from jaxiid.pilot.elimination import partition
+from jaxiid.pilot.quantiles import PLACES, quantile_maps
 from jaxiid.pilot.sparsity import find_pattern
 from jaxiid.transport.splines import KNOTS, bend, bend_each, knot_values, unbend
 
@@ -54,15 +54,24 @@ def test_newtons_method_and_the_factor_agree_with_dense_algebra(kind):
     matrix, hubs = precision_of(kind, 65), np.array([[0.5, -2.0]])
     plan, _ = partition(matrix.astype(bool), np.array([64]), np.full(65, 1e-3))
     whole = matrix.toarray()
-    base = Base.of(trace(lambda x: -x @ whole @ x / 2 + x.sum(), 65, "It"), None, "cpu")
     inner, y = whole[np.ix_(plan.rest, plan.rest)], rng.normal(size=(64, 2))
 
-    @jax.jit
-    def solved(plan):
-        found = plan.solve(base, hubs, jnp.zeros((64, 2)), 1e-8, 5)
-        return found.point, found.factor.log_det, plan.elimination.colour(found.factor, y)
+    def scorer(x):
+        return x.sum(axis=1) - (x @ whole * x).sum(axis=1) / 2, 1 - x @ whole
 
-    mode, log_det, deviates = solved(plan)
+    def factored(elimination, entries):
+        factor = elimination.factor(entries)
+        return (
+            factor.log_det,
+            elimination.colour(factor, y + 0 * entries[:1]),
+            elimination.whiten(factor, y + 0 * entries[:1]),
+        )
+
+    found = plan.solve(scorer, hubs, np.zeros((64, 2)), 1e-8, 5)
+    mode, (log_det, deviates, white) = found.point, factored(plan.elimination, found.entries)
+    on_device = jax.jit(factored)(plan.elimination, found.entries)
+    np.testing.assert_allclose(np.vstack(on_device), np.vstack([log_det, deviates, white]), atol=1e-9)
+    np.testing.assert_allclose(white.T @ white, y.T @ np.linalg.solve(inner, y), rtol=1e-6)
     np.testing.assert_allclose(mode, np.linalg.solve(inner, 1 - whole[plan.rest, 64:] @ hubs), atol=1e-7)
     np.testing.assert_allclose(log_det, -np.linalg.slogdet(inner)[1] / 2, rtol=1e-7)
     np.testing.assert_allclose(deviates.T @ inner @ deviates, y.T @ y, rtol=1e-6)
@@ -75,7 +84,11 @@ def test_a_spline_its_inverse_and_its_vectorised_form_agree():
     y, slope = bend(values, slopes, z, np)
     np.testing.assert_allclose(unbend(values, slopes, y), [z, slope], atol=1e-9)
     np.testing.assert_allclose((bend(values, slopes, z + 1e-7, np)[0] - y) / 1e-7, slope, rtol=1e-5)
-    np.testing.assert_allclose(jax.jit(bend_each)(np.outer(slopes, np.ones(len(z))), z), [y, slope], atol=1e-9)
+    growth = (bend(values, slopes, z + 1e-7, np)[1] - slope) / 1e-7
+    for vectorised in (bend_each, jax.jit(bend_each)):
+        found = vectorised(np.outer(slopes, np.ones(len(z))), z)
+        np.testing.assert_allclose(found[:2], [y, slope], atol=1e-9)
+        np.testing.assert_allclose(found[2], growth, atol=1e-6)
 
 
 @pytest.mark.parametrize("shape", [1.0, 4.0, 50.0])

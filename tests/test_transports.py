@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from laws import assert_evidence, assert_law, banana, normal
+from laws import assert_evidence, assert_law, assert_pulls_back_as_autodiff_does, banana, normal
 from scipy import stats
 
 import jaxiid
@@ -68,6 +68,7 @@ def test_a_triangular_map_agrees_with_its_host_forms_and_with_autodiff():
     np.testing.assert_allclose(np.c_[*jax.jit(Triangular.forward_rows)(transport, z)], np.c_[x, log_det], atol=1e-7)
     jacobians = jax.jit(jax.vmap(jax.jacfwd(lambda z: transport.forward(z)[0])))(z)
     np.testing.assert_allclose(np.linalg.slogdet(jacobians)[1], log_det, atol=1e-6)
+    assert_pulls_back_as_autodiff_does(transport, z)
 
 
 def test_the_hosts_inverse_of_a_box_agrees():

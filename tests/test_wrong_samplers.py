@@ -75,7 +75,7 @@ def test_a_retry_within_the_same_shell(monkeypatch):
             for attempt in range(20):
                 task = Task(seed.child(index, attempt).key(), shells)
                 (block,) = run_blocks(
-                    run, envelope.piece, envelope.table, lambda _, t=task: t, range(1), lambda _, b: b
+                    run, envelope.piece, envelope.table, envelope.fused, lambda _, t=task: t, range(1), lambda _, b: b
                 )
                 taken = np.isnan(x[:, 0]) & (block.uniform < Tally.of(envelope, block)[1])
                 x[taken] = block.x[taken]

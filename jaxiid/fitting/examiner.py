@@ -11,7 +11,7 @@ from jaxiid.fitting.outcomes import NewModes
 from jaxiid.latent.density import Piece
 from jaxiid.pilot.warmup import Visits
 from jaxiid.shells.attempt import Attempt
-from jaxiid.shells.checks import check_envelope, raised_envelope
+from jaxiid.shells.checks import check_envelope, checked_draws, raised_envelope
 from jaxiid.shells.envelope import UNCONTAINED, build_envelope
 from jaxiid.shells.radii import Shells
 from jaxiid.transport.affine import Affine
@@ -32,13 +32,20 @@ class Examiner:
     run: Runner
     rng: Rng
     tolerance: float
+    expected_draws: float
     pilot: str
     shells: Shells | None
     search_modes: Callable[[Piece, Host], NewModes | None]  # from latent points
 
+    def all_draws(self, piece: Piece) -> float:
+        """The expected ones, and those that a test is worth."""
+        return self.expected_draws + checked_draws(piece.effort, self.tolerance)
+
     def enclose(self, piece: Piece, visits: Visits) -> Attempt | NewModes:
         with self.run.stage("shells"):
-            envelope, maxima = build_envelope(self.run, self.rng, piece, visits, self.shells, self.tolerance)
+            envelope, maxima = build_envelope(
+                self.run, self.rng, piece, visits, self.shells, self.tolerance, self.all_draws(piece)
+            )
         uneven = envelope.cost > FLAT_COST or isinstance(piece.transport, Affine)
         found = self.search_modes(piece, maxima) if uneven else None
         return found or Attempt(envelope=envelope, maxima=maxima, visits=visits)
@@ -58,6 +65,7 @@ class Examiner:
                 envelope = raised_envelope(family, findings, self.tolerance)
             if not envelope.cost <= (raised_limit if family else cost_limit) or envelope.tail_share > UNCONTAINED:
                 break
+            envelope = envelope.for_draws(self.all_draws(envelope.piece))
             with self.run.stage("checks"):
                 family, findings = check_envelope(self.run, self.rng, envelope, self.tolerance, self.pilot, family)
             visits = findings.visits if findings.count else attempt.visits

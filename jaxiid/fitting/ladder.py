@@ -19,7 +19,6 @@ from jaxiid.pilot.widened import Widened
 from jaxiid.shells.attempt import Attempt
 from jaxiid.shells.blocks import PROPOSAL_WORK
 from jaxiid.shells.bounds import pooled_bounds
-from jaxiid.shells.checks import checked_draws
 from jaxiid.transport.base import Transport
 
 HOPELESS_COST = 1e5  # proposals for each draw; past this, not even the test could be paid for
@@ -36,12 +35,11 @@ class Footing:
     piece: Piece  # through the pilot's affine map; of the hubs alone, if there is a structure
     visits: Visits  # in its latent space
     structure: Structure | None
-    expected_draws: float  # from this mode
     attempts: list[Attempt] = field(default_factory=list)  # so far
 
     def work(self, cost: float, transport_work: float) -> float:
         """Of the test and the expected draws, at so many proposals for each."""
-        draws = self.expected_draws + checked_draws(self.piece.base.effort, self.examiner.tolerance)
+        draws = self.examiner.all_draws(self.piece)
         return cost * draws * (self.piece.base.work + transport_work + PROPOSAL_WORK)
 
 

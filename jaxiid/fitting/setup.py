@@ -107,7 +107,7 @@ def _enclose_every_mode(state: State) -> Outcome:
     else:
         shares = state.lead(lambda run, rng: shares_of(state.mode_space(run), state.modes, rng, state.hubs))
         pieces = (Piece(state.base, mode.bulk, share) for mode, share in zip(state.modes, shares, strict=True))
-        outcomes = (_enclose_mode(state, *each) for each in zip(state.examiners, pieces, state.shares, strict=True))
+        outcomes = (_enclose_mode(state, *each) for each in zip(state.examiners, pieces, strict=True))
     attempts = []
     for outcome in outcomes:
         if not isinstance(outcome, Attempt):
@@ -116,7 +116,7 @@ def _enclose_every_mode(state: State) -> Outcome:
     return _look_outside(state, attempts)
 
 
-def _enclose_mode(state: State, examiner: Examiner, piece: Piece, share: float) -> Attempt | Outcome:
+def _enclose_mode(state: State, examiner: Examiner, piece: Piece) -> Attempt | Outcome:
     rng, visits = state.rng.spawn(1)[0], Visits.none(piece.base.dim)
     if not state.structure:
         with state.run.stage("pilot"):
@@ -128,7 +128,6 @@ def _enclose_mode(state: State, examiner: Examiner, piece: Piece, share: float) 
         piece=piece,
         visits=visits,
         structure=state.structure,
-        expected_draws=share * state.plan.expected_draws,
     )
     if outcome := climb(footing, state.plan.ladder):
         return outcome

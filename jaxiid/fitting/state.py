@@ -77,16 +77,18 @@ class State:
         """One for each mode. A tenth of the tolerance is shared equally, so that a light mode may be fitted loosely."""
         shares = self.shares
         whole = self.plan.tolerance * (ENVELOPE_SHARE if self.plan.method == "minorization" else 1.0)
+        tolerances = np.minimum(whole * (0.9 + 0.1 / (len(shares) * shares)), max(whole, LOOSEST))
         return [
             Examiner(
                 run=self.run,
                 rng=self.rng,
                 tolerance=tolerance,
+                expected_draws=share * self.plan.expected_draws,
                 pilot=self.pilot,
                 shells=self.plan.shells,
                 search_modes=self.search_modes,
             )
-            for tolerance in np.minimum(whole * (0.9 + 0.1 / (len(shares) * shares)), max(whole, LOOSEST))
+            for share, tolerance in zip(shares, tolerances, strict=True)
         ]
 
     def lead(self, work: Callable[..., Found], *arguments: Any) -> Found:

@@ -142,7 +142,7 @@ class Piece(Node):
         return effort_for(self.work)
 
     def _to_base(self, z: Array) -> tuple[jax.Array, jax.Array]:
-        u, log_det = self.transport.given(self.base).forward_rows(z)
+        u, log_det = self.transport.forward_rows(z)
         return u, log_det if self.share is None else log_det + jax.vmap(self.share.log_share)(u)
 
     def evaluate(self, z: Array) -> Evaluated:

@@ -1,7 +1,7 @@
 """Evaluate a latent density from the host, at any number of rows, through programs of one fixed shape.
 
-The transport and the density are separate programs, so a new transport never compiles the density again. An affine
-map needs no program at all.
+The transport and the density are separate, so a new transport never compiles the density again. Only a flow needs a
+program of its own.
 """
 
 import copy
@@ -16,16 +16,16 @@ from jaxiid.execution.compilation import compiled
 from jaxiid.execution.node import Array, Host, precision
 from jaxiid.execution.runner import Runner
 from jaxiid.latent.density import Base, Evaluated, Piece, power_of_two
-from jaxiid.latent.effort import DEAR
-from jaxiid.transport.affine import Affine
 from jaxiid.transport.base import Identity, Transport
 
 THREAD_WORK = 4e6  # rough nanoseconds that are worth handing to a thread
+VALUES_APART = 2000  # a density's work below which wasting its gradients costs less than compiling a second program
+NUMBERS_AT_ONCE = 2**17  # in the rows that a transport maps together on the host, so that they stay in the cache
 
 
 def _push(piece: Piece, z: Array) -> Any:
     """Base points and log-Jacobians, and the function that carries gradients back."""
-    return jax.vjp(piece.transport.given(piece.base).forward_rows, z)
+    return jax.vjp(piece.transport.forward_rows, z)
 
 
 def _pull(transpose: Any, gradients: Array) -> jax.Array:
@@ -36,7 +36,7 @@ class Latent:
     def __init__(self, run: Runner, piece: Piece) -> None:
         self.run, self.piece, self.base, self.dim = run, piece, piece.base, piece.base.dim
         self._at_rest = jax.device_put(piece.through(Identity()))
-        self._batch = power_of_two((1e6 if self.base.on_cpu else 1e9) / self.base.work, 8, 256)
+        self._batch = power_of_two((1e6 if self.base.on_cpu else 1e9) / self.base.work, 2, 256)
 
     @classmethod
     def plain(cls, run: Runner, base: Base) -> "Latent":
@@ -48,12 +48,17 @@ class Latent:
         other.__dict__.pop("_placed", None)
         return other
 
+    def on(self, run: Runner) -> Self:
+        """For a job, which has a runner of its own."""
+        other = copy.copy(self)
+        other.run = run
+        return other
+
     def evaluate(self, z: Host) -> Evaluated:
         u, log_det = self._to_base(z)
-        found = self._run(self._program(Piece.evaluate if self._values_apart else Piece.score), u)
-        if self._values_apart:
-            return found._replace(log_density=_or_nothing(found.log_density + log_det))
-        return found[0]._replace(log_density=_or_nothing(found[0].log_density + log_det))
+        program = self._program(Piece.evaluate if self._values_apart else Piece.score)
+        found = self._run(program if self._values_apart else lambda rows: program(rows)[0], u)
+        return found._replace(log_density=_or_nothing(found.log_density + log_det))
 
     def values(self, z: Host) -> Host:
         """The latent log-density at points of shape (..., dim)."""
@@ -71,11 +76,14 @@ class Latent:
         transport = self.piece.transport
         if self.base.gradient == "numeric":
             return self._differences(z)
-        if isinstance(transport, Identity | Affine):
-            u, log_det = self._to_base(z)
-            values, gradients = self._at_base(u, True)
-            scale = np.asarray(getattr(transport, "scale", 1.0))
-            return values + log_det, gradients @ scale if scale.ndim == 2 else gradients * scale
+        if transport.runs_on_host:
+
+            def scored(alone: Self, rows: Host) -> tuple[Host, Host]:
+                u, log_det, pull = transport.on_host(rows, alone.base_scores)
+                values, gradients = alone.base_scores(u)
+                return _or_nothing(values + log_det), pull(gradients)
+
+            return self._in_parts(scored, z)
         push, score, pull = self._pusher(), self._program(Piece.score), compiled(_pull, self.base.graph)
 
         def chained(rows: Host) -> Any:
@@ -91,6 +99,10 @@ class Latent:
         values, gradients = self.raw_scores(z)
         return values, np.where(np.isfinite(gradients) & np.isfinite(values)[:, None], gradients, 0.0)
 
+    def base_scores(self, u: Host) -> tuple[Host, Host]:
+        """`raw_scores` at points of the base space."""
+        return self._at_base(u, True)
+
     def _differences(self, z: Host) -> tuple[Host, Host]:
         values, step = self.values(z), 1e-5 if precision() == np.float64 else 1e-2
         moves = step * np.eye(self.dim)
@@ -100,17 +112,20 @@ class Latent:
 
     @property
     def _values_apart(self) -> bool:
-        """Unless a density is dear, wasting its gradients costs less than compiling a second program."""
-        return self.base.work >= DEAR or self.base.gradient == "numeric"
+        return self.base.work >= VALUES_APART or self.base.gradient == "numeric"
 
-    def _to_base(self, z: Host) -> tuple[Host, Host | float]:
+    def _in_parts(self, work: Callable[[Self, Host], tuple[Host, Host]], z: Host) -> tuple[Host, Host]:
+        step = max(16, NUMBERS_AT_ONCE // max(self.dim, self.piece.transport.numbers))
+        if len(z) <= step:
+            return work(self, z)
+        parts = self.run.jobs(lambda run, rows: work(self.on(run), rows), np.array_split(z, -(-len(z) // step)))
+        first, second = map(np.concatenate, zip(*parts, strict=True))
+        return first, second
+
+    def _to_base(self, z: Host) -> tuple[Host, Host]:
         transport = self.piece.transport
-        if isinstance(transport, Identity):
-            return z, 0.0
-        if isinstance(transport, Affine) and transport.log_det is None:
-            return transport.loc + transport.scale * z, np.log(transport.scale).sum()
-        if isinstance(transport, Affine):
-            return transport.colour(z), transport.log_det
+        if transport.runs_on_host:
+            return self._in_parts(lambda alone, rows: transport.on_host(rows, alone.base_scores)[:2], z)
         push = self._pusher()
         return self._run(lambda rows: push(rows)[0], z, charge=False)
 

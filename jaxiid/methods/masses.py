@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
 from jaxiid.execution.seeds import Seed
-from jaxiid.shells.blocks import Block, run_in_shells
+from jaxiid.shells.blocks import Block, blocking, run_in_shells
 from jaxiid.shells.checks import Family
 
 MOST_WORK = 2e11  # rough nanoseconds; past this the error is reported rather than reduced
@@ -28,8 +28,9 @@ def _pair_sums(run: Runner, rng: Rng, family: Family, pairs: Host) -> Host:
         return block.shell, np.exp(np.minimum(block.log_ratio - envelope.bounds[block.shell], 80)).astype(np.float32)
 
     if pairs.any():
-        seed = Seed.drawn_from(rng)
-        blocks = run_in_shells(run, envelope.piece, envelope.table, envelope.block_size, seed, pairs, weigh, True)
+        seed, piece = Seed.drawn_from(rng), envelope.piece
+        kind = envelope.blocks if envelope.fused else blocking(piece, 2 * pairs.sum())
+        blocks = run_in_shells(run, piece, envelope.table, kind, seed, pairs, weigh, True)
         for (shell, one), (_, other) in zip(blocks, blocks, strict=True):
             mean = (one.astype(float) + other) / 2
             sums += [np.bincount(shell, term, len(pairs)) for term in (None, mean, mean**2)]

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import softmax
 
 from jaxiid.execution.compilation import compiled
-from jaxiid.execution.node import Host, Rng
+from jaxiid.execution.node import Host, Rng, precision
 from jaxiid.execution.runner import Runner
 from jaxiid.execution.seeds import Seed
 from jaxiid.methods.stream import Decode, Draws
@@ -127,7 +127,7 @@ class Minorization:
         envelope, rng = self.family.envelope, seed.rng()
         shells = rng.choice(len(self.log_masses), count, p=softmax(self.log_masses))
         chained, room = self.chances[shells] > 0, BLOCKS_PER_JOB * envelope.block_size
-        x, value = np.empty((count, envelope.geometry.dim), envelope.table.rows.dtype), np.empty(count)
+        x, value = np.empty((count, envelope.geometry.dim), precision()), np.empty(count)
         spent, tally, pending = np.zeros(count, np.int64), Tally.empty(envelope), np.arange(count)
         lengths = self._lengths(rng, shells, 1)
         for attempt in range(2**62):
@@ -158,7 +158,9 @@ class Minorization:
         def task(index: int) -> Task:
             return Task(seed.child(index).key(), rows[index])
 
-        blocks = run_blocks(run, envelope.piece, envelope.table, task, range(len(rows)), lambda _, block: block)
+        blocks = run_blocks(
+            run, envelope.piece, envelope.table, envelope.fused, task, range(len(rows)), lambda _, block: block
+        )
         return Block(*(np.concatenate(column)[: len(shells)] for column in zip(*blocks, strict=True)))
 
     def _choose(self, block: Block, weights: Host, lengths: Host, chained: Host) -> Host:

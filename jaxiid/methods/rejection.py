@@ -48,8 +48,8 @@ def rejection_draws(
         )
 
     def blocks(indices: range) -> Iterator[tuple[Draws, Tally, int]]:
-        if piece.base.on_cpu:
-            return run_blocks(run, piece, table, task, indices, accept)
+        if piece.base.on_cpu or not envelope.fused:
+            return run_blocks(run, piece, table, envelope.fused, task, indices, accept)
         shared = piece, table, np.resize(envelope.bounds, len(table.rows)), slots(size, cost)
         return run.blocks(accept_block, piece.base.graph, shared, task, indices, receive)
 

@@ -41,7 +41,9 @@ class Graph:
         self.may_raise = may_raise(jaxpr)
         self.work = work or _work(jaxpr) + RAISING_WORK * self.may_raise
         self.footprint = max((_size(var) for eqn in _equations(jaxpr) for var in eqn.outvars), default=1)
-        self.many_logs = any(e.primitive.name == "log1p" and _size(e.outvars[0]) >= MANY_LOGS for e in _equations(jaxpr))
+        self.many_logs = any(
+            e.primitive.name == "log1p" and _size(e.outvars[0]) >= MANY_LOGS for e in _equations(jaxpr)
+        )
         self.calls_back = any("callback" in eqn.primitive.name for eqn in _equations(jaxpr))
         self._fingerprint = code_fingerprint(jaxpr)
         self._hash = hash(self._fingerprint)

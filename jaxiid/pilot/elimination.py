@@ -6,13 +6,13 @@ import numpy as np
 from scipy import sparse
 
 from jaxiid.execution.node import Host
+from jaxiid.transport.kernels import PAST_THE_END
 from jaxiid.transport.newton import Partition
 from jaxiid.transport.sparse import Elimination
 
 LEAST_ROOT, ROOT_DENSITY = 16, 0.6  # what is left goes to LAPACK once it is this large and this full
 MAX_ROOT = 600  # past this, one factorisation takes milliseconds
 MAX_UPDATES = 5e6  # likewise
-PAST_THE_END = 2**30
 
 
 class Levels(NamedTuple):

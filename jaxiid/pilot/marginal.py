@@ -7,27 +7,31 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import hadamard
+from scipy.special import softmax
 
-from jaxiid.execution.compilation import compiled
-from jaxiid.execution.node import Array, Host, precision
+from jaxiid.execution.node import Host, precision
 from jaxiid.execution.runner import Runner
 from jaxiid.latent.density import Base, Piece, power_of_two
 from jaxiid.latent.effort import Effort, marginal_effort
 from jaxiid.latent.host import Latent
-from jaxiid.pilot.structure import Structure
+from jaxiid.pilot.quantiles import PLACES, quantile_maps
+from jaxiid.pilot.structure import FEW, Structure
 from jaxiid.transport.base import Identity
-from jaxiid.transport.newton import Partition
+from jaxiid.transport.newton import Partition, Scorer
+from jaxiid.transport.splines import KNOTS, knot_values
 
 NEWTON_TOLERANCE, NEWTON_LIMIT = 0.3, 16  # of the squared whitened gradient; the value errs by far less
+NEWTON_STEPS = 3  # that a solve takes, as a rule
 UNCONVERGED = 4.0  # a squared whitened gradient above which a solution says nothing
 LEAST_DIGITS = 30.0  # a pivot or a deviation must stand this far above the rounding of what it came from
 STARTS_KEPT = 128
 MOST_PAIRS = 4  # of points about the mode. They leave the score a little rough, which costs the pilot little
-LIGHT_STEP = 2e5  # rough nanoseconds, below which optimising the solver would take longer than all its solves
+
+INTEGRATION_WORK = 2e7  # rough nanoseconds of one solve, within which single axes are integrated out by quadrature
+AXIS_WORK = 15_000  # of turning one axis's sweep into its quantile map
+NODES = np.array([-3.0, -1.5, 0.0, 1.5, 3.0])  # of the trapezoid rule for a mean over a normal
 
 
 class Solutions(NamedTuple):
@@ -41,35 +45,67 @@ class Solutions(NamedTuple):
     digits: Any  # how far above rounding the solution stands
 
 
-def _solve(base: Base, partition: Partition, signs: Array, hubs: Array, start: Array, passes: Array) -> Solutions:
+def _solve(scorer: Scorer, partition: Partition, signs: Host, hubs: Host, start: Host, scored: bool) -> Solutions:
     """Value and score are means over m ± R y, once m has moved to where the slopes of the rest average 0.
 
     For a normal that is Laplace's value. Unlike his, it has no pole where a block's curvature vanishes.
     """
-    eps, elimination, hubs = jnp.finfo(start.dtype).eps, partition.elimination, jnp.asarray(hubs).T
-    found = partition.solve(base, hubs, jnp.asarray(start).T, NEWTON_TOLERANCE, NEWTON_LIMIT)
-    left = (found.white**2).sum(axis=0)
-    whites = jnp.concatenate([found.white[None], jnp.broadcast_to(signs[:, :, None], (len(signs), *found.white.shape))])
-    steps = jax.lax.map(lambda y: elimination.colour(found.factor, y), whites)
-    mode, deviates = found.point + steps[0], jnp.concatenate([steps[1:], -steps[1:]])
+    elimination, found = partition.elimination, partition.solve(scorer, hubs.T, start.T, NEWTON_TOLERANCE, NEWTON_LIMIT)
+    left, mode = (found.white**2).sum(axis=0), found.point + elimination.colour(found.factor, found.white)
+    steps = np.array([elimination.colour(found.factor, np.repeat(y[:, None], len(hubs), axis=1)) for y in signs])
 
-    def average(_: int, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        values, slopes = (part.mean(axis=0) for part in partition.scores(base, hubs, state[0] + deviates))
-        white = jnp.clip(elimination.whiten(found.factor, slopes[partition.rest]), -3, 3)
-        value = jnp.where(jnp.isnan(state[1]), values + (white**2 + 1).sum(axis=0) / 2, state[1])
-        return state[0] + elimination.colour(found.factor, white), value, slopes[partition.hubs]
+    def average(centre: Host) -> list[Host]:
+        return [part.mean(axis=0) for part in partition.scores(scorer, hubs.T, centre + np.r_[steps, -steps])]
 
-    _, mean, scores = jax.lax.fori_loop(0, passes, average, (mode, jnp.nan * left, jnp.zeros_like(hubs)))
-    widths = jax.lax.rsqrt(abs(found.entries[: elimination.size])) / abs(mode)
-    digits = jnp.minimum(found.factor.resolution, widths.min(axis=0)) / eps
-    values = (
-        jnp.where(jnp.isfinite(mean), mean, found.value + left / 2)
-        + found.factor.log_det
-        + elimination.size * math.log(2 * math.pi) / 2
-    )
-    values = jnp.where((left < UNCONVERGED) & (digits > LEAST_DIGITS), values, jnp.nan)
-    values = jnp.where(found.value == -jnp.inf, -jnp.inf, values)
-    return Solutions(values, scores.T, mode.T, found.entries.T, steps[1].T, digits)
+    mean, slopes = average(mode)
+    white = np.clip(elimination.whiten(found.factor, slopes[partition.rest]), -3, 3)
+    mean += (white**2 + 1).sum(axis=0) / 2
+    if scored:
+        slopes = average(mode + elimination.colour(found.factor, white))[1]
+    widths = abs(found.entries[: elimination.size]) ** -0.5 / abs(mode)
+    digits = np.minimum(found.factor.resolution, widths.min(axis=0)) / np.finfo(precision()).eps
+    values = np.where(np.isfinite(mean), mean, found.value + left / 2) + found.factor.log_det
+    values += elimination.size * math.log(2 * math.pi) / 2
+    values = np.where((left < UNCONVERGED) & (digits > LEAST_DIGITS), values, np.nan)
+    values = np.where(found.value == -np.inf, -np.inf, values)
+    return Solutions(values, slopes[partition.hubs].T, mode.T, found.entries.T, steps[0].T, digits)
+
+
+def _integrated(scorer: Scorer, partition: Partition, hubs: Host, laplace: Solutions, scored: bool) -> Solutions:
+    """The true marginal, where the rest are single axes. Their medians and spreads replace the modes and curvatures.
+
+    Laplace's error in one group is much the same in the next, and so adds up to many units.
+    """
+
+    def slopes(centre: Host, widths: Host, places: Host) -> tuple[Host, Host]:
+        values, gradients = partition.scores(scorer, hubs.T, centre + places[:, None, None] * widths)
+        return values, gradients[:, partition.rest] * widths
+
+    centre, widths = laplace.modes.T, abs(laplace.entries.T) ** -0.5
+    # The curvature at a mode may all but vanish, where a chord's does not.
+    falls = -np.diff(slopes(centre, widths, np.array([-1.0, 1.0]))[1], axis=0)[0] / 2
+    widths = widths * np.clip(np.nan_to_num(falls, nan=1.0), 0.25, 100) ** -0.5
+    values, swept = slopes(centre, widths, np.r_[PLACES, 0.0])
+    maps = quantile_maps(swept[:-1].reshape(len(PLACES), -1).T)
+    values = values[-1] + (maps.log_mass.reshape(widths.shape) + np.log(widths)).sum(axis=0)
+    quantiles = centre + widths * knot_values(maps.middles, maps.slopes).T.reshape(len(KNOTS), *widths.shape)
+    low, median, high = quantiles[np.searchsorted(KNOTS, [-1, 0, 1])]
+    scores, weights = laplace.scores, softmax(-(NODES**2) / 2)
+    if scored:
+        gradients = partition.scores(scorer, hubs.T, quantiles[np.searchsorted(KNOTS, NODES)])[1]
+        scores = np.tensordot(weights, gradients[:, partition.hubs], 1).T
+    values, spreads = np.where(np.isfinite(laplace.values), values, laplace.values), (high - low).T / 2
+    return Solutions(values, scores, median.T, spreads**-2, spreads, laplace.digits)
+
+
+def _integration_work(base: Base, partition: Partition) -> int:
+    return 3 * len(PLACES) * base.work + AXIS_WORK * len(partition.rest)
+
+
+def integrates(base: Base, structure: Structure) -> bool:
+    """Whether the marginal comes from quadrature."""
+    alone = not structure.levels.any() and len(structure.partition.hubs) <= FEW
+    return alone and structure.skewed and _integration_work(base, structure.partition) < INTEGRATION_WORK
 
 
 def newton_work(base: Base, partition: Partition) -> int:
@@ -85,22 +121,23 @@ class Solver:
         self.run, self.base, self.structure = run, base, structure
         # Orthogonal signs across the levels make the mean of a quadratic exact, if there are enough of them.
         count = power_of_two(2 * min(levels[-1] + 1, partition.count) - 1, 1, MOST_PAIRS)
-        signs = hadamard(count)[:, levels % count] * np.random.default_rng(0).choice([-1.0, 1.0], len(levels))
-        self._fixed = jax.device_put((base, partition, signs))
-        self._lanes = power_of_two(min(2e6 / newton_work(base, partition), 2**19 / partition.reads.size), 1, 16)
-        self.effort = marginal_effort(newton_work(base, partition))
+        self._signs = hadamard(count)[:, levels % count] * np.random.default_rng(0).choice([-1.0, 1.0], len(levels))
+        self._scorer = Latent.plain(run, base).base_scores
+        self._integrates = integrates(base, structure)
+        self.work = NEWTON_STEPS * newton_work(base, partition) + self._integrates * _integration_work(base, partition)
+        self._lanes = power_of_two(min(6e7 / self.work, 2**18 / partition.reads.size), 1, 64)
+        self.effort = marginal_effort(self.work / NEWTON_STEPS)
         self._known: tuple[Host, list[Host]] = structure.loc[None, partition.hubs], [structure.loc[partition.rest]]
 
     def solve(self, hubs: Host, scored: bool = False, starts: Host | None = None, keep: bool = True) -> Solutions:
         """Unless `keep`, only the values, scores and digits come back."""
         partition, lanes, parts = self.structure.partition, self._lanes, []
-        call = compiled(_solve, self.base.graph, light=newton_work(self.base, partition) < LIGHT_STEP)
-        self.run.charge(3 * (partition.count + 1) * len(hubs))
         for first in range(0, len(hubs), lanes):
             some = hubs[first : first + lanes]
             start = self._nearest(some) if starts is None else starts[first : first + lanes]
-            padded = (np.resize(rows, (lanes, rows.shape[1])).astype(precision()) for rows in (some, start))
-            found = Solutions(*(np.asarray(a, float)[: len(some)] for a in call(*self._fixed, *padded, 1 + scored)))
+            found = _solve(self._scorer, partition, self._signs, some, start, scored and not self._integrates)
+            if self._integrates:
+                found = _integrated(self._scorer, partition, some, found, scored)
             if starts is None:
                 self._remember(some, found)
             parts.append(found if keep else found._replace(modes=some, entries=some, deviates=some))

@@ -93,7 +93,7 @@ def find_structure(latent: Latent, start: Host, rng: Rng) -> Structure | None:
         influence = influence + SCALE * (degrees < degrees[~free].max() * 0.7)
     hubs = np.flatnonzero(~free)
     hubs = hubs[np.argsort(-influence[hubs], kind="stable")]
-    planned = partition(pattern, hubs, scales * (1e-4 if precision() == np.float64 else 0.03))
+    planned = partition(pattern, hubs, scales * (1e-5 if precision() == np.float64 else 0.03))
     if planned is None:
         return None
     shared, blocks = _shared(pattern, free), np.full(dim, -1)

@@ -38,21 +38,20 @@ def warned(result: Reported) -> Reported:
     return result
 
 
+def _flow_would_pay(fitted: Fitted, num_draws: int) -> bool:
+    if not fitted.plan.seeks_hubs or fitted.structure or "flow" in fitted.transport:
+        return False
+    base, cost = fitted.base, fitted.shares @ [family.cost for family in fitted.families]
+    now = cost * (fitted.families[0].envelope.piece.work + PROPOSAL_WORK)
+    then = flow.USUAL_COST * (base.work + flow_work(base.dim) + PROPOSAL_WORK)
+    return num_draws * (now - then) > flow.SET_UP_WORK / 2
+
+
 def _advice(fitted: Fitted, num_draws: int) -> tuple[str, ...]:
-    """Whether so many draws would have repaid a higher rung."""
-    pieces, base = [family.envelope.piece for family in fitted.families], fitted.base
-    if (
-        num_draws <= fitted.plan.expected_draws
-        or not fitted.plan.seeks_hubs
-        or fitted.structure
-        or "flow" in fitted.transport
-    ):
-        return ()
-    cost = fitted.shares @ [family.cost for family in fitted.families]
-    saving = cost * (pieces[0].work + PROPOSAL_WORK) - flow.USUAL_COST * (
-        base.work + flow_work(base.dim) + PROPOSAL_WORK
-    )
-    if num_draws * saving < flow.SET_UP_WORK / 2:
+    """Whether so many draws would have repaid a higher rung, or fused blocks."""
+    envelope = fitted.families[0].envelope
+    would_fuse = envelope.for_draws(num_draws * fitted.shares[0]).fused > envelope.fused
+    if num_draws <= fitted.plan.expected_draws or not (would_fuse or _flow_would_pay(fitted, num_draws)):
         return ()
     return (
         f"The fit expected {fitted.plan.expected_draws:,.0f} draws. "

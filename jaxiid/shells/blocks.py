@@ -1,4 +1,8 @@
-"""The hot loop: one compiled block of proposals, which the survey, the checks and both methods all share."""
+"""The hot loop: one block of proposals, which the survey, the checks and both methods all share.
+
+A fused block is one compiled program. Compiling it takes seconds, so on a CPU a short run is quicker in NumPy, around
+the density's own program.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
@@ -9,12 +13,16 @@ from jaxiid.execution.node import Host, precision
 from jaxiid.execution.runner import Runner
 from jaxiid.execution.seeds import Seed
 from jaxiid.latent.density import Piece, power_of_two
-from jaxiid.shells.geometry import Table, propose
+from jaxiid.latent.effort import DEAR
+from jaxiid.latent.host import Latent
+from jaxiid.shells.geometry import Table, propose, propose_on_host
 
 Outcome = TypeVar("Outcome")
 
 ANY_SHELL = -1
 PROPOSAL_WORK = 300  # rough nanoseconds of picking a shell and a radius, and of tallying
+FUSING_WORK = 1.5e9  # of compiling a fused block; twice that with a learned transport
+HOST_WORK, HOST_AXIS_WORK = 500, 30  # that NumPy adds to a proposal, and to each of its coordinates
 
 
 class Block(NamedTuple):
@@ -32,11 +40,23 @@ class Task(NamedTuple):
     sign: Any = 1.0  # -1 gives the mirror image of the block with the same key
 
 
-def block_size(piece: Piece) -> int:
-    """About 20 ms of work, within a bound on memory. It shapes the random streams, so it ignores the core count."""
-    if piece.base.on_cpu:
-        return power_of_two(min(2e7 / piece.work, 2**19 / piece.base.dim), 128 if piece.base.dim < 2**13 else 32, 2**15)
-    return power_of_two(min(1e10 / piece.work, 2**24 / piece.base.dim), 1024, 2**19)
+class Blocking(NamedTuple):
+    """It shapes the random streams, so it ignores the count of cores, devices and ranks."""
+
+    size: int
+    fused: bool
+
+
+def blocking(piece: Piece, proposals: float) -> Blocking:
+    """For about so many proposals in all: blocks of about 20 ms of work, within a bound on memory."""
+    base, transport = piece.base, piece.transport
+    saving = proposals * (HOST_WORK + HOST_AXIS_WORK * base.dim + transport.work / 4)
+    repays = saving > FUSING_WORK * (1 + transport.learned) * max(1, base.work / DEAR)
+    fused = transport.compiles and (repays or not (base.on_cpu and transport.runs_on_host))
+    if fused and not base.on_cpu:
+        return Blocking(power_of_two(min(1e10 / piece.work, 2**24 / base.dim), 1024, 2**19), fused)
+    least, most = 128 if base.dim < 2**13 else 32, 2**15 if fused else 2**12
+    return Blocking(power_of_two(min(2e7 / piece.work, 2**19 / base.dim), least, most), fused)
 
 
 def propose_block(shared: tuple[Piece, Table], task: Task) -> Block:
@@ -47,10 +67,18 @@ def propose_block(shared: tuple[Piece, Table], task: Task) -> Block:
     return Block(z, x, shell, log_density - log_shape, value, uniform)
 
 
+def _host_block(latent: Latent, table: Table, task: Task) -> Block:
+    z, shell, log_shape, uniform = propose_on_host(table, task.key, task.shell, latent.dim)
+    z *= task.sign
+    log_density, x, value = latent.evaluate(z)
+    return Block(z, x, shell, log_density - log_shape, value, uniform)
+
+
 def run_blocks(
     run: Runner,
     piece: Piece,
     table: Table,
+    fused: bool,
     task: Callable[[int], Task],
     indices: range,
     finish: Callable[[int, Block], Outcome],
@@ -62,25 +90,28 @@ def run_blocks(
         return Task(key, shell.astype(np.int32), precision().type(sign))
 
     def counted(alone: Runner, index: int, block: Block) -> Outcome:
-        alone.charge(len(block.shell))
+        alone.charge(len(block.shell) * fused)
         alone.ledger.note_nans(block.x, block.value)
         return finish(index, block)
 
-    return run.blocks(propose_block, piece.base.graph, (piece, table), typed, indices, counted)
+    if fused:
+        return run.blocks(propose_block, piece.base.graph, (piece, table), typed, indices, counted)
+    latent = Latent(run, piece)
+    return run.jobs(lambda alone, i: counted(alone, i, _host_block(latent.on(alone), table, typed(i))), indices)
 
 
 def run_in_shells(
     run: Runner,
     piece: Piece,
     table: Table,
-    size: int,
+    blocks: Blocking,
     seed: Seed,
     counts: Host,
     finish: Callable[[int, Block], Outcome],
     mirrored: bool = False,
 ) -> Iterator[Outcome]:
     """counts[j] points from each shell j in turn, cut into blocks; if `mirrored`, each block twice."""
-    ends, copies = np.cumsum(counts), 1 + mirrored
+    ends, copies, (size, fused) = np.cumsum(counts), 1 + mirrored, blocks
 
     def task(index: int) -> Task:
         number, mirror = divmod(index, copies)
@@ -90,4 +121,4 @@ def run_in_shells(
     def trimmed(index: int, block: Block) -> Outcome:
         return finish(index, Block(*(column[: ends[-1] - index // copies * size] for column in block)))
 
-    return run_blocks(run, piece, table, task, range(-(-int(ends[-1]) // size) * copies), trimmed)
+    return run_blocks(run, piece, table, fused, task, range(-(-int(ends[-1]) // size) * copies), trimmed)

@@ -78,7 +78,7 @@ def _propose(run: Runner, rng: Rng, envelope: Envelope, count: int, wanted: int)
 
     tally, points = Tally.empty(envelope), []
     seed = Seed.drawn_from(rng)
-    for part, some in run_in_shells(run, envelope.piece, envelope.table, envelope.block_size, seed, counts, finish):
+    for part, some in run_in_shells(run, envelope.piece, envelope.table, envelope.blocks, seed, counts, finish):
         tally += part
         points.append(some)
     pool = np.concatenate(points, dtype=float)

@@ -1,6 +1,6 @@
 """Shells with their bounds, and how they are built."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,13 +12,14 @@ from jaxiid.execution.runner import Runner
 from jaxiid.latent.density import Piece
 from jaxiid.latent.host import Latent
 from jaxiid.pilot.warmup import Visits
-from jaxiid.shells.blocks import block_size
+from jaxiid.shells.blocks import Blocking, blocking
 from jaxiid.shells.bounds import first_bounds
 from jaxiid.shells.geometry import Geometry, Table
 from jaxiid.shells.radii import MAX_LOG_RADIUS, Profile, Shells, automatic_edges, doubled, shape_shells
 from jaxiid.shells.survey import Survey, ascend, survey_shells
 
 UNCONTAINED = 0.1  # a tail share that shows the mass to lie beyond the reach of any shell
+DRAWS_PER_POINT, LEAST_SURVEY = 50, 256  # for each shell: the survey then costs about half of what the draws do
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,16 @@ class Envelope:
     lowest: Host  # log s
     log_masses: Host  # of the target in each shell, from the survey
     block_size: int
+    fused: bool = True
+
+    @property
+    def blocks(self) -> Blocking:
+        return Blocking(self.block_size, self.fused)
+
+    def for_draws(self, count: float) -> "Envelope":
+        """With the blocks that suit so many draws."""
+        size, fused = blocking(self.piece, count * self.cost)
+        return replace(self, block_size=size, fused=fused)
 
     @cached_property
     def log_weights(self) -> Host:
@@ -61,10 +72,12 @@ def _tail_share(log_masses: Host) -> float:
 
 
 def _lay_shells(
-    run: Runner, rng: Rng, piece: Piece, visits: Visits, hand_set: Shells | None, tolerance: float
+    run: Runner, rng: Rng, piece: Piece, visits: Visits, hand_set: Shells | None, tolerance: float, draws: float
 ) -> tuple[Geometry, Survey]:
     """Survey shells, doubling their reach while a draw could land in the last of them or beyond."""
-    size = hand_set.size if hand_set else piece.effort.survey_points
+    size = (
+        hand_set.size if hand_set else int(np.clip(draws / DRAWS_PER_POINT, LEAST_SURVEY, piece.effort.survey_points))
+    )
     directions = rng.integers(2**63)
     uniform = len(hand_set.log_radii) if hand_set else 0
 
@@ -85,10 +98,13 @@ def _lay_shells(
 
 
 def build_envelope(
-    run: Runner, rng: Rng, piece: Piece, visits: Visits, hand_set: Shells | None, tolerance: float
+    run: Runner, rng: Rng, piece: Piece, visits: Visits, hand_set: Shells | None, tolerance: float, draws: float
 ) -> tuple[Envelope, Host]:
-    """The envelope, and the latent points at which the density stands highest above the shells' shapes."""
-    geometry, survey = _lay_shells(run, rng, piece, visits, hand_set, tolerance)
+    """The envelope, and the latent points at which the density stands highest above the shells' shapes.
+
+    `draws` is how many it is expected to make, its test included.
+    """
+    geometry, survey = _lay_shells(run, rng, piece, visits, hand_set, tolerance, draws)
     log_masses = geometry.log_volumes + survey.log_mean
     if not np.isfinite(log_masses).any():
         raise SamplingError(
@@ -97,5 +113,5 @@ def build_envelope(
         )
     maxima, ratios = run.lead(lambda run: ascend(Latent(run, piece), geometry, survey))
     bounds = first_bounds(geometry, survey, ratios, geometry.locate(visits.points, visits.values), tolerance)
-    envelope = Envelope(piece, geometry, bounds, survey.lowest, log_masses, block_size(piece))
+    envelope = Envelope(piece, geometry, bounds, survey.lowest, log_masses, *blocking(piece, 0))
     return envelope, maxima[np.argsort(-(ratios + geometry.log_volumes), kind="stable")]

@@ -88,6 +88,15 @@ class Proposals(NamedTuple):
     uniform: Any  # spare, for the decision to accept
 
 
+def _placed(xp: Any, rows: Any, shell: Any, uniform: Any, direction: Any, spare: Any) -> Proposals:
+    anchor, span, rate, level = rows[shell].T
+    # The inverse CDF of log r, arranged so that the far end of a shell has all of the uniform's precision.
+    offset = xp.where(span < 0.5, xp.log1p(span * (uniform - 1)), xp.log(1 - span + span * uniform)) / rate
+    squares = np.einsum("ij,ij->i", direction, direction) if xp is np else (direction**2).sum(axis=1)
+    length = xp.exp(anchor + offset) * (squares**-0.5 if xp is np else jax.lax.rsqrt(squares))
+    return Proposals(direction * length[:, None], shell, level + (rate - direction.shape[1]) * offset, spare)
+
+
 def propose(table: Table, key: Array, shell: Array, dim: int) -> Proposals:
     """One point for each entry of `shell`, from that shell's shape, or from a random shell where it is negative."""
     dtype, count = table.rows.dtype, len(shell)
@@ -95,11 +104,15 @@ def propose(table: Table, key: Array, shell: Array, dim: int) -> Proposals:
     choice, coarse, fine, spare = bits[: 4 * count].reshape(4, count)
     picked = jnp.searchsorted(table.thresholds, choice, side="right", method="scan_unrolled")
     shell = jnp.where(shell < 0, jnp.minimum(picked, table.last), shell).astype(jnp.int32)
-    anchor, span, rate, level = table.rows[shell].T
-    # The inverse CDF of log r, arranged so that the far end of a shell has all of the uniform's precision.
     uniform = jnp.minimum((coarse.astype(dtype) + open_unit(fine, dtype)) * 2.0**-32, 1.0)
-    offset = jnp.where(span < 0.5, jnp.log1p(span * (uniform - 1)), jnp.log(1 - span + span * uniform)) / rate
     words = bits[4 * count : count * (dim + 4)].reshape(count, dim)
     direction = (coarse_normals(words) if table.coarse else normals(words, bits[-count:, None])).astype(dtype)
-    length = jnp.exp(anchor + offset) * jax.lax.rsqrt((direction**2).sum(axis=1))
-    return Proposals(direction * length[:, None], shell, level + (rate - dim) * offset, open_unit(spare, dtype))
+    return _placed(jnp, table.rows, shell, uniform, direction, open_unit(spare, dtype))
+
+
+def propose_on_host(table: Table, key: Host, shell: Host, dim: int) -> Proposals:
+    """With the same law as `propose`, from NumPy's random numbers."""
+    rng, count = np.random.default_rng(key), len(shell)
+    picked = np.searchsorted(table.thresholds, rng.integers(2**32, size=count, dtype=np.uint32), side="right")
+    shell, (uniform, spare) = np.where(shell < 0, np.minimum(picked, table.last), shell), rng.random((2, count))
+    return _placed(np, table.rows.astype(float), shell, 1 - uniform, rng.standard_normal((count, dim)), spare)

@@ -11,7 +11,7 @@ from jaxiid.execution.runner import Runner
 from jaxiid.execution.seeds import Seed
 from jaxiid.latent.density import Piece
 from jaxiid.latent.host import Latent
-from jaxiid.shells.blocks import Block, block_size, run_in_shells
+from jaxiid.shells.blocks import Block, blocking, run_in_shells
 from jaxiid.shells.geometry import Geometry
 
 CLIMBERS, ASCENT_STEPS = 64, 24
@@ -42,8 +42,8 @@ def survey_shells(run: Runner, rng: Rng, piece: Piece, geometry: Geometry, size:
             for shell, start, ratios in zip(shells, starts, np.split(block.log_ratio, starts[1:]), strict=True)
         ]
 
-    sizes = np.full(count, size)
-    for rows in run_in_shells(run, piece, geometry.table(), block_size(piece), Seed.drawn_from(rng), sizes, summarise):
+    sizes, blocks = np.full(count, size), blocking(piece, count * size)
+    for rows in run_in_shells(run, piece, geometry.table(), blocks, Seed.drawn_from(rng), sizes, summarise):
         for shell, log_sum, low, high, point in rows:
             if high[-1] >= highest[shell, 0]:
                 best_points[shell] = point

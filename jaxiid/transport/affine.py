@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxiid.execution.node import Array, Host
-from jaxiid.transport.base import Transport
+from jaxiid.transport.base import Pushed, Transport
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -67,6 +67,15 @@ class Affine(Transport):
     @property
     def work(self) -> int:
         return self.scale.size // 8
+
+    def on_host(self, z: Host, scorer: Any) -> Pushed:
+        if self.log_det is None:
+            return Pushed(self.loc + self.scale * z, np.full(len(z), np.log(self.scale).sum()), self.scale.__mul__)
+        return Pushed(self.colour(z), np.full(len(z), self.log_det), lambda gradients: gradients @ self.scale)
+
+    @property
+    def runs_on_host(self) -> bool:
+        return True
 
     # The pilot's arithmetic: on the host, on rows of points, for a matrix scale.
 

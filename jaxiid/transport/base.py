@@ -1,7 +1,8 @@
 """The interface of every transport, and their composition."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,14 @@ from jaxiid.execution.compilation import compiled
 from jaxiid.execution.node import Array, Host, Node
 
 HOST_BATCH = 64
+
+
+class Pushed(NamedTuple):
+    """Rows that a transport has mapped on the host."""
+
+    x: Host
+    log_det: Host
+    pull: Callable[[Host], Host]  # from the gradients at x to those of the latent density
 
 
 class Transport(Node):
@@ -40,9 +49,18 @@ class Transport(Node):
         z, log_det = zip(*(call(self, batch) for batch in batches), strict=True)
         return np.concatenate(z, dtype=float)[:count], np.concatenate(log_det, dtype=float)[:count]
 
-    def given(self, density: Any) -> "Transport":
-        """This transport, ready to run. Some call the density, which they do not keep."""
-        return self
+    def on_host(self, z: Host, scorer: Any) -> Pushed:
+        """`forward_rows` in NumPy, for a transport that `runs_on_host`. `scorer` gives the density's gradients."""
+        raise NotImplementedError
+
+    @property
+    def runs_on_host(self) -> bool:
+        return False
+
+    @property
+    def compiles(self) -> bool:
+        """Whether it has a `forward_rows` that JAX can trace."""
+        return True
 
     def bind(self, layout: Any) -> "Transport":
         """This transport, checked against the parameters of a model and spelled out for them."""
@@ -55,6 +73,11 @@ class Transport(Node):
     @property
     def work(self) -> int:
         """Rough count of the operations in one call, beyond a few for each coordinate."""
+        return 0
+
+    @property
+    def numbers(self) -> int:
+        """In its largest array on the host, for each point, if that is more than the point's own."""
         return 0
 
     @property
@@ -76,6 +99,13 @@ class Identity(Transport):
 
     def inverse(self, x: Array) -> jax.Array:
         return jnp.asarray(x)
+
+    def on_host(self, z: Host, scorer: Any) -> Pushed:
+        return Pushed(z, np.zeros(len(z)), lambda gradients: gradients)
+
+    @property
+    def runs_on_host(self) -> bool:
+        return True
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,15 +7,17 @@ is triangular, so any m, R and g make a valid transport. Points lie in columns.
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxiid.execution.node import STATIC, Array
-from jaxiid.transport.base import Transport
-from jaxiid.transport.newton import Partition
+from jaxiid.execution.node import STATIC, Array, Host
+from jaxiid.transport.base import Pushed, Transport
+from jaxiid.transport.kernels import module_of
+from jaxiid.transport.newton import Partition, Scorer
 from jaxiid.transport.sparse import Factor
 from jaxiid.transport.splines import KNOTS, bend_each
 from jaxiid.transport.terms import Terms, products
@@ -24,6 +26,7 @@ from jaxiid.transport.triangular import Triangular
 POWERS = (-2.0, -1.0, 1.0, 2.0)  # a precision is mostly a sum of such powers of scales, whose logs are hubs
 SATURATION = 8.0  # deviations, toward which a hub's effect on g levels off
 NEWTON_TOLERANCE, NEWTON_LIMIT = 0.25, 12  # the last step is taken as well, so the error left is far smaller
+BENT_AT_ONCE = 2**12  # entries of z, so that their slopes at every knot stay in the cache
 
 
 class Features(NamedTuple):
@@ -56,23 +59,23 @@ class Regressed(NamedTuple):
     centre: Any  # (rest, 1)
     terms: Terms
 
-    def normal(self, transport: "Conditional", hubs: jax.Array) -> tuple[jax.Array, Factor, jax.Array]:
+    def normal(self, transport: "Conditional", hubs: Any, scorer: Any) -> tuple[Any, Factor, Any]:
         """A point, the factor, and the whitened step from that point to the mode."""
-        elimination = transport.partition.elimination
-        slopes, entries = jnp.split(self.terms(transport.features.powers(hubs, jnp)), [elimination.size])
+        elimination, xp = transport.partition.elimination, module_of(hubs)
+        slopes, entries = xp.split(self.terms(transport.features.powers(hubs, xp)), [elimination.size])
         factor = elimination.factor(entries)
         return self.centre, factor, elimination.whiten(factor, slopes)
 
 
 class Solved(NamedTuple):
-    """Newton's method, from a regression's guess. It calls the density for each colour in each step."""
+    """Newton's method, from a regression's guess. It runs on the host, and takes a gradient for each colour."""
 
     guess: Any  # (rest, smooth features)
     work: Any
 
-    def normal(self, transport: "Conditional", hubs: jax.Array) -> tuple[jax.Array, Factor, jax.Array]:
-        start = self.guess @ transport.features.smooth(hubs, jnp)
-        found = transport.partition.solve(transport.density, hubs, start, NEWTON_TOLERANCE, NEWTON_LIMIT)
+    def normal(self, transport: "Conditional", hubs: Host, scorer: Scorer) -> tuple[Host, Factor, Host]:
+        start = self.guess @ transport.features.smooth(hubs, np)
+        found = transport.partition.solve(scorer, hubs, start, NEWTON_TOLERANCE, NEWTON_LIMIT)
         return found.point, found.factor, found.white
 
 
@@ -87,10 +90,6 @@ class Conditional(Transport):
     shifts: Array  # (rest, smooth features): g at 0
     slopes: Array  # (knots, bent axes, leading smooth features): of g, on the first axes; elsewhere its slope is 1
     lanes: int = field(metadata=STATIC)  # points at once
-    density: Any = None
-
-    def given(self, density: Any) -> "Conditional":
-        return replace(self, density=density)
 
     def forward_rows(self, z: Array) -> tuple[jax.Array, jax.Array]:
         """Its derivative along z₁ is that of a perfect map. A chain stays valid with any gradient."""
@@ -102,14 +101,42 @@ class Conditional(Transport):
         return x.reshape(z.shape), log_det + more.ravel() + (jax.lax.stop_gradient(pull) - pull)
 
     def _columns(self, hubs: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
-        point, factor, white = self.source.normal(self, hubs)
-        smooth, log_det, bent = self.features.smooth(hubs, jnp), factor.log_det, self.slopes.shape[1]
-        if bent:
-            slopes = self.slopes.reshape(len(KNOTS) * bent, -1) @ smooth[: self.slopes.shape[2]]
-            y, slope = bend_each(slopes.reshape(len(KNOTS), bent, -1), z[:bent])
-            z, log_det = jnp.concatenate([y, z[bent:]]), log_det + jnp.log(slope).sum(axis=0)
-        rest = point + self.partition.elimination.colour(factor, white + self.shifts @ smooth + z)
-        return self.partition.joined(hubs, rest).T, log_det
+        smooth, count, log_slope = self.features.smooth(hubs, jnp), self.slopes.shape[1], jnp.zeros_like(z[0])
+        if count:
+            y, slope, _ = _bent(self.slopes, smooth, z[:count])
+            z, log_slope = jnp.concatenate([y, z[count:]]), jnp.log(slope).sum(axis=0)
+        x, factor = self._placed(hubs, smooth, z, None)
+        return x, factor.log_det + log_slope
+
+    def _placed(self, hubs: Any, smooth: Any, y: Any, scorer: Any) -> tuple[Any, Factor]:
+        point, factor, white = self.source.normal(self, hubs, scorer)
+        rest = point + self.partition.elimination.colour(factor, white + self.shifts @ smooth + y)
+        return self.partition.joined(hubs, rest).T, factor
+
+    def on_host(self, z: Host, scorer: Scorer) -> Pushed:
+        partition, count = self.partition, self.slopes.shape[1]
+        leading, y = z[:, : len(partition.hubs)], z[:, len(partition.hubs) :].T.copy()
+        hubs, log_det = self.hub_map.push(leading)
+        smooth, (slope, growth) = self.features.smooth(hubs.T, np), np.empty((2, count, len(z)))
+        step = max(1, BENT_AT_ONCE // max(len(z), 1))
+        for axes in (slice(first, min(first + step, count)) for first in range(0, count, step)):
+            y[axes], slope[axes], growth[axes] = _bent(self.slopes[:, axes], smooth, y[axes])
+        x, factor = self._placed(hubs.T, smooth, y, scorer)
+
+        def pull(gradients: Host) -> Host:
+            by_y = partition.elimination.whiten(factor, gradients.T[partition.rest])
+            by_y[:count] = by_y[:count] * slope + growth / slope
+            return np.c_[-leading, by_y.T]
+
+        return Pushed(x, log_det + factor.log_det + np.log(slope).sum(axis=0), pull)
+
+    @property
+    def runs_on_host(self) -> bool:
+        return True
+
+    @property
+    def compiles(self) -> bool:
+        return isinstance(self.source, Regressed)
 
     def forward(self, z: Array) -> tuple[jax.Array, jax.Array]:
         x, log_det = self.forward_rows(jnp.asarray(z)[None])
@@ -122,5 +149,14 @@ class Conditional(Transport):
         return self.hub_map.work + self.partition.elimination.work + source + bending
 
     @property
+    def numbers(self) -> int:
+        return self.partition.elimination.sources.size
+
+    @property
     def learned(self) -> bool:
         return True
+
+
+def _bent(weights: Any, smooth: Any, z: Any) -> tuple[Any, Any, Any]:
+    slopes = weights.reshape(len(KNOTS) * len(z), -1) @ smooth[: weights.shape[2]]
+    return bend_each(slopes.reshape(len(KNOTS), *z.shape), z)

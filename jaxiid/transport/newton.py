@@ -1,33 +1,37 @@
 """The mode and curvature of the other parameters, given the hubs, by Newton's method on many points at once."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from jaxiid.execution.node import STATIC, Array, Node
+from jaxiid.execution.node import STATIC, Array, Host, Node, precision, representable
+from jaxiid.transport.kernels import module_of
 from jaxiid.transport.sparse import Elimination, Factor
 
-SHORTEST = 1e-7  # share of a step at which a search for higher ground gives up
+Scorer: TypeAlias = Callable[[Host], tuple[Host, Host]]  # from rows to their log-densities and gradients
+
+MAX_CUTS = 10  # of one step, each to a fifth
+AT_ONCE = 2**20  # numbers in one batch of gradients
 
 
 class Solution(NamedTuple):
     """At the last point that was evaluated. Points lie in columns."""
 
-    point: Any
-    value: Any
-    entries: Any  # of the precision
+    point: Host
+    value: Host
+    entries: Host  # of the precision
     factor: Factor
-    white: Any  # the gradient in whitened coordinates; its squared length is twice the gain still to come
+    white: Host  # the gradient in whitened coordinates; its squared length is twice the gain still to come
 
 
 @dataclass(frozen=True, eq=False)
 class Partition(Node):
     """Which coordinates are hubs, and how to get the curvature of the rest from a few gradients.
 
-    Coordinates of one colour are moved together. Differences, unlike derivatives of the gradient, put the density
-    into a program only once, and need no second derivative rules.
+    Coordinates of one colour are moved together. Differences, unlike derivatives of the gradient, need no program but
+    the gradient's own, and no second derivative rules.
     """
 
     hubs: Array
@@ -40,42 +44,53 @@ class Partition(Node):
     reads: Array  # and where among the gradients of all colours it shows
     count: int = field(metadata=STATIC)  # of colours
 
-    def joined(self, hubs: jax.Array, rest: jax.Array) -> jax.Array:
-        return jnp.concatenate([hubs, rest])[self.places]
+    def joined(self, hubs: Any, rest: Any) -> Any:
+        return module_of(rest).concatenate([hubs, rest])[self.places]
 
-    def scores(self, density: Any, hubs: jax.Array, rests: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def scores(self, scorer: Scorer, hubs: Host, rests: Host) -> tuple[Host, Host]:
         """At several versions of the rest: values (versions, points), and gradients (versions, dim, points)."""
-        x = jax.vmap(self.joined, (None, 0))(hubs, rests).transpose(0, 2, 1)
-        evaluated, gradients = density.map(density.score, x.reshape(-1, x.shape[2]))
-        return evaluated.log_density.reshape(x.shape[:2]), gradients.reshape(x.shape).transpose(0, 2, 1)
+        x = np.empty((len(rests), hubs.shape[1], len(self.places)))
+        x[..., self.hubs], x[..., self.rest] = hubs.T, rests.transpose(0, 2, 1)
+        values, gradients = scorer(x.reshape(-1, x.shape[2]))
+        return values.reshape(x.shape[:2]), gradients.reshape(x.shape).transpose(0, 2, 1)
 
-    def _expand(self, density: Any, hubs: jax.Array, point: jax.Array) -> Solution:
-        stepped, which = point + self.steps[:, None], self.colours == jnp.arange(-1, self.count)[:, None]
-        values, gradients = self.scores(density, hubs, jnp.where(which[:, :, None], stepped, point))
-        slopes = gradients[:, self.rest]
-        entries = (slopes[0] - slopes[1:]).reshape(-1, point.shape[1])[self.reads] / (stepped - point)[self.moved]
-        factor = self.elimination.factor(entries)
-        return Solution(point, values[0], entries, factor, self.elimination.whiten(factor, slopes[0]))
+    def _slopes(self, scorer: Scorer, hubs: Host, point: Host) -> tuple[Host, Host]:
+        values, gradients = self.scores(scorer, hubs, point[None])
+        return values[0], gradients[0, self.rest]
 
-    def solve(self, density: Any, hubs: jax.Array, start: jax.Array, tolerance: Any, limit: int) -> Solution:
+    def _entries(self, scorer: Scorer, hubs: Host, point: Host, slopes: Host) -> Host:
+        stepped, which = representable(point + self.steps[:, None]), self.colours == np.arange(self.count)[:, None]
+        parts = np.array_split(which, min(self.count, 1 + self.count * point.size // AT_ONCE))
+        moved = [self.scores(scorer, hubs, np.where(part[:, :, None], stepped, point))[1] for part in parts]
+        falls = slopes - np.concatenate(moved)[:, self.rest]
+        return falls.reshape(-1, point.shape[1])[self.reads] / (stepped - point)[self.moved]
+
+    def solve(self, scorer: Scorer, hubs: Host, start: Host, tolerance: float, limit: int) -> Solution:
         """Each column stops by itself, so its result does not depend on the others."""
-        expand, eps = jax.jit(lambda point: self._expand(density, hubs, point)), jnp.finfo(start.dtype).eps
-
-        def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            number, active, length, best = state
-            step = length * self.elimination.colour(best.factor, best.white)
-            trial = expand(jnp.where(number > 0, best.point + step, start))
-            sound = jnp.isfinite(trial.value + (trial.white**2).sum(axis=0))
-            taken = active & ((number == 0) | (sound & (trial.value >= best.value - 8 * eps * abs(best.value))))
-            root = trial.factor.root
-            if self.elimination.root:
-                root = jnp.where(taken[:, None, None], root, best.factor.root)
-            pair = (s._replace(factor=s.factor._replace(root=None)) for s in (trial, best))
-            best = jax.tree.map(lambda new, old: jnp.where(taken, new, old), *pair)
-            best = best._replace(factor=best.factor._replace(root=root))
-            length = jnp.where(taken, jnp.minimum(8 * length, 1.0), length / 5)
-            return number + 1, active & ((best.white**2).sum(axis=0) > tolerance) & (length > SHORTEST), length, best
-
-        blank = jax.tree.map(lambda a: jnp.ones(a.shape, a.dtype), jax.eval_shape(expand, start))
-        first = 0, jnp.ones(start.shape[1], bool), jnp.ones_like(start[0]), blank
-        return jax.lax.while_loop(lambda state: (state[0] < limit) & state[1].any(), improve, first)[3]
+        point, elimination, eps = representable(start), self.elimination, np.finfo(precision()).eps
+        value, slopes = self._slopes(scorer, hubs, point)
+        entries, moved = np.empty((len(self.reads), len(value))), np.arange(len(value))
+        for number in range(1, limit + 1):
+            entries[:, moved] = self._entries(scorer, hubs[:, moved], point[:, moved], slopes[:, moved])
+            factor = elimination.factor(entries[:, moved])
+            white = elimination.whiten(factor, slopes[:, moved])
+            going = (white**2).sum(axis=0) > tolerance
+            if number == limit or not going.any():
+                break
+            lanes, step, taken = moved[going], elimination.colour(factor, white)[:, going], []
+            for _ in range(MAX_CUTS):
+                trial = representable(point[:, lanes] + step)
+                new_value, new_slopes = self._slopes(scorer, hubs[:, lanes], trial)
+                up = np.isfinite(new_value + new_slopes.sum(axis=0))
+                up &= new_value >= value[lanes] - 8 * eps * abs(value[lanes])
+                taken.append(done := lanes[up])
+                point[:, done], value[done], slopes[:, done] = trial[:, up], new_value[up], new_slopes[:, up]
+                lanes, step = lanes[~up], step[:, ~up] / 5
+                if not len(lanes):
+                    break
+            if not len(moved := np.sort(np.concatenate(taken))):
+                break
+        if len(moved) < len(value):
+            factor = elimination.factor(entries)
+            white = elimination.whiten(factor, slopes)
+        return Solution(point, value, entries, factor, white)

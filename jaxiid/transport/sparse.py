@@ -1,21 +1,20 @@
 """Factor many sparse precisions of one pattern at once, as L D Lᵀ.
 
-Variables that do not touch are eliminated together, level by level. That serves blocks, trees, bands and maps alike,
-and one step is compiled however many levels there are. What is left when the rest has filled in, the root, goes to
-LAPACK. Points lie in columns, so each index moves a whole row.
+Variables that do not touch are eliminated together, level by level. That serves blocks, trees, bands and maps alike.
+What is left when the rest has filled in, the root, goes to LAPACK. Points lie in columns, so each index moves a whole
+row. The arrays may be NumPy's or JAX's.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
+import numpy as np
 
 from jaxiid.execution.node import STATIC, Array, Node
-
-MAX_SHIFTS = 12  # of an indefinite root's diagonal, each ten times the last
+from jaxiid.transport import kernels
+from jaxiid.transport.kernels import module_of, positive
 
 
 class Factor(NamedTuple):
@@ -53,71 +52,50 @@ class Elimination(Node):
             + 4000 * (self.root > 0)
         )
 
-    def factor(self, entries: jax.Array) -> Factor:
+    def factor(self, entries: Any) -> Factor:
         """Any entries give a valid factor: curvature of the wrong sign is turned round."""
 
-        def update(slots: jax.Array, step: jax.Array) -> jax.Array:
-            target, left, right, pivot = step
-            return slots.at[target].add(-slots[left] * (slots[right] / _positive(slots[pivot])), mode="drop")
+        def update(slots: Any, _: Any, left: Any, right: Any, pivot: Any) -> Any:
+            return slots[left] * (slots[right] / positive(slots[pivot]))
 
-        slots = _in_turn(update, jnp.concatenate([entries, jnp.zeros_like(entries[:1])])[self.sources], self.updates)
-        pivots, lower, root = jnp.split(slots, [self.sparse, self.sparse + len(self.parents)])
-        squares = pivots = _positive(pivots)
+        xp = module_of(entries)
+        slots = self._in_turn("factor", xp.concatenate([entries, xp.zeros_like(entries[:1])])[self.sources], update)
+        pivots, lower, root = xp.split(slots, [self.sparse, self.sparse + len(self.parents)])
+        squares = pivots = positive(pivots)
         if self.root:
-            root = jax.lax.map(_cholesky, root.T.reshape(-1, self.root, self.root))
-            squares = jnp.concatenate([pivots, jnp.diagonal(root, axis1=1, axis2=2).T ** 2])
+            root = kernels.choleskys(root.T.reshape(-1, self.root, self.root))
+            squares = xp.concatenate([pivots, xp.diagonal(root, axis1=1, axis2=2).T ** 2])
         resolution = (squares / abs(entries[: self.size])).min(axis=0)
         lower = lower / pivots[self.parents] if len(self.parents) else lower
-        return Factor(pivots, lower, root, -jnp.log(squares).sum(axis=0) / 2, resolution)
+        return Factor(pivots, lower, root if self.root else root.T, -xp.log(squares).sum(axis=0) / 2, resolution)
 
-    def whiten(self, factor: Factor, slopes: jax.Array) -> jax.Array:
+    def whiten(self, factor: Factor, slopes: Any) -> Any:
         """Rᵀ slopes."""
+        swept = self._in_turn("whiten", slopes.copy(), lambda b, entry, _, column: factor.lower[entry] * b[column])
+        return self._scaled(factor, swept, transposed=False)
 
-        def sweep(b: jax.Array, step: jax.Array) -> jax.Array:
-            entry, row, column = step
-            return b.at[row].add(-factor.lower[entry] * b[column], mode="drop")
-
-        return self._scaled(factor, _in_turn(sweep, slopes, self.sweeps), "N")
-
-    def colour(self, factor: Factor, y: jax.Array) -> jax.Array:
+    def colour(self, factor: Factor, y: Any) -> Any:
         """R y."""
+        scaled = self._scaled(factor, y, transposed=True)
+        return self._in_turn("colour", scaled, lambda x, entry, row, _: factor.lower[entry] * x[row])
 
-        def sweep(x: jax.Array, step: jax.Array) -> jax.Array:
-            entry, row, column = step
-            return x.at[column].add(-factor.lower[entry] * x[row], mode="drop")
-
-        return _in_turn(sweep, self._scaled(factor, y, "T"), self.sweeps[::-1])
-
-    def _scaled(self, factor: Factor, x: jax.Array, trans: str) -> jax.Array:
-        head = x[: self.sparse] * jax.lax.rsqrt(factor.pivots)
+    def _scaled(self, factor: Factor, x: Any, transposed: bool) -> Any:
+        xp = module_of(x)
+        head = x[: self.sparse] / xp.sqrt(factor.pivots)
         if not self.root:
             return head
-        pairs = factor.root, x[self.sparse :].T
-        return jnp.concatenate(
-            [head, jax.lax.map(lambda p: solve_triangular(p[0], p[1], trans=trans, lower=True), pairs).T]
-        )
+        return xp.concatenate([head, kernels.triangular_solves(factor.root, x[self.sparse :], transposed)])
 
+    @property
+    def _steps(self) -> dict[str, tuple[Array, int]]:
+        """Of each pass, and which of their rows holds the places that it writes to."""
+        return {"factor": (self.updates, 0), "whiten": (self.sweeps, 1), "colour": (self.sweeps[::-1], 2)}
 
-def _positive(pivots: jax.Array) -> jax.Array:
-    return jnp.maximum(abs(pivots), jnp.finfo(pivots.dtype).tiny ** 0.5)
+    @cached_property
+    def _host_steps(self) -> dict[str, list[kernels.HostStep]]:
+        return {name: kernels.host_steps(*steps) for name, steps in self._steps.items()}
 
-
-def _in_turn(step: Callable[[jax.Array, jax.Array], jax.Array], state: jax.Array, steps: Array) -> jax.Array:
-    """Steps are padded with indices past the end, which write nothing."""
-    return (
-        jax.lax.scan(lambda state, indices: (step(state, indices), None), state, jnp.asarray(steps))[0]
-        if steps.size
-        else state
-    )
-
-
-def _cholesky(matrix: jax.Array) -> jax.Array:
-    """Of one matrix at a time, since batches of them can deadlock."""
-    diagonal = jnp.diag(_positive(jnp.diagonal(matrix)))
-
-    def attempt(state: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
-        shift = jnp.where(state[0] > 0, 1e-7 * 10 ** state[0], 0.0)
-        return state[0] + 1, jax.lax.linalg.cholesky(matrix + shift * diagonal, symmetrize_input=False)
-
-    start = jnp.zeros((), matrix.dtype), jnp.full_like(matrix, jnp.nan)
-    return jax.lax.while_loop(lambda state: jnp.isnan(state[1][-1, -1]) & (state[0] < MAX_SHIFTS), attempt, start)[1]
+    def _in_turn(self, name: str, state: Any, amounts: Callable[..., Any]) -> Any:
+        if isinstance(state, np.ndarray):
+            return kernels.subtract_on_host(state, self._host_steps[name], amounts)
+        return kernels.subtract_on_device(state, *self._steps[name], amounts)

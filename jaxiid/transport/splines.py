@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxiid.execution.node import Host
+from jaxiid.transport.kernels import module_of
 
 SPACING = 0.5  # at this spacing a smooth quantile map's log-density errs by about 1e-3
 REACH = 6.0  # a standard normal passes this twice in a billion
@@ -34,6 +33,11 @@ def bend(values: Any, slopes: Any, z: Any, xp: Any) -> tuple[Any, Any]:
     return values[knot] + past * (slopes[knot] + slope) / 2 + slope * (z - inside), slope
 
 
+def steepening(slopes: Host, z: Host) -> Host:
+    """The derivative of `bend`'s slope."""
+    return (np.diff(slopes) / SPACING)[_located(z, np)[1]] * (abs(z) < REACH)
+
+
 def unbend(values: Host, slopes: Host, y: Host) -> tuple[Host, Host]:
     """The inverse of `bend`, and the slope there."""
     inside = np.clip(y, values[0], values[-1])
@@ -43,13 +47,24 @@ def unbend(values: Host, slopes: Host, y: Host) -> tuple[Host, Host]:
     return KNOTS[knot] + 2 * rise / (slopes[knot] + slope) + (y - inside) / slope, slope
 
 
-def bend_each(slopes: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A map of its own for every entry of z, through the origin. Knots lie along the first axis of `slopes`."""
-    slopes, middle = jnp.maximum(slopes, LEAST_SLOPE), len(KNOTS) // 2
-    inside, knot, past = _located(z, jnp)
-    left, right = (jnp.take_along_axis(slopes, knot[None] + side, 0, mode="clip")[0] for side in (0, 1))
-    # Written out, since XLA's sums along a leading axis are several times slower.
-    below = sum(jnp.where((n < knot) ^ (n < middle), slopes[n], 0.0) for n in range(len(KNOTS) - 1))
-    start = SPACING * (jnp.where(knot < middle, -below, below) + (left - slopes[middle]) / 2)
-    slope = left + (right - left) * past / SPACING
-    return start + past * (left + slope) / 2 + slope * (z - inside), slope
+def bend_each(slopes: Any, z: Any) -> tuple[Any, Any, Any]:
+    """A map of its own for every entry of z, through the origin: the image, the slope and the slope's derivative.
+
+    Knots lie along the first axis of `slopes`.
+    """
+    xp, middle = module_of(z), len(KNOTS) // 2
+    slopes, (inside, knot, past) = xp.maximum(slopes, LEAST_SLOPE), _located(z, xp)
+    if xp is np:
+        places, sums = knot * z.size + np.arange(z.size).reshape(z.shape), np.zeros_like(slopes[0])
+        left, right, centre = slopes.take(places, mode="clip"), slopes[1:].take(places, mode="clip"), slopes[middle] + 0
+        for row in slopes:  # in place, since cumsum along a leading axis is several times slower
+            sums = np.add(row, sums, out=row)
+        rise = slopes.take(places, mode="clip") - left - slopes[middle - 1]
+    else:
+        left, right = (xp.take_along_axis(slopes, knot[None] + side, 0, mode="clip")[0] for side in (0, 1))
+        # Written out, since XLA's sums along a leading axis are slow too.
+        between = sum(xp.where((n < knot) ^ (n < middle), slopes[n], 0.0) for n in range(len(KNOTS) - 1))
+        rise, centre = xp.where(knot < middle, -between, between), slopes[middle]
+    start, growth = SPACING * (rise + (left - centre) / 2), (right - left) / SPACING
+    slope = left + growth * past
+    return start + past * (left + slope) / 2 + slope * (z - inside), slope, growth * (z == inside)

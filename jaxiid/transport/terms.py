@@ -1,5 +1,6 @@
 """Regression on a few products of simple features, chosen greedily."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -17,6 +18,19 @@ class Terms(NamedTuple):
     def __call__(self, features: Any) -> Any:
         """`features` has points in columns."""
         return self.weights @ products(features, self.factors)
+
+    @property
+    def trimmed(self) -> "Terms":
+        """Of one output, on the host, without the padding."""
+        used = np.flatnonzero(self.weights)
+        return Terms(self.factors[used], self.weights[used])
+
+    def add_slopes(self, features: Host, by_output: Host, by_features: Host) -> None:
+        """Carry a derivative by the one output back to the features."""
+        for (a, b, c), weight in zip(self.factors.tolist(), self.weights.tolist(), strict=True):
+            for one, others in ((a, (b, c)), (b, (a, c)), (c, (a, b))):
+                if one:
+                    by_features[one] += math.prod((features[n] for n in others if n), start=weight * by_output)
 
 
 def products(features: Any, factors: Any) -> Any:

@@ -4,6 +4,7 @@ It is fitted by regression on the host, so it needs no training and no program o
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -12,8 +13,8 @@ import numpy as np
 
 from jaxiid.execution.node import Array, Host
 from jaxiid.transport.affine import Affine
-from jaxiid.transport.base import Transport
-from jaxiid.transport.splines import KNOTS, bend, knot_values, unbend
+from jaxiid.transport.base import Pushed, Transport
+from jaxiid.transport.splines import KNOTS, bend, knot_values, steepening, unbend
 from jaxiid.transport.terms import FACTORS, Terms
 from jaxiid.transport.whitening import cholesky_of_root
 
@@ -31,6 +32,11 @@ def features_of(x: Any, xp: Any) -> Any:
     """Of one standardised coordinate."""
     x = xp.clip(x, -FARTHEST, FARTHEST)
     return xp.stack([x, *(xp.sqrt(1 + (x - hinge) ** 2) - 1 for hinge in HINGES)])
+
+
+def _feature_slopes(x: Host, features: Host) -> Host:
+    """The derivatives of `features_of`."""
+    return np.r_[np.ones((1, len(x))), (x - np.array(HINGES)[:, None]) / (1 + features[1:])] * (abs(x) < FARTHEST)
 
 
 def all_features(x: Host) -> Host:
@@ -70,6 +76,11 @@ class Triangular(Transport):
     def step(self, number: int) -> tuple[Any, ...]:
         return jax.tree.map(lambda a: a[number], self._steps)
 
+    @cached_property
+    def _host_steps(self) -> list[tuple[Any, ...]]:
+        steps = map(self.step, range(len(self.order)))
+        return [(linear, shift.trimmed, scale.trimmed, *spline) for linear, shift, scale, *spline in steps]
+
     def cautious(self) -> "Triangular":
         """With heavier tails. An envelope pays dearly for a tail that is too light, and little for one too heavy."""
         growth = np.clip(TOTAL_CAUTION / len(self.order), *CAUTION) * np.maximum(abs(KNOTS) - 2, 0) ** 2
@@ -79,7 +90,7 @@ class Triangular(Transport):
     def forward_rows(self, z: Array) -> tuple[jax.Array, jax.Array]:
         def step(state: tuple[jax.Array, ...], inputs: tuple[Any, ...]) -> tuple[Any, None]:
             (x, features, log_det), (number, row, *weights) = state, inputs
-            made, log_slope = _step(jnp, x, features, row, *weights)
+            made, log_slope, *_ = _step(jnp, x, features, row, *weights)
             features = jax.lax.dynamic_update_slice_in_dim(features, features_of(made, jnp), 1 + FEATURES * number, 0)
             return (x.at[number].set(made), features, log_det + log_slope), None
 
@@ -95,12 +106,34 @@ class Triangular(Transport):
 
     def push(self, z: Host) -> tuple[Host, Host]:
         """`forward_rows` on the host."""
-        x, log_det = np.zeros(z.shape[::-1]), np.full(len(z), np.log(self.scales).sum())
-        features = np.ones((1 + FEATURES * len(x), len(z)))
-        for n, row in enumerate(z.T):
-            x[n], log_slope = _step(np, x, features, row, *self.step(n))
+        return self.on_host(z, None)[:2]
+
+    def on_host(self, z: Host, scorer: Any) -> Pushed:
+        z, log_det = np.ascontiguousarray(z.T), np.full(len(z), np.log(self.scales).sum())
+        x, features, kept = np.zeros(z.shape), np.ones((1 + FEATURES * len(z), z.shape[1])), []
+        for n, (linear, *step) in enumerate(self._host_steps):
+            x[n], log_slope, *parts = _step(np, x[:n], features, z[n], linear[:n], *step)
             features[1 + FEATURES * n :][:FEATURES], log_det = features_of(x[n], np), log_det + log_slope
-        return self.loc + self.scales * x[np.argsort(self.order)].T, log_det
+            kept.append(parts)
+
+        def pull(gradients: Host) -> Host:
+            by_x, by_features, by_z = (gradients * self.scales).T[self.order], np.zeros_like(features), np.empty_like(z)
+            for n in reversed(range(len(z))):
+                (linear, shift, log_scale, _, slopes), (log_size, bent, slope) = self._host_steps[n], kept[n]
+                own = slice(1 + FEATURES * n, 1 + FEATURES * (n + 1))
+                by_made = by_x[n] + (by_features[own] * _feature_slopes(x[n], features[own])).sum(axis=0)
+                by_bent = by_made * np.exp(log_size)
+                by_z[n] = by_bent * slope + steepening(slopes, z[n]) / slope
+                by_x[:n] += linear[:n, None] * by_made
+                shift.add_slopes(features, by_made, by_features)
+                log_scale.add_slopes(features, (by_bent * bent + 1) * (abs(log_size) < MAX_LOG_SCALE), by_features)
+            return by_z.T
+
+        return Pushed(self.loc + self.scales * x[np.argsort(self.order)].T, log_det, pull)
+
+    @property
+    def runs_on_host(self) -> bool:
+        return True
 
     def standardised(self, x: Host) -> Host:
         """A row for each step."""
@@ -110,7 +143,7 @@ class Triangular(Transport):
         rows, log_det = self.standardised(x), np.full(len(x), np.log(self.scales).sum())
         features, z = all_features(rows), np.empty_like(rows)
         for n, row in enumerate(rows):
-            linear, shift, log_scale, values, slopes = self.step(n)
+            linear, shift, log_scale, values, slopes = self._host_steps[n]
             log_scale = np.clip(log_scale(features), -MAX_LOG_SCALE, MAX_LOG_SCALE)
             z[n], slope = unbend(values, slopes, (row - linear @ rows - shift(features)) / np.exp(log_scale))
             log_det += log_scale + np.log(slope)
@@ -127,7 +160,8 @@ class Triangular(Transport):
 
 def _step(
     xp: Any, x: Any, features: Any, z: Any, linear: Any, shift: Terms, log_scale: Terms, values: Any, slopes: Any
-) -> tuple[Any, Any]:
+) -> tuple[Any, ...]:
+    """The coordinate and the log of its slope, and then the parts that their derivatives need."""
     bent, slope = bend(values, slopes, z, xp)
     log_size = xp.clip(log_scale(features), -MAX_LOG_SCALE, MAX_LOG_SCALE)
-    return linear @ x + shift(features) + xp.exp(log_size) * bent, log_size + xp.log(slope)
+    return linear @ x + shift(features) + xp.exp(log_size) * bent, log_size + xp.log(slope), log_size, bent, slope

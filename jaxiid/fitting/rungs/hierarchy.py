@@ -9,13 +9,13 @@ from scipy.special import softmax
 from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
 from jaxiid.fitting.rungs.normals import Design, constant, degree_within, features_for, regressed, regression_matrix
-from jaxiid.fitting.rungs.quantiles import PLACES, Sweep, sweep
 from jaxiid.latent.density import Piece, power_of_two
 from jaxiid.latent.host import Latent
 from jaxiid.pilot.chains import MAX_LEAPS, walk
 from jaxiid.pilot.hub_probes import hub_probes
 from jaxiid.pilot.importance import EXCESS, MOST_POINTS, Pool, efficiency, relevance, settled, tamed
-from jaxiid.pilot.marginal import Solutions, Solver, newton_work
+from jaxiid.pilot.marginal import AXIS_WORK, NEWTON_STEPS, Solutions, Solver, integrates, newton_work
+from jaxiid.pilot.quantiles import PLACES, Sweep, sweep
 from jaxiid.pilot.structure import FEW, Structure
 from jaxiid.pilot.widened import Widened, widened_normals
 from jaxiid.transport.affine import Affine
@@ -28,9 +28,7 @@ MAX_ROUNDS = 8  # of importance sampling on Laplace's marginal
 SETTLED = 1.15  # a round that raises the efficiency by less than this is the last
 ROUND_WORK = 1e9  # rough nanoseconds, within which a round or the sweeps take more points than they must
 NEGLIGIBLE = 16.0  # in logs, below the highest tenth of the weights: a point that would only distort the regressions
-NEWTON_STEPS = 3  # that a solve takes, as a rule
 SLOPE_WEIGHTS = 14_000  # for each knot. Many groups pin the hubs down, and their quantile maps then need few terms
-MAP_WORK = 15_000  # of turning one axis's sweep into its quantile map
 WINDOWS, WINDOW, CHAIN_WORK = 8, 12, 2e10  # of the joint chains: windows, transitions in each, and their work in all
 EXACT = 0.02  # a variance of the log weights that Newton's method could not noticeably better
 DEAR_SOLVE = 5e7  # work past which Newton's method in every proposal would take hours
@@ -45,6 +43,7 @@ class Hierarchy:
     def __init__(self, run: Runner, rng: Rng, piece: Piece, structure: Structure, bulk: Affine) -> None:
         self._rng, self._piece, self._structure = rng, piece, structure
         self._partition, self._count = structure.partition, len(structure.partition.hubs)
+        self._integrated = integrates(piece.base, structure)
         self._solve_work = NEWTON_STEPS * newton_work(piece.base, self._partition)
         start = Triangular.like(Affine(bulk.loc, 1.1 * bulk.scale), np.arange(self._count))
         solver, many, last = Solver(run, piece.base, structure), self._count > FEW, 0.0
@@ -84,7 +83,7 @@ class Hierarchy:
 
     def _draw_design(self, solver: Solver) -> tuple[Host, Host, Host, Solutions]:
         least = 80 + 24 * self._count
-        count = int(np.clip(ROUND_WORK / self._solve_work, least, 3 * least))
+        count = int(np.clip(ROUND_WORK / solver.work, least, 3 * least))
         z, log_proposal = widened_normals(self._rng, count, self._count)
         hubs, log_det = self._pool.transport.push(z)
         kept = max(80, DESIGN_NUMBERS // 2 // (self._partition.reads.size + self._piece.base.dim))
@@ -158,8 +157,8 @@ class Hierarchy:
     def _bent(self, latent: Latent, transport: Conditional, levels: Host) -> Conditional:
         """Where the blocks are single axes, sweeps give the true marginal, and the hubs' map follows it meanwhile."""
         least, exact = _least_sweeps(transport.shifts.shape[1]), not self._structure.levels.any()
-        affordable = 3 * ROUND_WORK / (self._sweep_work(transport.source) * (levels[-1] + 1) + MAP_WORK * len(levels))
-        follow = exact and self._count <= FEW and affordable > least
+        affordable = 3 * ROUND_WORK / (self._sweep_work(transport.source) * (levels[-1] + 1) + AXIS_WORK * len(levels))
+        follow = exact and not self._integrated and self._count <= FEW and affordable > least
         count = max(least, 64 * follow)
         rounds: list[tuple[Host, ...]] = []
         self._pool.forget()

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from jaxiid.execution.node import Host, precision
 from jaxiid.pilot.marginal import Solutions
@@ -17,6 +16,7 @@ from jaxiid.transport.terms import FACTORS, Terms, choose_factors, fit_terms
 MOST_TERMS, WIDE = 32, 0.15
 MOST_MONOMIALS, MOST_WEIGHTS = 45, 150_000  # the second bounds them times the coordinates, and so their work
 HELD_BACK = 4  # one design point in this many judges the regression
+SKETCH = 24  # random combinations of the outputs, which show what a term explains as well as all of them would
 FLOOR = 1e-6  # a squared error, in the units of the precision's diagonal, that no log weight would show
 
 
@@ -64,9 +64,14 @@ def regression_matrix(smooth: Host, weights: Host | float = 1.0) -> Host:
     return np.linalg.solve(gram + 1e-6 * np.diag(np.diag(gram)), weighted).T
 
 
-def _precision(elimination: Elimination, entries: Host) -> sparse.csc_array:
-    lower = sparse.csc_array((entries, (elimination.rows, elimination.columns)))
-    return lower + sparse.tril(lower, -1).T
+def _times(elimination: Elimination, entries: Host, vectors: Host) -> Host:
+    """Each precision times its own vector. Points lie in columns."""
+    size, rows, columns = elimination.size, np.asarray(elimination.rows), np.asarray(elimination.columns)
+    product = entries[:size] * vectors
+    for one, other in ((rows[size:], columns[size:]), (columns[size:], rows[size:])):
+        sums = sparse.csr_array((np.ones(len(one)), (one, np.arange(len(one)))), (size, len(one)))
+        product += sums @ (entries[size:] * vectors[other])
+    return product
 
 
 def constant(elimination: Elimination, design: Design) -> Regressed:
@@ -81,15 +86,14 @@ def regressed(elimination: Elimination, features: Features, design: Design) -> t
     """And, at held-back points, their weights and the variances that its errors would add to the log weights."""
     found, size = design.solutions, elimination.size
     centre, powers = design.weights @ found.modes, features.powers(design.hubs.T, np)
-    pairs = zip(found.entries, found.modes, strict=True)
-    targets = np.c_[[_precision(elimination, entries) @ (mode - centre) for entries, mode in pairs], found.entries].T
+    targets = np.r_[_times(elimination, found.entries.T, (found.modes - centre).T), found.entries.T]
     units = np.median(abs(found.entries[:, :size]), axis=0) ** -0.5
     scaled = targets * np.r_[units, units[elimination.rows] * units[elimination.columns]][:, None]
     # Deep in a neck the entries are huge, and so is their rounding.
     noise = (1e-6 if precision() == np.float64 else 1.0) * abs(scaled[size:]).max(axis=0)
     weights, held = 1 / (1 + noise) ** 2, np.arange(len(design.hubs)) % HELD_BACK == 0
-    if len(scaled) > len(weights):  # as many combinations of the outputs as there are points say the same
-        scaled = np.linalg.qr(scaled, mode="r")
+    if len(scaled) > SKETCH:
+        scaled = np.random.default_rng(0).standard_normal((SKETCH, len(scaled))) @ scaled / SKETCH**0.5
     # A wide hub's negative powers are always in, since a prior's part that the diagonal hides can be all of a pivot.
     partners, count = np.arange(len(powers)), len(features.scales)
     given = [1 + count * n + hub for hub in np.flatnonzero(features.scales > WIDE)[: MOST_TERMS // 4] for n in (1, 2)]
@@ -98,11 +102,9 @@ def regressed(elimination: Elimination, features: Features, design: Design) -> t
     def fit(which: Host) -> Terms:
         return fit_terms(powers[:, which], targets[:, which], weights[which], factors, -(-len(factors) // 8) * 8)
 
-    errors = []
-    for n, miss in zip(np.flatnonzero(held), (fit(~held)(powers[:, held]) - targets[:, held]).T, strict=True):
-        slopes = miss[:size] - _precision(elimination, miss[size:]) @ (found.modes[n] - centre + found.deviates[n])
-        try:
-            errors.append(abs(slopes @ splu(_precision(elimination, found.entries[n]).tocsc()).solve(slopes)))
-        except RuntimeError:  # a curvature that underflowed to 0
-            errors.append(np.inf)
-    return Regressed(centre[:, None], fit(held | ~held)), design.weights[held], np.array(errors)
+    miss, offsets = fit(~held)(powers[:, held]) - targets[:, held], (found.modes - centre + found.deviates)[held].T
+    white = elimination.whiten(
+        elimination.factor(found.entries[held].T), miss[:size] - _times(elimination, miss[size:], offsets)
+    )
+    errors = np.nan_to_num((white**2).sum(axis=0), nan=np.inf)
+    return Regressed(centre[:, None], fit(held | ~held)), design.weights[held], errors

@@ -20,7 +20,7 @@ from jaxiid.transport.triangular_fit import fit_triangular
 from jaxiid.transport.whitening import by_influence
 
 MAX_DIMENSION = 40  # the regressions take time as its fourth power, and past this a flow is quicker
-SET_UP_WORK, WORK_PER_AXIS = 1.5e9, 1e8  # compiling its programs, and fitting it
+SET_UP_WORK, WORK_PER_AXIS = 3e8, 1e8  # of fitting it
 USUAL_COST, ROUNDS = 1.5, 4
 COST_LIMIT = 100.0  # weights that are heavier than this seldom pass a test
 
