@@ -12,7 +12,7 @@ from jaxiid.models.layout import MAX_DENSE_DIMENSION
 from jaxiid.pilot.laplace import Mode, find_mode
 from jaxiid.pilot.marginal import Marginal, Solver, newton_work
 from jaxiid.pilot.modes import ModeSearch
-from jaxiid.pilot.structure import Structure, find_structure
+from jaxiid.pilot.structure import SMALL, Structure, find_structure
 from jaxiid.transport.affine import Affine
 
 FLOW_LIMIT = 300  # dimensions, past which a dense map would take many minutes to do no better
@@ -27,7 +27,10 @@ def find_routes(run: Runner, rng: Rng, base: Base, start: Host) -> list[Structur
     ):
         if base.dim > FLOW_LIMIT:
             return [structure]
-        return [structure, None] if newton_work(base, structure.partition) < DEAR_STEP else [None, structure]
+        elimination = structure.partition.elimination
+        tangled = base.dim < SMALL and len(elimination.rows) > elimination.size**2 / 2
+        dear = newton_work(base, structure.partition) > DEAR_STEP
+        return [None, structure] if tangled or dear else [structure, None]
     return [None]
 
 
@@ -65,7 +68,8 @@ def locate_hubs(
 
 def _flat_direction(marginal: Marginal, mode: Mode) -> Host | None:
     """Along each hub, and along their widest direction: does the mass still grow at the last place that resolves?"""
-    scales, distances = mode.peak.deviations, 2.0 ** np.arange(3, 24)
+    structure, distances = marginal.solver.structure, 2.0 ** np.arange(3, 24)
+    scales = np.maximum(mode.peak.deviations, structure.scales[structure.partition.hubs])  # a rough peak looks narrow
     widest = np.linalg.svd(mode.peak.scale / scales[:, None])[0][:, 0]
     directions = np.r_[np.eye(marginal.dim), widest[None]]
     for direction in np.r_[directions, -directions]:

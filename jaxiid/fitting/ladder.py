@@ -23,7 +23,10 @@ from jaxiid.transport.base import Transport
 
 HOPELESS_COST = 1e5  # proposals for each draw; past this, not even the test could be paid for
 THIN_SHELLS = 100  # dimensions, past which the shells that hold the mass are so thin that they are all alike
-MAX_LIFT = 1.0  # in logs; widened points are too few to justify more
+MAX_LIFT, NEEDED_LIFT = (
+    1.0,
+    2.5,
+)  # in logs, for a wide margin and for a bare pass; the points are too few to justify more
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,6 +120,9 @@ def _lifted(footing: Footing, attempt: Attempt, probes: Widened | None) -> Attem
     if envelope.geometry.dim > THIN_SHELLS:
         envelope = replace(envelope, bounds=pooled_bounds(envelope.geometry, envelope.bounds, envelope.log_masses))
     shell, log_ratio = envelope.geometry.locate(probes.points, probes.values)
-    goal = footing.examiner.tolerance / envelope.piece.effort.flow_margin
-    lift = np.clip(probes.lift(log_ratio - envelope.bounds[shell], goal), 0, MAX_LIFT)
+    log_weights, tolerance = log_ratio - envelope.bounds[shell], footing.examiner.tolerance
+    lift = max(
+        np.clip(probes.lift(log_weights, tolerance / envelope.piece.effort.flow_margin), 0, MAX_LIFT),
+        min(probes.lift(log_weights, tolerance / 3), NEEDED_LIFT),
+    )
     return replace(attempt, envelope=replace(envelope, bounds=envelope.bounds + lift))

@@ -6,10 +6,11 @@ from scipy.special import softmax
 from jaxiid.execution.node import Host
 from jaxiid.transport.triangular import Triangular
 from jaxiid.transport.triangular_fit import fit_triangular
-from jaxiid.transport.triangular_polish import misfit, polish
+from jaxiid.transport.triangular_polish import Points, misfit, polish
 
 FAR_OFF = 0.3  # an efficiency below which small steps may not be enough, and the map is also fitted afresh
 MOST_POINTS = 6000  # in one fit, whose time grows with them
+SLIGHT = 1e-3  # of the mean weight: where the target is lighter, the map need only be light too
 EXCESS = 1e-4  # the mass left above the envelope at which rounds compare their costs
 FAIR_COST = 3.0
 MAX_ROUNDS, LEAST_COST = 8, 1.4  # at this cost the cautious tails are most of what is left
@@ -53,20 +54,23 @@ class Pool:
 
     def forget(self) -> None:
         """For when the target changes."""
-        self._points: tuple[Host, ...] = np.zeros((0, len(self._map.order))), np.zeros(0), np.zeros(0)
+        self._points = Points(np.zeros((0, len(self._map.order))), np.zeros(0), np.zeros(0), np.zeros(0, bool))
 
     @property
     def transport(self) -> Triangular:
         return self._map.cautious()
 
-    def refit(self, x: Host, values: Host, log_weights: Host) -> None:
-        """`log_weights` are of the target over the law of these points."""
-        weights = tamed(log_weights)
+    def refit(self, x: Host, values: Host, log_proposal: Host) -> None:
+        """`log_proposal` is the log-density from which the points were drawn, up to a constant."""
+        usable = np.isfinite(x).all(axis=1) & np.isfinite(log_proposal) & ~np.isnan(values)
+        x, values, log_proposal = x[usable], values[usable], log_proposal[usable]
+        weights = tamed(log_weights := values - log_proposal) if np.isfinite(values).sum() > 16 else np.zeros(0)
         if not (weights > 0).sum() > 16:
             return
-        new = (part[np.isfinite(x).all(axis=1)] for part in (x, values, relevance(weights) + 0.02))
-        self._points = tuple(np.concatenate(pair)[-MOST_POINTS:] for pair in zip(self._points, new, strict=True))
+        floor = log_proposal + np.median((log_weights - np.log(len(x) * weights))[weights > 0]) + np.log(SLIGHT)
+        new = x, np.maximum(values, floor), np.maximum(relevance(weights), 0.03), values < floor
+        self._points = Points(*(np.concatenate(pair)[-MOST_POINTS:] for pair in zip(self._points, new, strict=True)))
         maps = [self._map]
         if efficiency(softmax(log_weights)) < FAR_OFF:
             maps.append(fit_triangular(self._map, x[weights > 0], weights[weights > 0]))
-        self._map = polish(min(maps, key=lambda each: misfit(each, *self._points)), *self._points)
+        self._map = polish(min(maps, key=lambda each: misfit(each, self._points)), self._points)

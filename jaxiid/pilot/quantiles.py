@@ -23,10 +23,10 @@ class Sweep(NamedTuple):
     log_mass: Any  # the latent log-density, integrated along these axes
 
 
-def sweep(latent: Latent, hubs: Host, levels: Host) -> Sweep:
-    """Along the first axes, whose `levels` are given, at one point's z₁. So far g must be the identity."""
+def sweep(latent: Latent, hubs: Host, axes: Host, levels: Host) -> Sweep:
+    """Along some axes of the rest, whose `levels` count from 0, at one point's z₁. So far g must be the identity."""
     count = (levels[-1] + 1) * len(PLACES)
-    axes, z = len(hubs) + np.arange(len(levels)), np.zeros((count + 1, latent.dim))
+    axes, z = len(hubs) + axes, np.zeros((count + 1, latent.dim))
     z[:, : len(hubs)] = hubs
     z[:count].reshape(-1, len(PLACES), latent.dim)[levels, :, axes] = PLACES
     values, slopes = latent.raw_scores(z)
@@ -48,7 +48,13 @@ def _integrator() -> Host:
 def quantile_maps(slopes: Host) -> Sweep:
     """Each row holds a log-density's slopes at `PLACES`. Its mass is over the density at 0."""
     inward, limit = -np.sign(PLACES), STEEPEST + 3 * abs(PLACES)
-    log_density = np.clip(np.where(np.isfinite(slopes), slopes, inward * limit), -limit, limit) @ _integrator()
+    slopes = np.clip(np.where(np.isfinite(slopes), slopes, inward * limit), -limit, limit)
+    # Groups with the same counts are alike, and often there are only a few kinds.
+    _, firsts, kinds = np.unique(np.round(slopes @ np.cos(PLACES + 1), 7), return_index=True, return_inverse=True)
+    return Sweep(*(column[kinds] for column in _from_log_density(slopes[firsts] @ _integrator())))
+
+
+def _from_log_density(log_density: Host) -> Sweep:
     top = log_density.max(axis=1, keepdims=True)
     log_density = np.maximum(log_density - top, -60)
     # Each cell is integrated as an exponential, which holds in the tails too.

@@ -12,15 +12,20 @@ from scipy.special import logsumexp, softmax
 from jaxiid.execution.node import Host, Rng
 from jaxiid.latent.host import Latent
 
-WIDENING = 1.9
+WIDTHS = np.array([1.0, 1.9, 4.0])
+FAR_SHARE = 0.5  # of the points that a map is fitted to, since no fit can be trusted past its points
 
 
-def widened_normals(rng: Rng, count: int, dim: int) -> tuple[Host, Host]:
-    """And their log-density, less a normal's constant. The leading axes shape the rest, so are widened most."""
-    chances = 0.7 / (1 + np.arange(dim) / 2) ** 1.5 + 0.3 / dim
-    z = rng.standard_normal((count, dim)) * np.where(rng.random((count, dim)) < chances, WIDENING, 1)
-    wide = np.log(chances / WIDENING) - (z / WIDENING) ** 2 / 2
-    return z, np.logaddexp(wide, np.log1p(-np.minimum(chances, 1)) - z**2 / 2).sum(axis=1)
+def widened_normals(rng: Rng, count: int, dim: int, far: float = 0.0) -> tuple[Host, Host]:
+    """And their log-density, less a normal's constant. The leading axes shape the rest, so are widened most.
+
+    About the share `far` of them are widened much more along one axis.
+    """
+    wide = 0.7 / (1 + np.arange(dim) / 2) ** 1.5 + 0.3 / dim
+    chances = np.array([(1 - far / dim) * np.maximum(1 - wide, 0), (1 - far / dim) * wide, np.full(dim, far / dim)])
+    z = rng.standard_normal((count, dim)) * WIDTHS[(rng.random((count, dim)) > chances.cumsum(axis=0)[:2, None]).sum(0)]
+    widths = WIDTHS[:, None, None]
+    return z, logsumexp(-((z / widths) ** 2) / 2, axis=0, b=chances[:, None] / widths).sum(axis=1)
 
 
 @dataclass(frozen=True)

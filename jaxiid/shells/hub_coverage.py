@@ -10,7 +10,7 @@ from scipy.special import logsumexp, softmax
 from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
 from jaxiid.latent.host import Latent
-from jaxiid.pilot.hub_probes import hub_probes, misfits
+from jaxiid.pilot.hub_probes import astray, hub_probes, misfits
 from jaxiid.pilot.laplace import Mode
 from jaxiid.pilot.marginal import LEAST_DIGITS, Marginal, Solver
 from jaxiid.pilot.structure import Structure
@@ -19,7 +19,6 @@ from jaxiid.shells.checks import Family
 from jaxiid.shells.coverage import Uncovered, cautious_sum, uncovered_mass, wide_scales
 from jaxiid.transport.conditional import Conditional
 
-LOST = 25.0  # a squared slope, beyond four times the usual, at which the mass is five deviations from any proposal
 LAPLACE_MARGIN = 3.0  # in logs: how far Laplace's marginal may stand above the true one
 FAR = 6.0  # deviations: another mode of a block beyond this is out of reach of the chains
 BLOCKS_TRIED = 16
@@ -81,9 +80,7 @@ def _lost(solver: Solver, latent: Latent, rng: Rng) -> tuple[Host, float]:
         return np.ones(z.shape[1]) / z.shape[1], -np.inf
     _, values, excess = misfits(latent, rng, z)
     sizes = np.where(np.isfinite(values), (excess**2).sum(axis=1), np.nan)
-    missed = (sizes > LOST + 4 * np.nanmedian(sizes)) | ~np.isfinite(latent.base_points(np.c_[z, 0 * excess])).all(
-        axis=1
-    )
+    missed = astray(sizes) | ~np.isfinite(latent.base_points(np.c_[z, 0 * excess])).all(axis=1)
     weights = softmax(np.where(known, log_weights, -np.inf)) * (missed | (found.digits < 10 * LEAST_DIGITS))
     log_mass = logsumexp(log_weights[known]) - np.log(len(z)) + z.shape[1] * np.log(2 * np.pi) / 2
     return _by_extremity(z, weights), float(log_mass)

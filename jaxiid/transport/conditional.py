@@ -20,34 +20,55 @@ from jaxiid.transport.kernels import module_of
 from jaxiid.transport.newton import Partition, Scorer
 from jaxiid.transport.sparse import Factor
 from jaxiid.transport.splines import KNOTS, bend_each
-from jaxiid.transport.terms import Terms, products
+from jaxiid.transport.terms import Terms
 from jaxiid.transport.triangular import Triangular
 
 POWERS = (-2.0, -1.0, 1.0, 2.0)  # a precision is mostly a sum of such powers of scales, whose logs are hubs
-SATURATION = 8.0  # deviations, toward which a hub's effect on g levels off
+BOWL = 4.0  # deviations: the width of a multiquadric
 NEWTON_TOLERANCE, NEWTON_LIMIT = 0.25, 12  # the last step is taken as well, so the error left is far smaller
 BENT_AT_ONCE = 2**12  # entries of z, so that their slopes at every knot stay in the cache
+
+
+def levelled(t: Any, rates: Any, xp: Any) -> Any:
+    """About t near 0, and levelling off at −1 / rates[0] and 1 / rates[1].
+
+    As a scale goes to 0, or a share to 1, the rest settle down as fast as this does, and a polynomial in t never would.
+    """
+    total = rates[0] + rates[1]
+    grown = xp.expm1(xp.clip(total * t, -30, 30))
+    return grown / (total + rates[1] * grown)
 
 
 class Features(NamedTuple):
     """Functions of the hubs."""
 
-    loc: Any  # (hubs, 1)
-    whitener: Any
-    scales: Any  # (hubs, 1)
-    monomials: Any  # (count, FACTORS), by degree
+    loc: Any  # a column
+    scales: Any
+    reach: Any  # two columns, in those scales: beyond them there is no mass, and the smooth features stay as they are
+    rates: Any  # two columns, for `levelled`
+    pairs: Any  # (2, count): the hubs of each quadratic term
+    centres: Any  # (count, hubs), of multiquadrics, which follow a curved ridge far better than higher powers do
+
+    @property
+    def size(self) -> int:
+        """Of `smooth`."""
+        return 1 + len(self.loc) + self.pairs.shape[1] + len(self.centres)
+
+    def bounded(self, hubs: Any, xp: Any) -> Any:
+        return levelled(xp.clip((hubs - self.loc) / self.scales, *self.reach), self.rates, xp)
 
     def smooth(self, hubs: Any, xp: Any) -> Any:
-        """Bounded polynomials."""
-        white = self.whitener @ (hubs - self.loc)
-        white = white / xp.sqrt(1 + (white / SATURATION) ** 2)
-        return products(xp.concatenate([xp.ones_like(white[:1]), white, white**2]), self.monomials)
+        """Bounded, with the simplest first."""
+        t = self.bounded(hubs, xp)
+        squares = (self.centres**2).sum(axis=1, keepdims=True) - 2 * self.centres @ t + (t**2).sum(axis=0)
+        bowls = xp.sqrt(BOWL**2 + squares) - BOWL
+        return xp.concatenate([xp.ones_like(t[:1]), t, t[self.pairs[0]] * t[self.pairs[1]], bowls])
 
     def powers(self, hubs: Any, xp: Any) -> Any:
-        """1, the hubs, and powers of their exponentials."""
+        """1, the hubs, powers of their exponentials, and their bounded forms."""
         centred = hubs - self.loc
-        logs = xp.clip(centred, -20, 20)
-        return xp.concatenate([xp.ones_like(logs[:1]), centred / self.scales, *(xp.exp(p * logs) for p in POWERS)])
+        exponentials = (xp.exp(power * xp.clip(centred, -20, 20)) for power in POWERS)
+        return xp.concatenate([xp.ones_like(hubs[:1]), centred / self.scales, *exponentials, self.bounded(hubs, xp)])
 
 
 class Regressed(NamedTuple):
@@ -88,7 +109,8 @@ class Conditional(Transport):
     features: Features
     source: Regressed | Solved
     shifts: Array  # (rest, smooth features): g at 0
-    slopes: Array  # (knots, bent axes, leading smooth features): of g, on the first axes; elsewhere its slope is 1
+    axes: Array  # of the rest, those that are bent; along the others g has a slope of 1
+    slopes: Array  # (knots, axes, leading smooth features): of g
     lanes: int = field(metadata=STATIC)  # points at once
 
     def forward_rows(self, z: Array) -> tuple[jax.Array, jax.Array]:
@@ -103,8 +125,8 @@ class Conditional(Transport):
     def _columns(self, hubs: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         smooth, count, log_slope = self.features.smooth(hubs, jnp), self.slopes.shape[1], jnp.zeros_like(z[0])
         if count:
-            y, slope, _ = _bent(self.slopes, smooth, z[:count])
-            z, log_slope = jnp.concatenate([y, z[count:]]), jnp.log(slope).sum(axis=0)
+            y, slope, _ = _bent(self.slopes, smooth, z if count == len(z) else z[self.axes])
+            z, log_slope = y if count == len(z) else z.at[self.axes].set(y), jnp.log(slope).sum(axis=0)
         x, factor = self._placed(hubs, smooth, z, None)
         return x, factor.log_det + log_slope
 
@@ -119,13 +141,13 @@ class Conditional(Transport):
         hubs, log_det = self.hub_map.push(leading)
         smooth, (slope, growth) = self.features.smooth(hubs.T, np), np.empty((2, count, len(z)))
         step = max(1, BENT_AT_ONCE // max(len(z), 1))
-        for axes in (slice(first, min(first + step, count)) for first in range(0, count, step)):
-            y[axes], slope[axes], growth[axes] = _bent(self.slopes[:, axes], smooth, y[axes])
+        for some in (slice(first, first + step) for first in range(0, count, step)):
+            y[self.axes[some]], slope[some], growth[some] = _bent(self.slopes[:, some], smooth, y[self.axes[some]])
         x, factor = self._placed(hubs.T, smooth, y, scorer)
 
         def pull(gradients: Host) -> Host:
             by_y = partition.elimination.whiten(factor, gradients.T[partition.rest])
-            by_y[:count] = by_y[:count] * slope + growth / slope
+            by_y[self.axes] = by_y[self.axes] * slope + growth / slope
             return np.c_[-leading, by_y.T]
 
         return Pushed(x, log_det + factor.log_det + np.log(slope).sum(axis=0), pull)

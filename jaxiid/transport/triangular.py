@@ -14,18 +14,17 @@ import numpy as np
 from jaxiid.execution.node import Array, Host
 from jaxiid.transport.affine import Affine
 from jaxiid.transport.base import Pushed, Transport
-from jaxiid.transport.splines import KNOTS, bend, knot_values, steepening, unbend
+from jaxiid.transport.splines import KNOTS, bend, caution, knot_values, steepening, unbend
 from jaxiid.transport.terms import FACTORS, Terms
 from jaxiid.transport.whitening import cholesky_of_root
 
-HINGES = (-1.5, 0.0, 1.5)  # in deviations: where a coordinate's effect on later ones may change its slope
+HINGES = (-4.0, -1.5, 0.0, 1.5, 4.0)  # in deviations: where a coordinate's effect on later ones may change its slope
 FEATURES = 1 + len(HINGES)
-TERMS = 12  # for each shift and each scale
+TERMS = 14  # for each shift and each scale
 AXIS_WORK = 120  # rough nanoseconds of one step at one point
 MAX_LOG_SCALE = 12.0
 FARTHEST = 30.0  # in deviations; features stop growing here, so that their products cannot overflow
-# Past two deviations a slope grows by a multiple of the squared distance, less where there are more maps to pay for.
-CAUTION, TOTAL_CAUTION = (0.02, 0.08), 0.3
+LEAST_CAUTION = 0.02
 
 
 def features_of(x: Any, xp: Any) -> Any:
@@ -82,9 +81,8 @@ class Triangular(Transport):
         return [(linear, shift.trimmed, scale.trimmed, *spline) for linear, shift, scale, *spline in steps]
 
     def cautious(self) -> "Triangular":
-        """With heavier tails. An envelope pays dearly for a tail that is too light, and little for one too heavy."""
-        growth = np.clip(TOTAL_CAUTION / len(self.order), *CAUTION) * np.maximum(abs(KNOTS) - 2, 0) ** 2
-        slopes = np.asarray(self.slopes) * (1 + growth)
+        """With heavier tails."""
+        slopes = np.asarray(self.slopes) * caution(len(self.order), LEAST_CAUTION)
         return replace(self, values=knot_values(self.values[:, len(KNOTS) // 2], slopes), slopes=slopes)
 
     def forward_rows(self, z: Array) -> tuple[jax.Array, jax.Array]:

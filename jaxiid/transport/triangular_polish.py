@@ -5,64 +5,89 @@ them fix even the tails.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.linalg import solve
 
 from jaxiid.execution.node import Host
 from jaxiid.transport.splines import KNOTS, knot_values, unbend
 from jaxiid.transport.terms import Terms, products
 from jaxiid.transport.triangular import FEATURES, MAX_LOG_SCALE, Triangular, all_features
 
-STEPS = 3
-NEW_TERMS, SIGNIFICANT = 2, 3.0  # in each step, for each shift and scale; in standard errors
+STEPS, PROGRESS = 10, 0.93  # it goes on while a step leaves less than this share of the loss
+MOST_WORK = 5e8  # rough nanoseconds of the normal equations, past which fresh points do more than further steps
+NEW_TERMS, SIGNIFICANT = 2, 2.3  # in each step, for each shift and scale; in standard errors
 PARTNERS = 6  # coordinates, the first two and the last before this one, whose products are tried
 RIDGE = 2.0  # in points: how firmly a weight keeps its value, for each unit of the residuals' variance
-_HATS = np.maximum(1 - abs(np.clip(KNOTS, -5, 5) - np.arange(-5.0, 5.1, 1.25)[:, None]) / 1.25, 0)  # of the log-slopes
+STEEPEST, FAR = 3.0, 15.0  # log weights: past the first a point pulls no harder, and past the second ever less
+# The log-slopes move together, and by ramps that carry on outward, so that a tail follows the last points in it.
+_RAMPS = np.array(
+    [KNOTS * 0 + 1, *(np.clip(side * KNOTS - start, 0, 1 + (start > 3)) for side in (1, -1) for start in range(5))]
+)
 
 
-def _residuals(transport: Triangular, x: Host, values: Host, weights: Host) -> Host:
+class Points(NamedTuple):
+    x: Host
+    values: Host
+    weights: Host
+    ceilings: Host  # which values only bound the map from above, since the target is negligible there
+
+
+def _residuals(transport: Triangular, points: Points) -> Host:
     """Log weights, about the level at which their pull balances."""
-    z, log_det = transport.pull_back(x)
-    gaps = np.nan_to_num(values + log_det + (z**2).sum(axis=1) / 2, nan=-np.inf, neginf=-np.inf)
-    gaps = np.clip(gaps - np.median(gaps[np.isfinite(gaps)]), -30, 30)
+    z, log_det = transport.pull_back(points.x)
+    raw = np.minimum(np.nan_to_num(points.values + log_det + (z**2).sum(axis=1) / 2, nan=np.inf), 1e12)
+    raw -= np.median(raw[~points.ceilings & (points.weights >= np.median(points.weights[~points.ceilings]))])
     for _ in range(8):
-        gaps = gaps - weights @ _pull(gaps) / (weights @ _stiffness(gaps))
+        gaps = np.where(points.ceilings, np.minimum(raw, 0), raw)
+        raw = raw - points.weights @ _pull(gaps) / (points.weights @ _stiffness(gaps))
     return gaps
 
 
 def _pull(gaps: Host) -> Host:
     """The loss's slope. It grows where the map falls short of the target, and levels off where the map overshoots."""
-    return np.where(gaps < 0, np.expm1(gaps), gaps + gaps**2 / 2)
+    near = np.minimum(gaps, STEEPEST)
+    return np.where(gaps < 0, np.expm1(near), near + near**2 / 2) * FAR / np.maximum(gaps, FAR)
 
 
 def _stiffness(gaps: Host) -> Host:
-    return np.maximum(1 + gaps, 0.3)
+    """With this as its weight, a step aims to close each gap, however wide."""
+    return np.where(abs(gaps) > 1e-6, _pull(gaps) / gaps, 1.0) * (gaps != 0)
 
 
-def misfit(transport: Triangular, x: Host, values: Host, weights: Host) -> float:
-    gaps = _residuals(transport, x, values, weights)
-    return float(weights @ np.where(gaps < 0, np.expm1(gaps) - gaps, gaps**2 / 2 + gaps**3 / 6))
+def _loss(gaps: Host, weights: Host) -> float:
+    near = np.minimum(gaps, STEEPEST)
+    beyond = _pull(near) * (np.minimum(gaps, FAR) - near + FAR * np.log(np.maximum(gaps, FAR) / FAR))
+    return float(weights @ np.where(gaps < 0, np.expm1(near) - gaps, near**2 / 2 + near**3 / 6 + beyond))
 
 
-def polish(transport: Triangular, x: Host, values: Host, weights: Host) -> Triangular:
+def misfit(transport: Triangular, points: Points) -> float:
+    return _loss(_residuals(transport, points), points.weights)
+
+
+def polish(transport: Triangular, points: Points) -> Triangular:
+    x, weights = points.x, points.weights
     rows = transport.standardised(x)
-    features, loss = all_features(rows), misfit(transport, x, values, weights)
+    features, gaps = all_features(rows), _residuals(transport, points)
+    spent = 0.0
     for _ in range(STEPS):
-        gaps = _residuals(transport, x, values, weights)
-        pull, root = weights * _pull(gaps), np.sqrt(weights * _stiffness(gaps))
+        loss, pull, root = _loss(gaps, weights), weights * _pull(gaps), np.sqrt(weights * _stiffness(gaps))
         transport, blocks = _linearised(transport, rows, features, pull)
         design = np.nan_to_num(np.concatenate([np.ones((1, len(x))), *(part for block in blocks for part in block)]))
-        design = np.clip(design, -1e3, 1e3)
+        design = np.clip(design, -1e14, 1e14)
         gram = (scaled := design * root) @ scaled.T
-        gram[np.diag_indices_from(gram)] *= 1 + 1e-5 + 2 * RIDGE * min(loss / weights.sum(), 1) / weights.sum()
-        step = solve(gram + 0.3 * np.eye(len(gram)), design @ pull, assume_a="pos", check_finite=False)[1:]
-        trials = (_moved(transport, blocks, length * step) for length in (1, 0.4, 0.1))
-        better = next(((t, now) for t in trials if (now := misfit(t, x, values, weights)) < loss), None)
-        if better is None:
+        force, damping = design @ pull, 1e-5 + 2 * RIDGE * min(loss / weights.sum(), 1) / weights.sum()
+        for length in (1, 0.5, 0.3, 0.1):
+            ridge = np.diag(damping * np.diag(gram) + 0.3)
+            step, damping = np.linalg.solve(gram + ridge, force)[1:], 10 * damping + 1e-3
+            trial = _moved(transport, blocks, length * step)
+            if _loss(found := _residuals(trial, points), weights) < loss:
+                transport, gaps = trial, found
+                break
+        spent += design.size * len(design) / 20
+        if _loss(gaps, weights) > PROGRESS * loss or spent > MOST_WORK:
             break
-        transport, loss = better
     return transport
 
 
@@ -81,7 +106,7 @@ def _linearised(transport: Triangular, rows: Host, features: Host, pull: Host) -
         here = _log_density(values, slopes, y)
         by_middle = (_log_density(values, slopes, y - tiny) - here) / tiny
         by_shift, by_scale = by_middle / scale, by_middle * y - 1
-        bent = slopes * np.exp(1e-5 * _HATS)
+        bent = slopes * np.exp(1e-5 * _RAMPS)
         by_slopes = [(_log_density(knot_values(values[len(KNOTS) // 2], s), s, y) - here) / 1e-5 for s in bent]
         candidates = _candidates(n)
         columns = products(features, candidates)
@@ -133,7 +158,7 @@ def _moved(transport: Triangular, blocks: list[list[Host]], step: Host) -> Trian
     for n in range(len(blocks)):
         for weights, part in zip((linear[n], shifts[n], log_scales[n], middles[n : n + 1]), parts, strict=False):
             weights[: len(part)] += part
-        slopes[n] *= np.exp(np.clip(next(parts) @ _HATS, -1, 1))
+        slopes[n] *= np.exp(np.clip(next(parts) @ _RAMPS, -1.5, 1.5))
     return replace(
         transport,
         linear=linear,

@@ -3,9 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from jaxiid.execution.node import Rng
 from jaxiid.execution.runner import Runner
 from jaxiid.fitting.ladder import Candidate, Footing
 from jaxiid.fitting.rungs.hierarchy import Hierarchy
+from jaxiid.latent.density import Piece
+from jaxiid.latent.host import Latent
+from jaxiid.pilot.hub_probes import hub_probes
 from jaxiid.pilot.importance import EXCESS
 from jaxiid.pilot.warmup import Visits
 from jaxiid.pilot.widened import Widened
@@ -14,6 +18,7 @@ from jaxiid.transport.conditional import Conditional
 
 # For each round: whether regression may stand in for Newton's method, and the dearest draw that is worth a test.
 ROUNDS = ((True, 4.0), (True, 30.0), (False, 1000.0))
+SMOOTH_COST, FRESH_PROBES = 2.0, 8000  # a rougher transport was chosen among several by its probes, which so flatter it
 
 
 @dataclass(frozen=True)
@@ -46,4 +51,11 @@ class ConditionalRung:
             tried.sort(key=lambda pair: -pair[1].cost(EXCESS) * piece.through(pair[0]).work)
             if tried[-1][1].cost(EXCESS) < cost_limit or (may_regress, cost_limit) == ROUNDS[-1]:
                 transport, probes = tried.pop()
+                if probes.cost(EXCESS) > SMOOTH_COST:
+                    with run.stage("transport"):
+                        probes = run.lead(_fresh_probes, footing.examiner.rng.spawn(1)[0], piece.through(transport))
                 yield Candidate(transport, Visits.none(piece.base.dim), cost_limit=3 * cost_limit, probes=probes)
+
+
+def _fresh_probes(run: Runner, rng: Rng, piece: Piece) -> Widened:
+    return hub_probes(Latent(run, piece), rng, FRESH_PROBES).probes

@@ -1,40 +1,47 @@
 """Fit the parts of a conditional transport, each on what the one before it made."""
 
-import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
 from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
-from jaxiid.fitting.rungs.normals import Design, constant, degree_within, features_for, regressed, regression_matrix
+from jaxiid.fitting.rungs.features import features_for, regression_matrix
+from jaxiid.fitting.rungs.normals import Design, constant, regressed
+from jaxiid.fitting.rungs.skew import bent, least_sweeps, skewed_axes
 from jaxiid.latent.density import Piece, power_of_two
 from jaxiid.latent.host import Latent
 from jaxiid.pilot.chains import MAX_LEAPS, walk
 from jaxiid.pilot.hub_probes import hub_probes
 from jaxiid.pilot.importance import EXCESS, MOST_POINTS, Pool, efficiency, relevance, settled, tamed
 from jaxiid.pilot.marginal import AXIS_WORK, NEWTON_STEPS, Solutions, Solver, integrates, newton_work
-from jaxiid.pilot.quantiles import PLACES, Sweep, sweep
+from jaxiid.pilot.quantiles import PLACES
 from jaxiid.pilot.structure import FEW, Structure
-from jaxiid.pilot.widened import Widened, widened_normals
+from jaxiid.pilot.widened import FAR_SHARE, Widened, widened_normals
 from jaxiid.transport.affine import Affine
 from jaxiid.transport.conditional import Conditional, Features, Regressed, Solved
 from jaxiid.transport.splines import KNOTS
 from jaxiid.transport.triangular import Triangular
 from jaxiid.transport.triangular_fit import fit_triangular
 
-MAX_ROUNDS = 8  # of importance sampling on Laplace's marginal
-SETTLED = 1.15  # a round that raises the efficiency by less than this is the last
+DESIGN_WORK = 1.2e10  # rough nanoseconds of solves, past which the hubs' map is left to cheaper evaluations
 ROUND_WORK = 1e9  # rough nanoseconds, within which a round or the sweeps take more points than they must
 NEGLIGIBLE = 16.0  # in logs, below the highest tenth of the weights: a point that would only distort the regressions
-SLOPE_WEIGHTS = 14_000  # for each knot. Many groups pin the hubs down, and their quantile maps then need few terms
 WINDOWS, WINDOW, CHAIN_WORK = 8, 12, 2e10  # of the joint chains: windows, transitions in each, and their work in all
 EXACT = 0.02  # a variance of the log weights that Newton's method could not noticeably better
 DEAR_SOLVE = 5e7  # work past which Newton's method in every proposal would take hours
-SWEEP_ROUNDS = 3
 LEAST_DESIGN = 32
 DESIGN_NUMBERS, WORKING_SET = 2**24, 2**19  # numbers kept of a design, and in the arrays of one batch
+
+
+class _Drawn(NamedTuple):
+    hubs: Host
+    values: Host  # of their marginal
+    log_proposal: Host
+    probes: Widened
+    design: Design
 
 
 class Hierarchy:
@@ -46,19 +53,30 @@ class Hierarchy:
         self._integrated = integrates(piece.base, structure)
         self._solve_work = NEWTON_STEPS * newton_work(piece.base, self._partition)
         start = Triangular.like(Affine(bulk.loc, 1.1 * bulk.scale), np.arange(self._count))
-        solver, many, last = Solver(run, piece.base, structure), self._count > FEW, 0.0
+        solver, many = Solver(run, piece.base, structure), self._count > FEW
         designs: list[Design] = []
+        costs: list[float] = []
         self._pool = Pool(self._from_chains(solver, bulk) if many else start)
-        for number in range(1 if many else MAX_ROUNDS):
-            hubs, values, log_weights, found = self._draw_design(solver)
-            designs = [*designs[-1:], _as_design(hubs, log_weights, found)]
-            if not many:
-                self._pool.refit(hubs, values, log_weights)
-            now = efficiency(softmax(log_weights))
-            if number and now > 0.1 and (now < SETTLED * last or now > 0.25):
+        while True:
+            drawn = self._draw_design(solver)
+            designs, costs = [*designs[-1:], drawn.design], [*costs, drawn.probes.cost(EXCESS)]
+            if many or (len(costs) > 1 and settled(costs)):
                 break
-            last = max(last, now)
+            self._pool.refit(drawn.hubs, drawn.values, drawn.log_proposal)
+            if efficiency(drawn.probes.masses) > 0.1 and len(costs) * len(drawn.hubs) * solver.work > DESIGN_WORK:
+                self._follow_regression(Latent(run, piece), Design.joined(designs))
+                break
         self._design = Design.joined(designs)
+
+    def _follow_regression(self, latent: Latent, design: Design) -> None:
+        """Where solves are dear, their regression stands in for them while the hubs' map settles."""
+        features = features_for(self._pool.transport, self._rng, self._partition.elimination.size)
+        source, weights, errors = regressed(self._partition.elimination, features, design)
+        if weights @ (errors > EXACT) < weights.sum() / 4:
+            transport = self._unbent(features, source)
+            for _ in range(3):
+                found = hub_probes(latent.through(replace(transport, hub_map=self._pool.transport)), self._rng, 1500)
+                self._pool.refit(found.hubs, found.values, found.log_proposal)
 
     def _from_chains(self, solver: Solver, bulk: Affine) -> Triangular:
         """Importance sampling loses its way among many hubs. A step of a joint chain costs far less than a solve."""
@@ -81,47 +99,49 @@ class Hierarchy:
         start = Triangular.like(Affine(sample.mean(axis=0), np.linalg.cholesky(np.cov(sample.T))), order)
         return fit_triangular(start, sample, np.ones(len(sample)))
 
-    def _draw_design(self, solver: Solver) -> tuple[Host, Host, Host, Solutions]:
+    def _draw_design(self, solver: Solver) -> _Drawn:
         least = 80 + 24 * self._count
         count = int(np.clip(ROUND_WORK / solver.work, least, 3 * least))
-        z, log_proposal = widened_normals(self._rng, count, self._count)
+        z, log_proposal = widened_normals(self._rng, count, self._count, FAR_SHARE)
         hubs, log_det = self._pool.transport.push(z)
         kept = max(80, DESIGN_NUMBERS // 2 // (self._partition.reads.size + self._piece.base.dim))
         found = solver.solve(hubs[:kept])
         values = np.r_[found.values, solver.solve(hubs[kept:], keep=False).values if count > kept else []]
         if share := self._piece.share:
             values += share.log_shares(hubs)
-        values = np.where(np.isfinite(values), values, -np.inf)
-        return hubs, values, values + log_det - log_proposal, found
+        latent = np.where(np.isfinite(values), values + log_det, -np.inf)
+        probes = Widened(z, latent, np.nan_to_num(softmax(latent - log_proposal)))
+        return _Drawn(hubs, values, log_proposal - log_det, probes, _as_design(hubs, latent - log_proposal, found))
 
     def recentre(self, run: Runner) -> None:
         """Lay the design afresh, since Laplace's marginal can be some deviations off the true one."""
-        hubs, _, log_weights, found = self._draw_design(Solver(run, self._piece.base, self._structure))
-        if efficiency(softmax(log_weights)) > 0.05:
-            self._design = Design.joined([self._design, _as_design(hubs, log_weights, found)])
+        drawn = self._draw_design(Solver(run, self._piece.base, self._structure))
+        if efficiency(drawn.probes.masses) > 0.05:
+            self._design = Design.joined([self._design, drawn.design])
 
     def fit(self, run: Runner, may_regress: bool) -> tuple[Conditional, Widened] | None:
         """The transport, and fresh points that test it. None if too few solves succeeded."""
-        size, design = self._partition.elimination.size, self._design
-        if len(design.hubs) < LEAST_DESIGN:
+        if len(self._design.hubs) < LEAST_DESIGN:
             return None
-        features = features_for(design.hubs, design.weights, size)
-        source, count = self._source(features, may_regress), len(features.monomials)
-        levels, solved = self._bent_levels(count, source), isinstance(source, Solved)
-        degree = degree_within(self._count, min(count, SLOPE_WEIGHTS / (len(levels) + 1)))
-        leading = math.comb(self._count + degree, degree)
-        numbers = self._partition.elimination.sources.size + size * self._partition.count * solved + 6 * len(levels)
-        transport = Conditional(
+        features = features_for(self._pool.transport, self._rng, self._partition.elimination.size)
+        latent, transport = Latent(run, self._piece), self._unbent(features, self._source(features, may_regress))
+        if self._structure.skewed and not self._integrated:
+            self._pool.forget()  # its values are Laplace's
+        return self._polished(latent, self._bent(latent, transport) if self._structure.skewed else transport)
+
+    def _unbent(self, features: Features, source: Regressed | Solved) -> Conditional:
+        elimination = self._partition.elimination
+        numbers = elimination.sources.size + 6 * elimination.size * self._structure.skewed
+        return Conditional(
             hub_map=self._pool.transport,
             partition=self._partition,
             features=features,
             source=source,
-            shifts=np.zeros((size, count)),
-            slopes=np.zeros((len(KNOTS), len(levels), leading)) + np.eye(1, leading),
-            lanes=power_of_two(WORKING_SET / numbers, 4, 16 if solved else 64),
+            shifts=np.zeros((elimination.size, features.size)),
+            axes=np.zeros(0, np.int32),
+            slopes=np.ones((len(KNOTS), 0, 1)),
+            lanes=power_of_two(WORKING_SET / numbers, 4, 64),
         )
-        latent = Latent(run, self._piece)
-        return self._polished(latent, self._bent(latent, transport, levels) if len(levels) else transport)
 
     def _source(self, features: Features, may_regress: bool) -> Regressed | Solved:
         """The cheapest that will do."""
@@ -140,63 +160,34 @@ class Hierarchy:
 
     def _maps_suffice(self, features: Features) -> bool:
         """Whether quantile maps alone can follow the hubs. They stay smooth where a block's curvature does not."""
-        if self._structure.levels.any() or not self._structure.skewed or len(features.monomials) == self._count + 1:
+        if self._structure.levels.any() or not self._structure.skewed or not features.pairs.size:
             return False
         entries = abs(self._design.solutions.entries) + 1e-300
         return bool(np.quantile(abs(np.log(entries / np.median(entries, axis=0))).max(axis=1), 0.8) < 1)
 
-    def _sweep_work(self, source: Regressed | Solved) -> int:
-        return len(PLACES) * (3 * self._piece.base.work + self._solve_work * isinstance(source, Solved))
-
-    def _bent_levels(self, features: int, source: Regressed | Solved) -> Host:
-        """Of the axes that get a quantile map: as many levels as can be afforded, if the rest is skewed at all."""
-        levels, time = self._structure.levels, 6 * ROUND_WORK / (_least_sweeps(features) * self._sweep_work(source))
-        affordable = max(1, min(int(time), DESIGN_NUMBERS // (4 * len(PLACES) * len(levels))))
-        return levels[levels < affordable * self._structure.skewed]
-
-    def _bent(self, latent: Latent, transport: Conditional, levels: Host) -> Conditional:
-        """Where the blocks are single axes, sweeps give the true marginal, and the hubs' map follows it meanwhile."""
-        least, exact = _least_sweeps(transport.shifts.shape[1]), not self._structure.levels.any()
-        affordable = 3 * ROUND_WORK / (self._sweep_work(transport.source) * (levels[-1] + 1) + AXIS_WORK * len(levels))
-        follow = exact and not self._integrated and self._count <= FEW and affordable > least
-        count = max(least, 64 * follow)
-        rounds: list[tuple[Host, ...]] = []
-        self._pool.forget()
-        for _ in range(SWEEP_ROUNDS):
-            z, log_proposal = widened_normals(self._rng, count, self._count)
-            hubs, log_det = transport.hub_map.push(z)
-            through = latent.through(transport)
-            found = Sweep(*map(np.array, zip(*(sweep(through, point, levels) for point in z), strict=True)))
-            log_weights = found.log_mass - log_proposal if exact else -(z**2).sum(axis=1) / 2 - log_proposal
-            rounds = [*rounds[-1:], (hubs, tamed(log_weights), found.middles, found.slopes)]
-            if not follow or (efficiency(softmax(log_weights)) > 0.45 and rounds[-1][1].max() < 5 / count):
-                break
-            self._pool.refit(hubs, found.log_mass - log_det, log_weights)
-            transport = replace(transport, hub_map=self._pool.transport)
-        hubs, weights, middles, slopes = map(np.concatenate, zip(*rounds, strict=True))
-        weights, features, shifts = weights / weights.sum(), transport.features, transport.shifts.copy()
-        if isinstance(transport.source, Regressed) and len(transport.source.terms.factors) == 1:
-            features = features_for(hubs, weights, len(shifts))  # nothing else depends on them
-        smooth, emphasis = features.smooth(hubs.T, np), relevance(weights) + 1e-4
-        shifts[: len(levels)] = middles.T @ regression_matrix(smooth, emphasis)
-        slopes = slopes.T @ regression_matrix(smooth[: transport.slopes.shape[2]], emphasis)
-        return replace(transport, features=features, shifts=shifts, slopes=slopes)
+    def _bent(self, latent: Latent, transport: Conditional) -> Conditional:
+        """With quantile maps on as many levels of axes as can be afforded."""
+        levels, least = self._structure.levels, least_sweeps(transport.features.size)
+        work = len(PLACES) * (3 * self._piece.base.work + self._solve_work * isinstance(transport.source, Solved))
+        most = min(int(6 * ROUND_WORK / (least * work)), DESIGN_NUMBERS // (4 * len(PLACES) * len(levels)))
+        axes = skewed_axes(latent, self._rng, transport, levels, max(1, most))
+        ranks = np.unique(levels[axes], return_inverse=True)[1]
+        affordable = 5 * ROUND_WORK / (work * (ranks[-1] + 1) + AXIS_WORK * len(axes))
+        follow = affordable > 2 * least and not (levels.any() or self._integrated) and self._count <= FEW
+        return bent(latent, self._rng, transport, axes, ranks, self._pool if follow else None, affordable)
 
     def _polished(self, latent: Latent, transport: Conditional) -> tuple[Conditional, Widened]:
         """On the transport's own weights: refit the hubs' map, and move each axis to where its slope averages 0."""
-        least = max(20 * transport.shifts.shape[1], 400 + 100 * self._count)
+        least = 400 + 100 * self._count
         count = int(np.clip(ROUND_WORK / (3 * latent.through(transport).piece.work), least, 4 * least))
-        rounds = []
-        self._pool.forget()
+        rounds, shifting = [], self._structure.skewed and bool(self._structure.levels.any())
         while True:
-            found = hub_probes(latent.through(transport), self._rng, count, moments=True)
+            found = hub_probes(latent.through(transport), self._rng, count, moments=shifting)
             rounds.append((found.probes.cost(EXCESS), transport, found.probes))
             if settled([cost for cost, *_ in rounds]):
                 return min(rounds, key=lambda each: each[0])[1:]
-            count = max(
-                count, min(3 * count // 2, MOST_POINTS // 2)
-            )  # the tails are what is left, and few points reach them
-            self._pool.refit(found.hubs, found.values, found.log_weights)
+            count = max(count, min(3 * count // 2, MOST_POINTS // 2))  # the tails are left, and few points reach them
+            self._pool.refit(found.hubs, found.values, found.log_proposal)
             transport = replace(transport, hub_map=self._pool.transport, shifts=transport.shifts + found.shifts)
 
 
@@ -206,7 +197,3 @@ def _as_design(hubs: Host, log_weights: Host, found: Solutions) -> Design:
         (log_weights >= np.sort(log_weights)[-len(log_weights) // 10] - NEGLIGIBLE) & np.isfinite(log_weights)
     )
     return Design(hubs[kept], tamed(log_weights)[kept], Solutions(*(column[kept] for column in found)))
-
-
-def _least_sweeps(features: int) -> int:
-    return 16 + 5 * features // 2

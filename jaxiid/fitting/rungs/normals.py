@@ -1,7 +1,5 @@
 """The normal of the rest given the hubs, from Laplace's approximation at some design points."""
 
-import itertools
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +12,6 @@ from jaxiid.transport.sparse import Elimination
 from jaxiid.transport.terms import FACTORS, Terms, choose_factors, fit_terms
 
 MOST_TERMS, WIDE = 32, 0.15
-MOST_MONOMIALS, MOST_WEIGHTS = 45, 150_000  # the second bounds them times the coordinates, and so their work
 HELD_BACK = 4  # one design point in this many judges the regression
 SKETCH = 24  # random combinations of the outputs, which show what a term explains as well as all of them would
 FLOOR = 1e-6  # a squared error, in the units of the precision's diagonal, that no log weight would show
@@ -31,37 +28,6 @@ class Design:
         hubs, weights = np.concatenate([d.hubs for d in designs]), np.concatenate([d.weights for d in designs])
         columns = zip(*(design.solutions for design in designs), strict=True)
         return cls(hubs, weights / weights.sum(), Solutions(*map(np.concatenate, columns)))
-
-
-def degree_within(hubs: int, most: float) -> int:
-    """The highest at which there are at most so many monomials, and at least 1."""
-    return max(n for n in range(1, 5) if n == 1 or math.comb(hubs + n, n) <= most)
-
-
-def features_for(hubs: Host, weights: Host, size: int) -> Features:
-    """Polynomials of the highest degree that stays cheap for `size` coordinates. `hubs` are a weighted sample."""
-    count, loc = hubs.shape[1], weights @ hubs
-    centred = hubs - loc
-    scales = np.sqrt(weights @ centred**2) + 1e-300
-    values, vectors = np.linalg.eigh((centred / scales).T * weights @ (centred / scales))
-    whitener = (vectors / np.sqrt(np.maximum(values, 1e-8))) @ vectors.T / scales
-    most = np.clip(MOST_WEIGHTS // size, 21, MOST_MONOMIALS)
-    degree = degree_within(count, most)
-    # The features are 1, the hubs and their squares, so three factors make any monomial of degree four but abcd.
-    degrees, monomials = np.r_[np.zeros((1, count)), np.eye(count), 2 * np.eye(count)], {}
-    for factors in itertools.combinations_with_replacement(range(len(degrees)), min(degree, FACTORS)):
-        if (powers := degrees[list(factors)].sum(axis=0)).sum() <= degree:
-            monomials[powers.sum(), powers.tobytes()] = (0,) * (FACTORS - len(factors)) + factors
-    return Features(
-        loc[:, None], whitener, scales[:, None], np.array([monomials[key] for key in sorted(monomials)], np.int32)
-    )
-
-
-def regression_matrix(smooth: Host, weights: Host | float = 1.0) -> Host:
-    """Targets with points in columns, times this, are the weights of the features."""
-    weighted = smooth * weights
-    gram = weighted @ smooth.T
-    return np.linalg.solve(gram + 1e-6 * np.diag(np.diag(gram)), weighted).T
 
 
 def _times(elimination: Elimination, entries: Host, vectors: Host) -> Host:

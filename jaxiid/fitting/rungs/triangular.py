@@ -12,7 +12,7 @@ from jaxiid.fitting.ladder import Candidate, Footing
 from jaxiid.latent.host import Latent
 from jaxiid.pilot.importance import EXCESS, Pool, settled
 from jaxiid.pilot.warmup import Visits
-from jaxiid.pilot.widened import Widened, widened_normals
+from jaxiid.pilot.widened import FAR_SHARE, Widened, widened_normals
 from jaxiid.transport.affine import Affine
 from jaxiid.transport.base import Identity
 from jaxiid.transport.triangular import AXIS_WORK, Triangular
@@ -54,11 +54,11 @@ def _fitted(run: Runner, rng: Rng, footing: Footing) -> tuple[float, Triangular,
     pool = Pool(fit_triangular(Triangular.like(affine, order), affine.colour(z), np.ones(len(z))))
     plain, rounds = latent.through(Identity()), []
     while True:
-        z, log_proposal = widened_normals(rng, _points(latent.dim), latent.dim)
+        z, log_proposal = widened_normals(rng, _points(latent.dim), latent.dim, FAR_SHARE)
         x, log_det = (transport := pool.transport).push(z)
         log_weights = (values := plain.values(x)) + log_det - log_proposal
         probes = Widened(z, values + log_det, np.nan_to_num(softmax(log_weights)))
         rounds.append((probes.cost(EXCESS), transport, probes))
         if settled([cost for cost, *_ in rounds]):
             return min(rounds, key=lambda each: each[0])
-        pool.refit(x, values, log_weights)
+        pool.refit(x, values, log_proposal - log_det)

@@ -1,0 +1,67 @@
+"""The smooth functions of the hubs on which a conditional transport's corrections are regressed."""
+
+import itertools
+
+import numpy as np
+from scipy.special import ndtr
+
+from jaxiid.execution.node import Host, Rng
+from jaxiid.transport.conditional import Features, levelled
+from jaxiid.transport.triangular import Triangular
+
+MOST_QUADRATIC, MOST_FEATURES = 45, 64
+MOST_WEIGHTS = 150_000  # features times coordinates, which bounds their work
+REACH = 5.0  # in latent deviations, within which the features follow the hubs
+_SCORES = np.arange(-3, 3.1, 0.5)
+_RATES = np.array(list(itertools.product([1e-3, 0.1, 0.15, 0.2, 0.3, 0.4, 0.55, 0.7], repeat=2))).T
+
+
+def features_for(hub_map: Triangular, rng: Rng, size: int) -> Features:
+    """For `size` coordinates: quadratics if they can be afforded, and for one or two hubs some multiquadrics."""
+    count = len(hub_map.order)
+    z = rng.standard_normal((2000, count))
+    sample, far = hub_map.push(z)[0], hub_map.push(np.clip(2 * z, -REACH, REACH))[0]
+    quantiles = np.nanquantile(sample, ndtr(_SCORES), axis=0)
+    loc = quantiles[_SCORES == 0].T
+    scales = (quantiles[_SCORES == 1] - quantiles[_SCORES == -1]).T / 2 + 1e-300
+    rates = np.array([_levelling_rates(row) for row in (quantiles.T - loc) / scales]).T[..., None]
+    reach = (np.nanquantile(far, [0.002, 0.998], axis=0)[..., None] - loc) / scales
+    pairs = sorted(itertools.combinations_with_replacement(range(count), 2), key=lambda pair: pair[0] != pair[1])
+    pairs *= 1 + count + len(pairs) <= min(_most(size), MOST_QUADRATIC)
+    plain = Features(loc, scales, reach, rates, np.array(pairs, np.int32).reshape(-1, 2).T, np.zeros((0, count)))
+    return _with_centres(plain, hub_map, rng, min(7 * count, 15))
+
+
+def enriched(features: Features, hub_map: Triangular, rng: Rng, size: int) -> Features:
+    """With as many multiquadrics as can be afforded."""
+    return _with_centres(features, hub_map, rng, min(_most(size), 16 * len(features.loc) ** 2))
+
+
+def _most(size: int) -> int:
+    return int(np.clip(MOST_WEIGHTS // size, 21, MOST_FEATURES))
+
+
+def _levelling_rates(quantiles: Host) -> Host:
+    """Those that bring a hub nearest to normal. Slight skew is left alone, so that what is linear in it stays so."""
+    shapes = levelled(quantiles, _RATES[..., None], np)
+    shapes -= shapes.mean(axis=1, keepdims=True)
+    misses = 1 - (shapes @ _SCORES) ** 2 / (shapes**2).sum(axis=1) / (_SCORES @ _SCORES)
+    return _RATES[:, np.argmin(misses + 0.02 * _RATES.sum(axis=0))]
+
+
+def _with_centres(features: Features, hub_map: Triangular, rng: Rng, total: int) -> Features:
+    """Each lies as far as it can from those before it."""
+    z = rng.standard_normal((1000, len(features.loc)))
+    points = np.nan_to_num(features.bounded(hub_map.push(1.3 * z[(z**2).sum(axis=1) < z.shape[1] + 6])[0].T, np)).T
+    chosen, distances = [], np.full(len(points), np.inf)
+    for _ in range(total - features.size + len(features.centres)):
+        chosen.append(distances.argmax())
+        distances = np.minimum(distances, ((points - points[chosen[-1]]) ** 2).sum(axis=1))
+    return features._replace(centres=points[np.array(chosen, int)])
+
+
+def regression_matrix(smooth: Host, weights: Host | float = 1.0) -> Host:
+    """Targets with points in columns, times this, are the weights of the features."""
+    weighted = smooth * weights
+    gram = weighted @ smooth.T
+    return np.linalg.solve(gram + np.diag(1e-9 * np.diag(gram) + 1e-300), weighted).T

@@ -1,0 +1,103 @@
+"""Give the axes of a conditional transport their quantile maps, by regression on sweeps along them."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import softmax
+
+from jaxiid.execution.node import Host, Rng
+from jaxiid.fitting.rungs.features import enriched
+from jaxiid.latent.host import Latent
+from jaxiid.pilot.hub_probes import astray, misfits
+from jaxiid.pilot.importance import Pool, efficiency, relevance, tamed
+from jaxiid.pilot.quantiles import Sweep, sweep
+from jaxiid.pilot.widened import FAR_SHARE, widened_normals
+from jaxiid.transport.conditional import Conditional, Features, Regressed
+from jaxiid.transport.splines import KNOTS, caution
+
+SLOPE_WEIGHTS = 30_000  # for each knot. Many groups pin the hubs down, and their quantile maps then need few terms
+ROUNDS = 3
+TRIALS, ENOUGH = 300, 0.85  # points that show each axis's misfit, and the share of it that the bent axes should hold
+ASTRAY = 50.0  # times the usual squared correction of the normal
+ROUGH = 0.03  # a variance of the log weights, past which richer features repay more sweeps
+_NEAR = np.searchsorted(KNOTS, [-1.5, 0, 1.5])
+
+
+def least_sweeps(features: int) -> int:
+    return 16 + 5 * features // 2
+
+
+def skewed_axes(latent: Latent, rng: Rng, transport: Conditional, levels: Host, most: int) -> Host:
+    """Those of the levels along which the normal fits worst, up to `most` levels."""
+    if not levels.any():
+        return np.arange(len(levels))
+    z, log_proposal = widened_normals(rng, TRIALS, len(transport.partition.hubs))
+    rest, values, excess = misfits(latent.through(transport), rng, z)
+    usable = np.isfinite(values) & ~astray((excess**2).sum(axis=1))
+    emphasis = relevance(tamed(np.where(usable, values + (rest**2).sum(axis=1) / 2 - log_proposal, -np.inf)))
+    needs = np.bincount(levels, emphasis @ np.minimum(excess**2, 9))
+    order = np.argsort(-needs, kind="stable")
+    count = np.searchsorted(np.cumsum(needs[order]), ENOUGH * needs.sum()) + 1
+    return np.flatnonzero(np.isin(levels, order[: min(count, most)]))
+
+
+def bent(
+    latent: Latent, rng: Rng, transport: Conditional, axes: Host, levels: Host, pool: Pool | None, affordable: float
+) -> Conditional:
+    """Along `axes`, which lie in `levels`. Past `affordable` sweeps, it makes only those that it must.
+
+    Where the blocks are single axes, sweeps give the true marginal, and a `pool` lets the hubs' map follow it.
+    """
+    size, features = len(transport.shifts), transport.features
+    rounds: list[tuple[Host, ...]] = []
+
+    def swept(count: int) -> tuple[Host, Host, Host]:
+        z, log_proposal = widened_normals(rng, count, len(transport.partition.hubs), FAR_SHARE)
+        (hubs, log_det), through = transport.hub_map.push(z), latent.through(transport)
+        found = Sweep(*map(np.array, zip(*(sweep(through, point, axes, levels) for point in z), strict=True)))
+        log_masses = found.log_mass if len(levels) == size and not levels.any() else -(z**2).sum(axis=1) / 2
+        rounds.append((hubs, count * tamed(log_masses - log_proposal), found.middles, found.slopes))
+        return hubs, log_masses - log_det, log_proposal - log_det
+
+    for _ in range(ROUNDS):
+        hubs, values, log_proposal = swept(max(least_sweeps(features.size), 64 * bool(pool)))
+        if not pool or (efficiency(softmax(values - log_proposal)) > 0.3 and rounds[-1][1].max() < 8):
+            break
+        pool.refit(hubs, values, log_proposal)
+        transport, rounds[:] = replace(transport, hub_map=pool.transport), rounds[-1:]
+    shifts, slopes, misfit = _regressed(features, rounds)
+    # The features may change, unless Newton's first guess is made of them.
+    if isinstance(transport.source, Regressed) and misfit > ROUGH and affordable > least_sweeps(features.size):
+        features = enriched(features, transport.hub_map, rng, size)
+        swept(int(np.clip(affordable, least_sweeps(features.size), 6 * features.size)))
+        shifts, slopes, _ = _regressed(features, rounds)
+    everywhere = np.zeros((size, features.size))
+    everywhere[axes] = shifts
+    return replace(transport, features=features, shifts=everywhere, axes=axes.astype(np.int32), slopes=slopes)
+
+
+def _regressed(features: Features, rounds: list[tuple[Host, ...]]) -> tuple[Host, Host, float]:
+    """The weights of the shifts and the slopes, and roughly the variance that their errors add to the log weights."""
+    hubs, weights, middles, slopes = map(np.concatenate, zip(*rounds, strict=True))
+    weights, smooth, axes = weights / weights.sum(), features.smooth(hubs.T, np), middles.shape[1]
+    # Where the normal itself has gone astray, a sweep says nothing of anywhere else.
+    sizes = (middles**2).sum(axis=1) + (np.log(slopes[..., _NEAR[1]]) ** 2).sum(axis=1)
+    emphasis = relevance(weights) * (weights > 1e-7 / len(weights))
+    emphasis /= 1 + (sizes / (ASTRAY * (np.median(sizes) + 0.01))) ** 2
+    leading = smooth[: max(1 + hubs.shape[1], SLOPE_WEIGHTS // axes)]
+    # An error counts in proportion to the spread that it is an error of.
+    relative = (emphasis[:, None] / slopes[..., _NEAR].mean(axis=2) ** 2).T
+    shifts = _by_axis(smooth, relative, middles.T[..., None])[0]
+    maps = _by_axis(leading, relative, slopes.transpose(1, 0, 2))
+    by_shift = ((shifts @ smooth - middles.T) / slopes.T[_NEAR[1]]) ** 2
+    by_slope = 2 * ((maps[_NEAR] @ leading / slopes.T[_NEAR] - 1) ** 2).mean(axis=0)
+    misfit = np.average(np.minimum((by_shift + by_slope).sum(axis=0), 4), weights=emphasis + 1e-300)
+    return shifts, np.ascontiguousarray(maps * caution(axes, 0.0)[:, None, None]), float(misfit)
+
+
+def _by_axis(smooth: Host, weights: Host, targets: Host) -> Host:
+    """Each axis has its own weights. From targets (axes, points, outputs), coefficients (outputs, axes, features)."""
+    weighted = smooth * weights[:, None]
+    gram = weighted @ smooth.T
+    gram += (1e-9 * gram + 1e-300) * np.eye(len(smooth))
+    return np.linalg.solve(gram, weighted @ targets).transpose(2, 0, 1)
