@@ -11,13 +11,14 @@ from jaxiid.pilot.widened import FAR_SHARE, Widened, widened_normals
 from jaxiid.transport.conditional import Conditional
 
 AT_ONCE = 2**21  # numbers in one batch of points
+SCATTER, MOST_SCATTER = 1.5, 5.0  # how far log weights reach above their mean, for each unit of excess slope and in all
 LOST = 25.0  # a squared slope, beyond four times the usual, at which the mass is five deviations from any proposal
 
 
 class HubProbes(NamedTuple):
     probes: Widened  # with each point's radius in its place, which is all that the shells look at
     hubs: Host
-    values: Host  # each an unbiased estimate of the hubs' marginal, in logs; NaN where it is seen to be a poor one
+    values: Host  # of what their map should match: their marginal, and more where the rest fit badly
     log_proposal: Host  # of the hubs
     shifts: Host | float  # if asked for: the regression of each axis's excess slope on the smooth features
 
@@ -58,7 +59,9 @@ def hub_probes(latent: Latent, rng: Rng, count: int, moments: bool = False) -> H
     log_weights = values + squares / 2 - log_proposal
     radii = np.sqrt(squares + (z**2).sum(axis=1))[:, None]
     probes = Widened(radii, values, np.nan_to_num(softmax(log_weights)))
-    marginal = np.where(
-        astray(sizes), np.nan, values + (squares + (latent.dim - z.shape[1]) * np.log(2 * np.pi)) / 2 - log_det
-    )
+    marginal = values + (squares + (latent.dim - z.shape[1]) * np.log(2 * np.pi)) / 2 - log_det
+    # Where the weights scatter, the envelope must cover their top. Proposing such hubs more often does that cheaply.
+    sizes = np.nan_to_num(sizes, posinf=0.0)
+    usual = np.quantile(sizes[abs(z).max(axis=1) < 2], 0.9)
+    marginal += np.clip(SCATTER * (np.sqrt(sizes) - np.sqrt(usual)), 0, MOST_SCATTER)
     return HubProbes(probes, hubs, marginal, log_proposal - log_det, np.linalg.solve(gram, sums).T if moments else 0.0)

@@ -19,6 +19,7 @@ from jaxiid.shells.checks import Family
 from jaxiid.shells.coverage import Uncovered, cautious_sum, uncovered_mass, wide_scales
 from jaxiid.transport.conditional import Conditional
 
+SHORTFALL = 5.0  # in logs; a miss by five deviations gives 12
 LAPLACE_MARGIN = 3.0  # in logs: how far Laplace's marginal may stand above the true one
 FAR = 6.0  # deviations: another mode of a block beyond this is out of reach of the chains
 BLOCKS_TRIED = 16
@@ -78,9 +79,12 @@ def _lost(solver: Solver, latent: Latent, rng: Rng) -> tuple[Host, float]:
     known = np.isfinite(log_weights)
     if not known.any():
         return np.ones(z.shape[1]) / z.shape[1], -np.inf
-    _, values, excess = misfits(latent, rng, z)
+    rest, values, excess = misfits(latent, rng, z)
     sizes = np.where(np.isfinite(values), (excess**2).sum(axis=1), np.nan)
-    missed = astray(sizes) | ~np.isfinite(latent.base_points(np.c_[z, 0 * excess])).all(axis=1)
+    # Steep slopes alone may be a sharp edge that proposals do reach. Then the density there is still about as high.
+    gaps = values + (rest**2).sum(axis=1) / 2 - log_proposal - log_weights
+    missed = astray(sizes) & ~(gaps > np.median(gaps[known]) - SHORTFALL)
+    missed |= ~np.isfinite(latent.base_points(np.c_[z, 0 * excess])).all(axis=1)
     weights = softmax(np.where(known, log_weights, -np.inf)) * (missed | (found.digits < 10 * LEAST_DIGITS))
     log_mass = logsumexp(log_weights[known]) - np.log(len(z)) + z.shape[1] * np.log(2 * np.pi) / 2
     return _by_extremity(z, weights), float(log_mass)

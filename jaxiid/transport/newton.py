@@ -13,6 +13,7 @@ from jaxiid.transport.sparse import Elimination, Factor
 Scorer: TypeAlias = Callable[[Host], tuple[Host, Host]]  # from rows to their log-densities and gradients
 
 MAX_CUTS = 10  # of one step, each to a fifth
+COLOURS_PER_STEP = 8
 AT_ONCE = 2**20  # numbers in one batch of gradients
 
 
@@ -65,31 +66,42 @@ class Partition(Node):
         falls = slopes - np.concatenate(moved)[:, self.rest]
         return falls.reshape(-1, point.shape[1])[self.reads] / (stepped - point)[self.moved]
 
+    def _ascend(self, scorer: Scorer, hubs: Host, at: tuple[Host, Host, Host], lanes: Host, step: Host) -> Host:
+        """Move these columns of `at`, a point with its value and slopes, by as much of the step as rises. Which did?"""
+        (point, value, slopes), eps, taken = at, np.finfo(precision()).eps, []
+        for _ in range(MAX_CUTS):
+            trial = representable(point[:, lanes] + step)
+            new_value, new_slopes = self._slopes(scorer, hubs[:, lanes], trial)
+            up = np.isfinite(new_value + new_slopes.sum(axis=0))
+            up &= new_value >= value[lanes] - 8 * eps * abs(value[lanes])
+            taken.append(done := lanes[up])
+            point[:, done], value[done], slopes[:, done] = trial[:, up], new_value[up], new_slopes[:, up]
+            lanes, step = lanes[~up], step[:, ~up] / 5
+            if not len(lanes):
+                break
+        return np.concatenate(taken)
+
     def solve(self, scorer: Scorer, hubs: Host, start: Host, tolerance: float, limit: int) -> Solution:
         """Each column stops by itself, so its result does not depend on the others."""
-        point, elimination, eps = representable(start), self.elimination, np.finfo(precision()).eps
+        point, elimination = representable(start), self.elimination
         value, slopes = self._slopes(scorer, hubs, point)
         entries, moved = np.empty((len(self.reads), len(value))), np.arange(len(value))
         for number in range(1, limit + 1):
             entries[:, moved] = self._entries(scorer, hubs[:, moved], point[:, moved], slopes[:, moved])
-            factor = elimination.factor(entries[:, moved])
-            white = elimination.whiten(factor, slopes[:, moved])
-            going = (white**2).sum(axis=0) > tolerance
-            if number == limit or not going.any():
-                break
-            lanes, step, taken = moved[going], elimination.colour(factor, white)[:, going], []
-            for _ in range(MAX_CUTS):
-                trial = representable(point[:, lanes] + step)
-                new_value, new_slopes = self._slopes(scorer, hubs[:, lanes], trial)
-                up = np.isfinite(new_value + new_slopes.sum(axis=0))
-                up &= new_value >= value[lanes] - 8 * eps * abs(value[lanes])
-                taken.append(done := lanes[up])
-                point[:, done], value[done], slopes[:, done] = trial[:, up], new_value[up], new_slopes[:, up]
-                lanes, step = lanes[~up], step[:, ~up] / 5
-                if not len(lanes):
+            factor, risen = elimination.factor(entries[:, moved]), moved[:0]
+            going = np.full(len(moved), number < limit)
+            # Where the curvature takes many gradients, it serves for several steps.
+            for _ in range(1 + min(self.count // COLOURS_PER_STEP, 3)):
+                white = elimination.whiten(factor, slopes[:, moved])
+                going &= (white**2).sum(axis=0) > tolerance
+                if not going.any():
                     break
-            if not len(moved := np.sort(np.concatenate(taken))):
+                step = elimination.colour(factor, white)[:, going]
+                taken = self._ascend(scorer, hubs, (point, value, slopes), moved[going], step)
+                going, risen = np.isin(moved, taken), np.union1d(risen, taken)
+            if not len(risen):
                 break
+            moved = risen
         if len(moved) < len(value):
             factor = elimination.factor(entries)
             white = elimination.whiten(factor, slopes)

@@ -17,7 +17,9 @@ from jaxiid.transport.triangular import FEATURES, MAX_LOG_SCALE, Triangular, all
 
 STEPS, PROGRESS = 10, 0.93  # it goes on while a step leaves less than this share of the loss
 MOST_WORK = 5e8  # rough nanoseconds of the normal equations, past which fresh points do more than further steps
-NEW_TERMS, SIGNIFICANT = 2, 2.3  # in each step, for each shift and scale; in standard errors
+NEW_TERMS = 2  # in each step, for each shift and scale
+# Standard errors of the pull on a new term. A few far points give little more than 1, but many axes offer many flukes.
+SIGNIFICANT, PER_AXIS = 1.25, 0.05
 PARTNERS = 6  # coordinates, the first two and the last before this one, whose products are tried
 RIDGE = 2.0  # in points: how firmly a weight keeps its value, for each unit of the residuals' variance
 STEEPEST, FAR = 3.0, 15.0  # log weights: past the first a point pulls no harder, and past the second ever less
@@ -98,7 +100,7 @@ def _log_density(values: Host, slopes: Host, y: Host) -> Host:
 
 def _linearised(transport: Triangular, rows: Host, features: Host, pull: Host) -> tuple[Triangular, list[list[Host]]]:
     """The map with some new terms, and the derivatives of its log-density at each point, by step and kind of weight."""
-    blocks, grown = [], []
+    blocks, grown, least = [], [], SIGNIFICANT + PER_AXIS * len(rows)
     for n, row in enumerate(rows):
         linear, shift, log_scale, values, slopes = transport.step(n)
         scale = np.exp(np.clip(log_scale(features), -MAX_LOG_SCALE, MAX_LOG_SCALE))
@@ -110,7 +112,9 @@ def _linearised(transport: Triangular, rows: Host, features: Host, pull: Host) -
         by_slopes = [(_log_density(knot_values(values[len(KNOTS) // 2], s), s, y) - here) / 1e-5 for s in bent]
         candidates = _candidates(n)
         columns = products(features, candidates)
-        grown.append([_grown(t, candidates, columns, by, pull) for t, by in ((shift, by_shift), (log_scale, by_scale))])
+        grown.append(
+            [_grown(t, candidates, columns, by * pull, least) for t, by in ((shift, by_shift), (log_scale, by_scale))]
+        )
         terms = [products(features, t.factors[: _used(t)]) for t in grown[-1]]
         blocks.append(
             [rows[:n] * by_shift, terms[0] * by_shift, terms[1] * by_scale, by_middle[None], np.array(by_slopes)]
@@ -132,12 +136,12 @@ def _used(terms: Terms) -> int:
     return 1 + int(terms.factors.any(axis=1).sum())
 
 
-def _grown(terms: Terms, candidates: Host, columns: Host, derivative: Host, pull: Host) -> Terms:
+def _grown(terms: Terms, candidates: Host, columns: Host, force: Host, least: float) -> Terms:
     """With the candidates that the residuals pull on hardest."""
-    force = np.nan_to_num(derivative * pull)
+    force = np.nan_to_num(force)
     scores = abs(columns @ force) / np.sqrt(columns**2 @ force**2 + 1e-300)
     scores[(candidates[:, None] == terms.factors).all(axis=2).any(axis=1)] = 0
-    best = np.argsort(-scores)[: min(NEW_TERMS, len(terms.weights) - _used(terms), (scores > SIGNIFICANT).sum())]
+    best = np.argsort(-scores)[: min(NEW_TERMS, len(terms.weights) - _used(terms), (scores > least).sum())]
     factors = terms.factors.copy()
     factors[_used(terms) :][: len(best)] = candidates[best]
     return Terms(factors, terms.weights)

@@ -18,7 +18,7 @@ from jaxiid.transport.conditional import Conditional
 
 # For each round: whether regression may stand in for Newton's method, and the dearest draw that is worth a test.
 ROUNDS = ((True, 4.0), (True, 30.0), (False, 1000.0))
-SMOOTH_COST, FRESH_PROBES = 2.0, 8000  # a rougher transport was chosen among several by its probes, which so flatter it
+SMOOTH_COST, FRESH_PROBES = 1.5, 8000  # a rougher transport was chosen among several by its probes, which so flatter it
 
 
 @dataclass(frozen=True)

@@ -125,8 +125,8 @@ class Hierarchy:
             return None
         features = features_for(self._pool.transport, self._rng, self._partition.elimination.size)
         latent, transport = Latent(run, self._piece), self._unbent(features, self._source(features, may_regress))
-        if self._structure.skewed and not self._integrated:
-            self._pool.forget()  # its values are Laplace's
+        if self._structure.skewed:
+            self._pool.forget()  # its values know nothing of this transport's errors
         return self._polished(latent, self._bent(latent, transport) if self._structure.skewed else transport)
 
     def _unbent(self, features: Features, source: Regressed | Solved) -> Conditional:
@@ -180,15 +180,17 @@ class Hierarchy:
         """On the transport's own weights: refit the hubs' map, and move each axis to where its slope averages 0."""
         least = 400 + 100 * self._count
         count = int(np.clip(ROUND_WORK / (3 * latent.through(transport).piece.work), least, 4 * least))
-        rounds, shifting = [], self._structure.skewed and bool(self._structure.levels.any())
+        rounds, shifting = [], bool(self._structure.levels.any())  # sweeps have centred axes that touch nothing
         while True:
-            found = hub_probes(latent.through(transport), self._rng, count, moments=shifting)
+            found = hub_probes(latent.through(transport), self._rng, count, moments=self._structure.skewed)
             rounds.append((found.probes.cost(EXCESS), transport, found.probes))
             if settled([cost for cost, *_ in rounds]):
                 return min(rounds, key=lambda each: each[0])[1:]
             count = max(count, min(3 * count // 2, MOST_POINTS // 2))  # the tails are left, and few points reach them
             self._pool.refit(found.hubs, found.values, found.log_proposal)
-            transport = replace(transport, hub_map=self._pool.transport, shifts=transport.shifts + found.shifts)
+            transport = replace(
+                transport, hub_map=self._pool.transport, shifts=transport.shifts + shifting * found.shifts
+            )
 
 
 def _as_design(hubs: Host, log_weights: Host, found: Solutions) -> Design:

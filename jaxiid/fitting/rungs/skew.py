@@ -13,14 +13,15 @@ from jaxiid.pilot.importance import Pool, efficiency, relevance, tamed
 from jaxiid.pilot.quantiles import Sweep, sweep
 from jaxiid.pilot.widened import FAR_SHARE, widened_normals
 from jaxiid.transport.conditional import Conditional, Features, Regressed
-from jaxiid.transport.splines import KNOTS, caution
+from jaxiid.transport.splines import KNOTS, LEAST_SLOPE, caution
 
 SLOPE_WEIGHTS = 30_000  # for each knot. Many groups pin the hubs down, and their quantile maps then need few terms
 ROUNDS = 3
 TRIALS, ENOUGH = 300, 0.85  # points that show each axis's misfit, and the share of it that the bent axes should hold
 ASTRAY = 50.0  # times the usual squared correction of the normal
 ROUGH = 0.03  # a variance of the log weights, past which richer features repay more sweeps
-_NEAR = np.searchsorted(KNOTS, [-1.5, 0, 1.5])
+FEW_AXES, MOST_MARGIN = 8, 2.5  # a tail so much wider wastes under 3% of the proposals
+_NEAR, _TAILS = np.searchsorted(KNOTS, [-1.5, 0, 1.5]), np.searchsorted(KNOTS, [-2.5, 2.5])
 
 
 def least_sweeps(features: int) -> int:
@@ -92,7 +93,11 @@ def _regressed(features: Features, rounds: list[tuple[Host, ...]]) -> tuple[Host
     by_shift = ((shifts @ smooth - middles.T) / slopes.T[_NEAR[1]]) ** 2
     by_slope = 2 * ((maps[_NEAR] @ leading / slopes.T[_NEAR] - 1) ** 2).mean(axis=0)
     misfit = np.average(np.minimum((by_shift + by_slope).sum(axis=0), 4), weights=emphasis + 1e-300)
-    return shifts, np.ascontiguousarray(maps * caution(axes, 0.0)[:, None, None]), float(misfit)
+    # Where there are few axes to pay for, each tail is widened by the most that the regression falls short of it.
+    shortfalls = (slopes.T[_TAILS] / np.maximum(maps[_TAILS] @ leading, LEAST_SLOPE))[..., emphasis > 0.1]
+    margins = np.clip(shortfalls.max(axis=2, initial=1), 1, MOST_MARGIN)[1 * (KNOTS > 0)]
+    margins **= np.clip(abs(KNOTS[:, None]) - 1.5, 0, 1) * min(1, FEW_AXES / axes)
+    return shifts, np.ascontiguousarray(maps * (margins * caution(axes, 0.0)[:, None])[..., None]), float(misfit)
 
 
 def _by_axis(smooth: Host, weights: Host, targets: Host) -> Host:
