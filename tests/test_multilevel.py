@@ -4,6 +4,7 @@ import functools
 from dataclasses import replace
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ import jaxiid
 from jaxiid.execution.runner import running
 from jaxiid.fitting import hubs
 from jaxiid.fitting.rungs import conditional, hierarchy
+from jaxiid.latent.host import Latent
 from jaxiid.pilot import structure
 from jaxiid.shells.hub_coverage import uncovered_by_hubs
 
@@ -54,6 +56,16 @@ def test_a_centred_hierarchy_down_to_its_neck(method):
     assert_centred(result)
     assert result.report.transport == "conditional" and "hubs x[61]" in str(result.report)
     assert "60 blocks of 1" in result.report.structure
+
+
+def test_in_float32_rounding_makes_up_no_mass_in_the_neck():
+    with jax.enable_x64(False):
+        sampler = jaxiid.fit(centred, np.zeros(62), args=(SEEN,))
+        piece, z = sampler._fitted.families[0].envelope.piece, np.ones((1, 62))
+        z[0, 0] = -12
+        with running(None, None, False, False) as run:
+            assert Latent(run, piece).values(z)[0] == -np.inf
+        assert_centred(sampler.draw())
 
 
 def test_new_args_and_a_saved_sampler(tmp_path):

@@ -63,7 +63,7 @@ def draw_budget(fitted: Fitted, count: int, spent: int = 0) -> float:
 
 def _check_budget(run: Runner, fitted: Fitted, count: int) -> None:
     left = run.ledger.budget - run.ledger.spent
-    if count * fitted.cost > left:
+    if not count * fitted.cost <= left:
         raise SamplingError(
             f"{count:,} draws would take about {count * fitted.cost:.2g} evaluations ({fitted.cost:.3g} each), and "
             f"the budget has {left:.2g} left. Raise max_evaluations or expected_draws, ask for less, or reparametrise. "

@@ -19,13 +19,13 @@ from jaxiid.latent.host import Latent
 from jaxiid.pilot.quantiles import PLACES, quantile_maps
 from jaxiid.pilot.structure import FEW, Structure
 from jaxiid.transport.base import Identity
+from jaxiid.transport.conditional import LEAST_DIGITS
 from jaxiid.transport.newton import Partition, Scorer
 from jaxiid.transport.splines import KNOTS, knot_values
 
 NEWTON_TOLERANCE, NEWTON_LIMIT = 0.3, 16  # of the squared whitened gradient; the value errs by far less
 NEWTON_STEPS = 3  # that a solve takes, as a rule
 UNCONVERGED = 4.0  # a squared whitened gradient above which a solution says nothing
-LEAST_DIGITS = 30.0  # a pivot or a deviation must stand this far above the rounding of what it came from
 STARTS_KEPT = 128
 MOST_PAIRS = 4  # of points about the mode. They leave the score a little rough, which costs the pilot little
 

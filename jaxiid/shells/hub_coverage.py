@@ -12,12 +12,12 @@ from jaxiid.execution.runner import Runner
 from jaxiid.latent.host import Latent
 from jaxiid.pilot.hub_probes import astray, hub_probes, misfits
 from jaxiid.pilot.laplace import Mode
-from jaxiid.pilot.marginal import LEAST_DIGITS, Marginal, Solver
+from jaxiid.pilot.marginal import Marginal, Solver
 from jaxiid.pilot.structure import Structure
 from jaxiid.pilot.widened import widened_normals
 from jaxiid.shells.checks import Family
 from jaxiid.shells.coverage import Uncovered, cautious_sum, uncovered_mass, wide_scales
-from jaxiid.transport.conditional import Conditional
+from jaxiid.transport.conditional import LEAST_DIGITS, Conditional
 
 SHORTFALL = 5.0  # in logs; a miss by five deviations gives 12
 LAPLACE_MARGIN = 3.0  # in logs: how far Laplace's marginal may stand above the true one

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxiid.execution.node import STATIC, Array, Host
+from jaxiid.execution.node import STATIC, Array, Host, precision
 from jaxiid.transport.base import Pushed, Transport
 from jaxiid.transport.kernels import module_of
 from jaxiid.transport.newton import Partition, Scorer
@@ -24,6 +24,7 @@ from jaxiid.transport.terms import Terms
 from jaxiid.transport.triangular import Triangular
 
 POWERS = (-2.0, -1.0, 1.0, 2.0)  # a precision is mostly a sum of such powers of scales, whose logs are hubs
+LEAST_DIGITS = 30.0  # a pivot or a deviation must stand this far above the rounding of what it came from
 BOWL = 4.0  # deviations: the width of a multiquadric
 NEWTON_TOLERANCE, NEWTON_LIMIT = 0.25, 12  # the last step is taken as well, so the error left is far smaller
 BENT_AT_ONCE = 2**12  # entries of z, so that their slopes at every knot stay in the cache
@@ -127,13 +128,16 @@ class Conditional(Transport):
         if count:
             y, slope, _ = _bent(self.slopes, smooth, z if count == len(z) else z[self.axes])
             z, log_slope = y if count == len(z) else z.at[self.axes].set(y), jnp.log(slope).sum(axis=0)
-        x, factor = self._placed(hubs, smooth, z, None)
-        return x, factor.log_det + log_slope
+        x, _, log_det = self._placed(hubs, smooth, z, None)
+        return x, log_det + log_slope
 
-    def _placed(self, hubs: Any, smooth: Any, y: Any, scorer: Any) -> tuple[Any, Factor]:
+    def _placed(self, hubs: Any, smooth: Any, y: Any, scorer: Any) -> tuple[Any, Factor, Any]:
+        """So deep in a neck that floats cannot resolve the rest, rounding would make up mass, and none is proposed."""
         point, factor, white = self.source.normal(self, hubs, scorer)
         rest = point + self.partition.elimination.colour(factor, white + self.shifts @ smooth + y)
-        return self.partition.joined(hubs, rest).T, factor
+        xp = module_of(rest)
+        resolved = (abs(rest) * factor.steepness).max(axis=0) * LEAST_DIGITS * np.finfo(precision()).eps < 1
+        return self.partition.joined(hubs, rest).T, factor, xp.where(resolved, factor.log_det, -np.inf)
 
     def on_host(self, z: Host, scorer: Scorer) -> Pushed:
         partition, count = self.partition, self.slopes.shape[1]
@@ -143,14 +147,14 @@ class Conditional(Transport):
         step = max(1, BENT_AT_ONCE // max(len(z), 1))
         for some in (slice(first, first + step) for first in range(0, count, step)):
             y[self.axes[some]], slope[some], growth[some] = _bent(self.slopes[:, some], smooth, y[self.axes[some]])
-        x, factor = self._placed(hubs.T, smooth, y, scorer)
+        x, factor, more = self._placed(hubs.T, smooth, y, scorer)
 
         def pull(gradients: Host) -> Host:
             by_y = partition.elimination.whiten(factor, gradients.T[partition.rest])
             by_y[self.axes] = by_y[self.axes] * slope + growth / slope
             return np.c_[-leading, by_y.T]
 
-        return Pushed(x, log_det + factor.log_det + np.log(slope).sum(axis=0), pull)
+        return Pushed(x, log_det + more + np.log(slope).sum(axis=0), pull)
 
     @property
     def runs_on_host(self) -> bool:

@@ -21,6 +21,7 @@ class Factor(NamedTuple):
     pivots: Any  # (sparse, points)
     lower: Any  # (entries of L, points)
     root: Any  # (points, root, root)
+    steepness: Any  # the inverse deviation of each, given those after it
     log_det: Any  # of R, where R Rᵀ is the inverse of the precision
     resolution: Any  # the least ratio of a pivot to its diagonal entry; near the precision of floats, it is noise
 
@@ -67,7 +68,9 @@ class Elimination(Node):
             squares = xp.concatenate([pivots, xp.diagonal(root, axis1=1, axis2=2).T ** 2])
         resolution = (squares / abs(entries[: self.size])).min(axis=0)
         lower = lower / pivots[self.parents] if len(self.parents) else lower
-        return Factor(pivots, lower, root if self.root else root.T, -xp.log(squares).sum(axis=0) / 2, resolution)
+        return Factor(
+            pivots, lower, root if self.root else root.T, xp.sqrt(squares), -xp.log(squares).sum(axis=0) / 2, resolution
+        )
 
     def whiten(self, factor: Factor, slopes: Any) -> Any:
         """Rᵀ slopes."""
