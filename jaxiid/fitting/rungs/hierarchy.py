@@ -74,8 +74,10 @@ class Hierarchy:
         source, weights, errors = regressed(self._partition.elimination, features, design)
         if weights @ (errors > EXACT) < weights.sum() / 4:
             transport = self._unbent(features, source)
-            for _ in range(3):
-                found = hub_probes(latent.through(replace(transport, hub_map=self._pool.transport)), self._rng, 1500)
+            for count in (300, 1500, 1500, 1500):
+                found = hub_probes(latent.through(replace(transport, hub_map=self._pool.transport)), self._rng, count)
+                if efficiency(found.probes.masses) < 0.1:
+                    break  # without their quantile maps, the rest scatter the weights too much
                 self._pool.refit(found.hubs, found.values, found.log_proposal)
 
     def _from_chains(self, solver: Solver, bulk: Affine) -> Triangular:
