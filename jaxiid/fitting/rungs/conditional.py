@@ -17,7 +17,7 @@ from jaxiid.transport.affine import Affine
 from jaxiid.transport.conditional import Conditional
 
 # For each round: whether regression may stand in for Newton's method, and the dearest draw that is worth a test.
-ROUNDS = ((True, 4.0), (True, 30.0), (False, 1000.0))
+ROUNDS = ((True, 8.0), (True, 30.0), (False, 1000.0))
 SMOOTH_COST, FRESH_PROBES = 1.5, 8000  # a rougher transport was chosen among several by its probes, which so flatter it
 
 
