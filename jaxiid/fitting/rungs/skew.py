@@ -20,7 +20,7 @@ ROUNDS = 3
 TRIALS, ENOUGH = 300, 0.85  # points that show each axis's misfit, and the share of it that the bent axes should hold
 ASTRAY = 50.0  # times the usual squared correction of the normal
 ROUGH = 0.03  # a variance of the log weights, past which richer features repay more sweeps
-FEW_AXES, MOST_MARGIN = 8, 2.5  # a tail so much wider wastes under 3% of the proposals
+FEW_AXES, MOST_MARGIN = 8, 2.5  # at two deviations; a tail so much wider wastes under a tenth of the proposals
 _NEAR, _TAILS = np.searchsorted(KNOTS, [-1.5, 0, 1.5]), np.searchsorted(KNOTS, [-2.5, 2.5])
 
 
@@ -96,7 +96,7 @@ def _regressed(features: Features, rounds: list[tuple[Host, ...]]) -> tuple[Host
     # Where there are few axes to pay for, each tail is widened by the most that the regression falls short of it.
     shortfalls = (slopes.T[_TAILS] / np.maximum(maps[_TAILS] @ leading, LEAST_SLOPE))[..., emphasis > 0.1]
     margins = np.clip(shortfalls.max(axis=2, initial=1), 1, MOST_MARGIN)[1 * (KNOTS > 0)]
-    margins **= np.clip(abs(KNOTS[:, None]) - 1.5, 0, 1) * min(1, FEW_AXES / axes)
+    margins **= np.clip(abs(KNOTS[:, None]) - 1, 0, 2.5) * min(1, FEW_AXES / axes)
     return shifts, np.ascontiguousarray(maps * (margins * caution(axes, 0.0)[:, None])[..., None]), float(misfit)
 
 
