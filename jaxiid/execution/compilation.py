@@ -28,7 +28,13 @@ _LIBRARY_KERNELS = {
     )
 }
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
-_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_multi_thread_eigen": False}
+# For a program that runs long, with copies of it on the other cores: all optimisations, and its loops on one core.
+_HOT = {
+    "xla_backend_optimization_level": 3,
+    "xla_llvm_disable_expensive_passes": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
+}
 
 
 class Programs(dict[Hashable, Callable[..., Any]]):
@@ -59,14 +65,14 @@ def _unknown_options() -> frozenset[str]:
         except jax.errors.JaxRuntimeError:
             return False
 
-    every = _CPU_OPTIONS | _ONE_THREAD | _LIBRARY_KERNELS
+    every = _CPU_OPTIONS | _HOT | _LIBRARY_KERNELS
     return frozenset(() if known(every) else (name for name, value in every.items() if not known({name: value})))
 
 
-def _options(light: bool, threaded: bool, many_logs: bool) -> dict[str, Any]:
+def _options(light: bool, hot: bool, many_logs: bool) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
-    wanted = _CPU_OPTIONS | (_UNOPTIMISED if light else {}) | ({} if threaded else _ONE_THREAD)
+    wanted = _CPU_OPTIONS | (_UNOPTIMISED if light else {}) | (_HOT if hot else {})
     wanted |= _LIBRARY_KERNELS if many_logs else {}
     return {name: value for name, value in wanted.items() if name not in _unknown_options()}
 
@@ -90,24 +96,24 @@ def compiled(
     owner: Hashable = None,
     *,
     light: bool = False,
-    threaded: bool = True,
+    hot: bool = False,
     many_logs: bool = False,
     devices: tuple[Any, ...] = (),
     keep: bool = True,
 ) -> Callable[..., Any]:
     """`function` under `jax.jit`, kept (if `keep`) among the programs of its owner.
 
-    A `light` program does so little work that optimising it would cost more than it saves. One that is not
-    `threaded` keeps its loops on one core, which is quicker when copies of it already fill the others.
+    A `light` program does so little work that optimising it would cost more than it saves. A `hot` one is run
+    over and over, on every core at once.
     """
     if not keep:
-        return jax.jit(function, compiler_options=_options(light, threaded, many_logs))
+        return jax.jit(function, compiler_options=_options(light, hot, many_logs))
     with _lock:
-        programs, key = programs_of(owner), (function, light, threaded, many_logs, devices)
+        programs, key = programs_of(owner), (function, light, hot, many_logs, devices)
         if key not in programs:
             # JAX keys its own cache on the function, so a private copy lets that entry die with this one.
             body = _sharded(function, mesh_of(devices)) if devices else functools.partial(function)
-            programs[key] = jax.jit(body, compiler_options=_options(light, threaded, many_logs))
+            programs[key] = jax.jit(body, compiler_options=_options(light, hot, many_logs))
         return programs[key]
 
 

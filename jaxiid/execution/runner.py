@@ -105,7 +105,7 @@ class Runner:
     ) -> Iterator[Outcome]:
         """finish(runner, i, program(shared, task(i))) for each index, with the programs sharded over the devices."""
         width = len(self.devices)
-        run = compiled(program, owner, threaded=False, devices=self.devices if width > 1 else ())
+        run = compiled(program, owner, hot=True, devices=self.devices if width > 1 else ())
         if width == 1:
             shared = jax.device_put(shared)
             return self.jobs(lambda alone, i: finish(alone, i, jax.tree.map(np.asarray, run(shared, task(i)))), indices)

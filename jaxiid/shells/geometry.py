@@ -13,6 +13,7 @@ from jaxiid.execution.node import STATIC, Array, Host, Node, precision, represen
 from jaxiid.execution.seeds import random_bits
 from jaxiid.shells.normals import coarse_normals, normals, open_unit
 
+LONG_ROW = 32  # XLA vectorises the last axis alone, so directions with fewer coordinates are made in columns
 LEAST_TABLE = 64  # tables are padded to a power of two, so that a change in the count rarely compiles anything
 
 
@@ -88,13 +89,15 @@ class Proposals(NamedTuple):
     uniform: Any  # spare, for the decision to accept
 
 
-def _placed(xp: Any, rows: Any, shell: Any, uniform: Any, direction: Any, spare: Any) -> Proposals:
+def _placed(xp: Any, rows: Any, shell: Any, uniform: Any, direction: Any, spare: Any, axis: int = 1) -> Proposals:
+    """The coordinates of a direction lie along `axis`."""
     anchor, span, rate, level = rows[shell].T
     # The inverse CDF of log r, arranged so that the far end of a shell has all of the uniform's precision.
     offset = xp.where(span < 0.5, xp.log1p(span * (uniform - 1)), xp.log(1 - span + span * uniform)) / rate
-    squares = np.einsum("ij,ij->i", direction, direction) if xp is np else (direction**2).sum(axis=1)
+    squares = np.einsum("ij,ij->i", direction, direction) if xp is np else (direction**2).sum(axis=axis)
     length = xp.exp(anchor + offset) * (squares**-0.5 if xp is np else jax.lax.rsqrt(squares))
-    return Proposals(direction * length[:, None], shell, level + (rate - direction.shape[1]) * offset, spare)
+    z = xp.moveaxis(direction * xp.expand_dims(length, axis), axis, 1)
+    return Proposals(z, shell, level + (rate - z.shape[1]) * offset, spare)
 
 
 def propose(table: Table, key: Array, shell: Array, dim: int) -> Proposals:
@@ -105,9 +108,10 @@ def propose(table: Table, key: Array, shell: Array, dim: int) -> Proposals:
     picked = jnp.searchsorted(table.thresholds, choice, side="right", method="scan_unrolled")
     shell = jnp.where(shell < 0, jnp.minimum(picked, table.last), shell).astype(jnp.int32)
     uniform = jnp.minimum((coarse.astype(dtype) + open_unit(fine, dtype)) * 2.0**-32, 1.0)
-    words = bits[4 * count : count * (dim + 4)].reshape(count, dim)
-    direction = (coarse_normals(words) if table.coarse else normals(words, bits[-count:, None])).astype(dtype)
-    return _placed(jnp, table.rows, shell, uniform, direction, open_unit(spare, dtype))
+    axis = int(table.coarse or dim >= LONG_ROW)
+    words = bits[4 * count : count * (dim + 4)].reshape((count, dim) if axis else (dim, count))
+    direction = coarse_normals(words) if table.coarse else normals(words, jnp.expand_dims(bits[-count:], axis))
+    return _placed(jnp, table.rows, shell, uniform, direction.astype(dtype), open_unit(spare, dtype), axis)
 
 
 def propose_on_host(table: Table, key: Host, shell: Host, dim: int) -> Proposals:

@@ -184,5 +184,7 @@ class Conditional(Transport):
 
 
 def _bent(weights: Any, smooth: Any, z: Any) -> tuple[Any, Any, Any]:
-    slopes = weights.reshape(len(KNOTS) * len(z), -1) @ smooth[: weights.shape[2]]
-    return bend_each(slopes.reshape(len(KNOTS), *z.shape), z)
+    """The first feature is 1, so maps that follow no other are the same for all points."""
+    if weights.shape[2] > 1:
+        weights = (weights.reshape(len(KNOTS) * len(z), -1) @ smooth[: weights.shape[2]]).reshape(len(KNOTS), *z.shape)
+    return bend_each(weights, z)

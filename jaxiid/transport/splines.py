@@ -1,5 +1,6 @@
 """Increasing maps of one axis, by their slopes at fixed knots. The slope is linear between knots, and flat beyond."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -56,21 +57,21 @@ def unbend(values: Host, slopes: Host, y: Host) -> tuple[Host, Host]:
 def bend_each(slopes: Any, z: Any) -> tuple[Any, Any, Any]:
     """A map of its own for every entry of z, through the origin: the image, the slope and the slope's derivative.
 
-    Knots lie along the first axis of `slopes`.
+    Knots lie along the first axis of `slopes`, whose other axes broadcast against z.
     """
     xp, middle = module_of(z), len(KNOTS) // 2
     slopes, (inside, knot, past) = xp.maximum(slopes, LEAST_SLOPE), _located(z, xp)
+    count = slopes[0].size
+    places = knot * count + xp.arange(count).reshape(slopes.shape[1:])
+    left, right, centre = slopes.take(places, mode="clip"), slopes.take(places + count, mode="clip"), slopes[middle] + 0
+    # A cumulative sum along a leading axis is several times slower than either of these.
     if xp is np:
-        places, sums = knot * z.size + np.arange(z.size).reshape(z.shape), np.zeros_like(slopes[0])
-        left, right, centre = slopes.take(places, mode="clip"), slopes[1:].take(places, mode="clip"), slopes[middle] + 0
-        for row in slopes:  # in place, since cumsum along a leading axis is several times slower
-            sums = np.add(row, sums, out=row)
-        rise = slopes.take(places, mode="clip") - left - slopes[middle - 1]
+        for before, row in itertools.pairwise(slopes):
+            row += before
+        sums = slopes
     else:
-        left, right = (xp.take_along_axis(slopes, knot[None] + side, 0, mode="clip")[0] for side in (0, 1))
-        # Written out, since XLA's sums along a leading axis are slow too.
-        between = sum(xp.where((n < knot) ^ (n < middle), slopes[n], 0.0) for n in range(len(KNOTS) - 1))
-        rise, centre = xp.where(knot < middle, -between, between), slopes[middle]
+        sums = xp.tensordot(np.tri(len(KNOTS), dtype=z.dtype), slopes, 1)
+    rise = sums.take(places, mode="clip") - left - sums[middle - 1]
     start, growth = SPACING * (rise + (left - centre) / 2), (right - left) / SPACING
     slope = left + growth * past
     return start + past * (left + slope) / 2 + slope * (z - inside), slope, growth * (z == inside)

@@ -61,7 +61,7 @@ def _with_centres(features: Features, hub_map: Triangular, rng: Rng, total: int)
 
 
 def regression_matrix(smooth: Host, weights: Host | float = 1.0) -> Host:
-    """Targets with points in columns, times this, are the weights of the features."""
+    """Targets with points in columns, times this, are the weights of the features. `weights` may be a stack of rows."""
     weighted = smooth * weights
     gram = weighted @ smooth.T
-    return np.linalg.solve(gram + np.diag(1e-9 * np.diag(gram) + 1e-300), weighted).T
+    return np.linalg.solve(gram + (1e-9 * gram + 1e-300) * np.eye(len(smooth)), weighted).swapaxes(-1, -2)

@@ -1,12 +1,13 @@
 """Give the axes of a conditional transport their quantile maps, by regression on sweeps along them."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
 from scipy.special import softmax
 
 from jaxiid.execution.node import Host, Rng
-from jaxiid.fitting.rungs.features import enriched
+from jaxiid.fitting.rungs.features import enriched, regression_matrix
 from jaxiid.latent.host import Latent
 from jaxiid.pilot.hub_probes import astray, misfits
 from jaxiid.pilot.importance import Pool, efficiency, relevance, tamed
@@ -20,6 +21,7 @@ ROUNDS = 3
 TRIALS, ENOUGH = 300, 0.85  # points that show each axis's misfit, and the share of it that the bent axes should hold
 ASTRAY = 50.0  # times the usual squared correction of the normal
 ROUGH = 0.03  # a variance of the log weights, past which richer features repay more sweeps
+SLIGHT = 0.001  # likewise, that further features of the slopes must remove to be worth their work
 FEW_AXES, MOST_MARGIN = 8, 2.5  # at two deviations; a tail so much wider wastes under a tenth of the proposals
 _NEAR, _TAILS = np.searchsorted(KNOTS, [-1.5, 0, 1.5]), np.searchsorted(KNOTS, [-2.5, 2.5])
 
@@ -85,24 +87,24 @@ def _regressed(features: Features, rounds: list[tuple[Host, ...]]) -> tuple[Host
     sizes = (middles**2).sum(axis=1) + (np.log(slopes[..., _NEAR[1]]) ** 2).sum(axis=1)
     emphasis = relevance(weights) * (weights > 1e-7 / len(weights))
     emphasis /= 1 + (sizes / (ASTRAY * (np.median(sizes) + 0.01))) ** 2
-    leading = smooth[: max(1 + hubs.shape[1], SLOPE_WEIGHTS // axes)]
     # An error counts in proportion to the spread that it is an error of.
     relative = (emphasis[:, None] / slopes[..., _NEAR].mean(axis=2) ** 2).T
-    shifts = _by_axis(smooth, relative, middles.T[..., None])[0]
-    maps = _by_axis(leading, relative, slopes.transpose(1, 0, 2))
+    matrices = functools.cache(lambda count: regression_matrix(smooth[:count], relative[:, None]))
+    shifts = (middles.T[:, None] @ matrices(len(smooth)))[:, 0]
     by_shift = ((shifts @ smooth - middles.T) / slopes.T[_NEAR[1]]) ** 2
-    by_slope = 2 * ((maps[_NEAR] @ leading / slopes.T[_NEAR] - 1) ** 2).mean(axis=0)
-    misfit = np.average(np.minimum((by_shift + by_slope).sum(axis=0), 4), weights=emphasis + 1e-300)
+
+    def fitted(count: int) -> tuple[Host, float]:
+        maps = (slopes.transpose(1, 2, 0) @ matrices(count)).transpose(1, 0, 2)
+        by_slope = 2 * ((maps[_NEAR] @ smooth[:count] / slopes.T[_NEAR] - 1) ** 2).mean(axis=0)
+        return maps, np.average(np.minimum((by_shift + by_slope).sum(axis=0), 4), weights=emphasis + 1e-300)
+
+    # Each feature costs every proposal a product for each knot, so the fewest that will do are taken.
+    linear = 1 + hubs.shape[1]
+    fits = [fitted(count) for count in (1, linear, int(np.clip(SLOPE_WEIGHTS // axes, linear, len(smooth))))]
+    maps, misfit = next(fit for fit in fits if not fit[1] > fits[-1][1] + SLIGHT)
+    leading = smooth[: maps.shape[2]]
     # Where there are few axes to pay for, each tail is widened by the most that the regression falls short of it.
     shortfalls = (slopes.T[_TAILS] / np.maximum(maps[_TAILS] @ leading, LEAST_SLOPE))[..., emphasis > 0.1]
     margins = np.clip(shortfalls.max(axis=2, initial=1), 1, MOST_MARGIN)[1 * (KNOTS > 0)]
     margins **= np.clip(abs(KNOTS[:, None]) - 1, 0, 2.5) * min(1, FEW_AXES / axes)
     return shifts, np.ascontiguousarray(maps * (margins * caution(axes, 0.0)[:, None])[..., None]), float(misfit)
-
-
-def _by_axis(smooth: Host, weights: Host, targets: Host) -> Host:
-    """Each axis has its own weights. From targets (axes, points, outputs), coefficients (outputs, axes, features)."""
-    weighted = smooth * weights[:, None]
-    gram = weighted @ smooth.T
-    gram += (1e-9 * gram + 1e-300) * np.eye(len(smooth))
-    return np.linalg.solve(gram, weighted @ targets).transpose(2, 0, 1)
