@@ -164,7 +164,8 @@ def sample(
         model, points = _read_model(logdensity, init, plan)
         _read_draws(count, model)
         fitted = _fit(run, model, points, plan, stream, num_draws=count)
-        result = _draw(run, fitted, count, stream.child(_DRAWING))
+        with run.settings():  # the fit may have changed the precision
+            result = _draw(run, fitted, count, stream.child(_DRAWING))
     return warned(result)
 
 

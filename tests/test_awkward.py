@@ -90,7 +90,8 @@ def test_it_is_flagged_with_its_cause(logdensity, init, message):
 
 
 @pytest.mark.parametrize(
-    ("logdensity", "init"), [(lambda x: normal(x) - 1e6, 0.0), (lambda x: normal((x - 1e4) / 0.01), 1e4)]
+    ("logdensity", "init"),
+    [(lambda x: normal(x).astype(np.float32) - 1e6, 0.0), (lambda x: normal((x - 1e4) / 0.01), 1e4)],
 )
 def test_rounding_in_float32_is_flagged_with_the_remedy(logdensity, init):
     with (
@@ -98,6 +99,20 @@ def test_rounding_in_float32_is_flagged_with_the_remedy(logdensity, init):
         pytest.raises((jaxiid.SamplingError, jaxiid.ReliabilityWarning), match="jax_enable_x64"),
     ):
         jaxiid.sample(logdensity, init)
+
+
+def test_a_density_that_float32_spoils_is_fitted_in_float64(tmp_path):
+    def logdensity(x):
+        return normal(x) - 1e6
+
+    with jax.enable_x64(False):
+        result, sampler = jaxiid.sample(logdensity, 0.0), jaxiid.fit(logdensity, 0.0)
+        sampler.save(tmp_path / "fit")
+        for again in (sampler, jaxiid.load(tmp_path / "fit", logdensity)):
+            np.testing.assert_array_equal(again.draw().draws, result.draws)
+        assert jax.numpy.zeros(1).dtype == np.float32
+    assert result.draws.dtype == np.float64 and "jax_enable_x64" in result.report.notes[0]
+    assert_law(result.draws, stats.norm())
 
 
 def test_many_rows_are_evaluated_a_few_points_at_a_time():

@@ -83,14 +83,23 @@ def test_data_in_a_transports_derivative_rule():
         assert_law(jaxiid.sample(normal, np.zeros(1), 30_000, transport=bend(np.array([c]))).draws, stats.norm())
 
 
-@pytest.mark.parametrize("insists", [False, True], ids=["traced in float64", "float32 alone"])
-def test_a_staircase_made_by_rounding_is_flagged(insists):
-    def logdensity(b):
-        total = jax.lax.add(b, np.float32(0)) + np.float32(1e5) if insists else b + np.float32(1e5)
-        return normal((np.float32(1e5 + 0.25) - total) / 0.01)
+def staircase(b):
+    return normal((np.float32(1e5 + 0.25) - (b + np.float32(1e5))) / 0.01)
 
+
+@pytest.mark.parametrize(
+    ("logdensity", "transport"),
+    [(staircase, jaxiid.Affine(0.25, 0.01)), (lambda b: staircase(jax.lax.add(b, np.float32(0))), "affine")],
+    ids=["traced in float64", "float32 alone"],
+)
+def test_a_staircase_made_by_rounding_is_flagged(logdensity, transport):
     with jax.enable_x64(False), pytest.raises(FLAGGED, match="Rounding in float32"):
-        jaxiid.sample(logdensity, 0.25, transport="affine")
+        jaxiid.sample(logdensity, 0.25, transport=transport)
+
+
+def test_a_staircase_is_smoothed_by_float64_where_that_is_possible():
+    with jax.enable_x64(False):
+        assert_law(jaxiid.sample(staircase, 0.25).draws, stats.norm(0.25, 0.01))
 
 
 def test_matrix_products_are_traced_at_the_highest_precision():

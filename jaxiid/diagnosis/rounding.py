@@ -10,6 +10,7 @@ from jaxiid.execution.compilation import compiled
 from jaxiid.execution.node import Host, Rng, precision
 from jaxiid.execution.runner import Runner
 from jaxiid.latent.decoding import Decoder
+from jaxiid.latent.density import Piece
 from jaxiid.latent.host import Latent
 from jaxiid.models.bounds import bound_margins
 from jaxiid.models.graph import Traced
@@ -66,11 +67,28 @@ def _noise(latent: Latent, z: Host, moves: Host) -> float:
 def _against_float64(latent: Latent, z: Host, precise: Traced) -> float:
     """Rounding inside the density can make a staircase, which looks smooth between its steps."""
     _, x, value = latent.evaluate(z)
-    latent.run.charge(len(x))
+    return _gap(_in_float64(latent.run, precise, x), value)
+
+
+def rounding_near(run: Runner, rng: Rng, piece: Piece, precise: Traced) -> float:
+    """A forecast of `_against_float64`, given only a normal near the mass. Its lower half may lie far outside it."""
+    z = rng.standard_normal((piece.effort.rounding_points, piece.base.dim))
+    _, x, value = Latent(run, piece).evaluate(z)
+    true = _in_float64(run, precise, x)
+    higher = np.argsort(-np.where(np.isfinite(true), true, -np.inf))[: np.isfinite(true).sum() // 2]
+    return _gap(true[higher], value[higher]) if len(higher) > 2 else 0.0
+
+
+def _in_float64(run: Runner, precise: Traced, x: Host) -> Host:
+    run.charge(len(x))
     with jax.enable_x64(True):
         call = compiled(Traced.__call__, precise.graph, light=True)
-        gaps = np.array([call(precise, point) for point in x]) - value
-    gaps = abs(gaps - np.median(gaps[np.isfinite(gaps)]))
+        return np.array([call(precise, point) for point in x])
+
+
+def _gap(true: Host, rounded: Host) -> float:
+    gaps = true - rounded
+    gaps = abs(gaps - np.median(gaps[np.isfinite(gaps)] if np.isfinite(gaps).any() else 0.0))
     return _trimmed_mean(np.where(gaps < 2, gaps, 2.0)) / 2
 
 

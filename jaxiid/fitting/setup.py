@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxiid.diagnosis.hidden import walls_leak
+from jaxiid.diagnosis.rounding import rounding_near
 from jaxiid.diagnosis.structure import unsolvable
 from jaxiid.diagnosis.wording import TURN_ON_FLOAT64
 from jaxiid.execution.errors import SamplingError
@@ -30,13 +31,14 @@ from jaxiid.shells.attempt import Attempt
 from jaxiid.shells.checks import Family
 from jaxiid.shells.coverage import Uncovered, uncovered_by_families
 from jaxiid.shells.hub_coverage import uncovered_by_hubs
+from jaxiid.transport.affine import Affine
 from jaxiid.transport.box import Box
 
 SET_UP_WORK, LEAST_SET_UP_BUDGET = 2e12, 5e6  # the default budget: rough nanoseconds, but no fewer evaluations
 
 
 def set_up(run: Runner, rng: Rng, model: Model, starts: Host, plan: Plan, salt: str) -> Fitted:
-    """`starts` are init and then any others, in free coordinates."""
+    """`starts` are init and then any others, in free coordinates. It turns `run` to float64 if the density needs it."""
     if not plan.seeks_hubs:
         refuse_if_too_large(model.dim)
     plain = _plain(run, model)
@@ -49,7 +51,12 @@ def set_up(run: Runner, rng: Rng, model: Model, starts: Host, plan: Plan, salt: 
         state = replace(state, starts=state.lead(checked_starts, plain, starts, state.decoder))
         if plan.seeks_hubs:
             state = replace(state, routes=state.lead(find_routes, plain, state.starts[0]))
-    return _fit(_located(state, use_walls=True))
+    state = _located(state, use_walls=True)
+    if _needs_float64(state):
+        run.x64 = True
+        with run.settings():
+            return set_up(run, rng, replace(model.retraced(), promoted=True), starts, plan, salt)
+    return _fit(state)
 
 
 def repair(run: Runner, rng: Rng, fitted: Fitted, families: list[Family]) -> Fitted:
@@ -75,6 +82,15 @@ def _fit(state: State) -> Fitted:
 
 def _plain(run: Runner, model: Model) -> Base:
     return with_traceable_gradient(Base.of(model.density, None, run.devices[0].platform))
+
+
+def _needs_float64(state: State) -> bool:
+    """Whether the density's rounding would leave too little of the tolerance. A user's map may insist on float32."""
+    if state.model.precise is None or state.plan.frame:
+        return False
+    normal = Affine(state.structure.loc, state.structure.scales) if state.structure else state.modes[0].bulk
+    with state.run.stage("checks"):
+        return state.lead(rounding_near, Piece(state.base, normal), state.model.precise) > state.plan.tolerance / 2
 
 
 def _located(state: State, use_walls: bool) -> State:

@@ -30,10 +30,12 @@ class Model:
     outputs: PyTree  # the shape and type of each parameter on the natural scale
     margin_names: list[str]  # the parameter that each margin belongs to
     precise: Traced | None  # in float32, the density in float64, if it can be traced so
+    retraced: Callable[[], "Model"]  # in the precision that JAX has when this is called
     replay: Callable[[Host], Any]  # runs the user's own code at one point, so that its errors reach them unchanged
     packaged: Packaged | None
     bridge: Bridge | None
     observations: Observations
+    promoted: bool = False  # to float64, since float32 was too coarse for it
 
     @property
     def dim(self) -> int:
@@ -110,6 +112,7 @@ def build_model(logdensity: Any, layout: Layout, args: tuple[Any, ...]) -> Model
         outputs=shapes.parameters,
         margin_names=[name for name, margins in shapes.margins.items() for _ in range(margins.size)],
         precise=None if precision() == np.float64 or coarse.graph.calls_back else _in_float64(traced),
+        retraced=lambda: build_model(logdensity, layout, args),
         replay=replay,
         packaged=packaged,
         bridge=bridge,

@@ -21,6 +21,11 @@ from jaxiid.transport.flow import flow_work
 
 Reported = TypeVar("Reported", bound=Any)
 
+PROMOTED = (
+    "Rounding in float32 would have spoilt the tolerance, so the fit began again in float64, and the draws are "
+    f"float64. To start there, {TURN_ON_FLOAT64}."
+)
+
 
 def as_result(
     tested: Fitted, rows: Host, log_density: Host, evaluations: int, chained: int, interrupted_of: int | None
@@ -118,7 +123,7 @@ def assess(
         stages=dict(fitted.costs),
         nan_count=fitted.nan_count,
         nan_example=None if example is None else decoder.point(example),
-        notes=_advice(fitted, num_draws),
+        notes=(PROMOTED,) * fitted.model.promoted + _advice(fitted, num_draws),
         partial=bool(interrupted_of),
         _nan_text="" if example is None else decoder.describe(example),
     )
