@@ -12,7 +12,7 @@ from jaxiid.models.layout import MAX_DENSE_DIMENSION
 from jaxiid.pilot.laplace import Mode, find_mode
 from jaxiid.pilot.marginal import Marginal, Solver, newton_work
 from jaxiid.pilot.modes import ModeSearch
-from jaxiid.pilot.structure import SMALL, Structure, find_structure
+from jaxiid.pilot.structure import Structure, find_structure
 from jaxiid.transport.affine import Affine
 
 FLOW_LIMIT = 300  # dimensions, past which a dense map would take many minutes to do no better
@@ -27,10 +27,7 @@ def find_routes(run: Runner, rng: Rng, base: Base, start: Host) -> list[Structur
     ):
         if base.dim > FLOW_LIMIT:
             return [structure]
-        elimination = structure.partition.elimination
-        tangled = base.dim < SMALL and len(elimination.rows) > elimination.size**2 / 2
-        dear = newton_work(base, structure.partition) > DEAR_STEP
-        return [None, structure] if tangled or dear else [structure, None]
+        return [None, structure] if newton_work(base, structure.partition) > DEAR_STEP else [structure, None]
     return [None]
 
 

@@ -20,6 +20,8 @@ from jaxiid.transport.base import Identity, Transport
 
 THREAD_WORK = 4e6  # rough nanoseconds that are worth handing to a thread
 VALUES_APART = 2000  # a density's work below which wasting its gradients costs less than compiling a second program
+BATCH_WORK, GPU_BATCH_WORK = 1e6, 1e9  # in one call of the density's program
+LOOPED_BATCH_WORK = 4e6  # each turn of a loop has an overhead, however few the points
 LEAST_BATCH = 8  # a point of a smaller batch takes two to four times as long
 NUMBERS_AT_ONCE = 2**17  # in the rows that a transport maps together on the host, so that they stay in the cache
 
@@ -38,7 +40,8 @@ class Latent:
         self.run, self.piece, self.base, self.dim = run, piece, piece.base, piece.base.dim
         self._at_rest = jax.device_put(piece.through(Identity()))
         least = LEAST_BATCH if self.base.lanes == 1 else min(LEAST_BATCH, self.base.lanes)
-        self._batch = power_of_two((1e6 if self.base.on_cpu else 1e9) / self.base.work, least, 256)
+        work = (LOOPED_BATCH_WORK if self.base.graph.loops else BATCH_WORK) if self.base.on_cpu else GPU_BATCH_WORK
+        self._batch = power_of_two(work / self.base.work, least, 256)
 
     @classmethod
     def plain(cls, run: Runner, base: Base) -> "Latent":

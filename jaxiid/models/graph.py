@@ -44,6 +44,7 @@ class Graph:
         self.many_logs = any(
             e.primitive.name == "log1p" and _size(e.outvars[0]) >= MANY_LOGS for e in _equations(jaxpr)
         )
+        self.loops = any(eqn.primitive.name in ("scan", "while") for eqn in _equations(jaxpr))
         self.calls_back = any("callback" in eqn.primitive.name for eqn in _equations(jaxpr))
         self._fingerprint = code_fingerprint(jaxpr)
         self._hash = hash(self._fingerprint)

@@ -16,11 +16,11 @@ from jaxiid.execution.runner import Runner
 from jaxiid.latent.density import Base, Piece, power_of_two
 from jaxiid.latent.effort import Effort, marginal_effort
 from jaxiid.latent.host import Latent
-from jaxiid.pilot.quantiles import PLACES, quantile_maps
+from jaxiid.pilot.quantiles import MAP_WORK, PLACES, quantile_maps
 from jaxiid.pilot.structure import FEW, Structure
 from jaxiid.transport.base import Identity
 from jaxiid.transport.conditional import LEAST_DIGITS
-from jaxiid.transport.newton import Partition, Scorer
+from jaxiid.transport.newton import Partition, Scorer, Solution
 from jaxiid.transport.splines import KNOTS, knot_values
 
 NEWTON_TOLERANCE, NEWTON_LIMIT = 0.3, 16  # of the squared whitened gradient; the value errs by far less
@@ -30,7 +30,6 @@ STARTS_KEPT = 128
 MOST_PAIRS = 4  # of points about the mode. They leave the score a little rough, which costs the pilot little
 
 INTEGRATION_WORK = 2e7  # rough nanoseconds of one solve, within which single axes are integrated out by quadrature
-AXIS_WORK = 15_000  # of turning one axis's sweep into its quantile map
 NODES = np.array([-3.0, -1.5, 0.0, 1.5, 3.0])  # of the trapezoid rule for a mean over a normal
 
 
@@ -45,12 +44,12 @@ class Solutions(NamedTuple):
     digits: Any  # how far above rounding the solution stands
 
 
-def _solve(scorer: Scorer, partition: Partition, signs: Host, hubs: Host, start: Host, scored: bool) -> Solutions:
+def _averaged(scorer: Scorer, partition: Partition, signs: Host, hubs: Host, found: Solution, scored: bool) -> Solutions:
     """Value and score are means over m ± R y, once m has moved to where the slopes of the rest average 0.
 
     For a normal that is Laplace's value. Unlike his, it has no pole where a block's curvature vanishes.
     """
-    elimination, found = partition.elimination, partition.solve(scorer, hubs.T, start.T, NEWTON_TOLERANCE, NEWTON_LIMIT)
+    elimination = partition.elimination
     left, mode = (found.white**2).sum(axis=0), found.point + elimination.colour(found.factor, found.white)
     steps = np.array([elimination.colour(found.factor, np.repeat(y[:, None], len(hubs), axis=1)) for y in signs])
 
@@ -99,10 +98,10 @@ def _integrated(scorer: Scorer, partition: Partition, hubs: Host, laplace: Solut
 
 
 def _integration_work(base: Base, partition: Partition) -> int:
-    return 3 * len(PLACES) * base.work + AXIS_WORK * len(partition.rest)
+    return 3 * len(PLACES) * base.work + MAP_WORK * len(partition.rest)
 
 
-def integrates(base: Base, structure: Structure) -> bool:
+def _integrates(base: Base, structure: Structure) -> bool:
     """Whether the marginal comes from quadrature."""
     alone = not structure.levels.any() and len(structure.partition.hubs) <= FEW
     return alone and structure.skewed and _integration_work(base, structure.partition) < INTEGRATION_WORK
@@ -116,15 +115,15 @@ def newton_work(base: Base, partition: Partition) -> int:
 class Solver:
     """Each solve starts from the nearest earlier solution."""
 
-    def __init__(self, run: Runner, base: Base, structure: Structure) -> None:
+    def __init__(self, run: Runner, base: Base, structure: Structure, tolerance: float = NEWTON_TOLERANCE) -> None:
         partition, levels = structure.partition, structure.levels
-        self.run, self.base, self.structure = run, base, structure
+        self.run, self.base, self.structure, self._tolerance = run, base, structure, tolerance
         # Orthogonal signs across the levels make the mean of a quadratic exact, if there are enough of them.
         count = power_of_two(2 * min(levels[-1] + 1, partition.count) - 1, 1, MOST_PAIRS)
         self._signs = hadamard(count)[:, levels % count] * np.random.default_rng(0).choice([-1.0, 1.0], len(levels))
         self._scorer = Latent.plain(run, base).base_scores
-        self._integrates = integrates(base, structure)
-        self.work = NEWTON_STEPS * newton_work(base, partition) + self._integrates * _integration_work(base, partition)
+        self.integrates = _integrates(base, structure)
+        self.work = NEWTON_STEPS * newton_work(base, partition) + self.integrates * _integration_work(base, partition)
         self._lanes = power_of_two(min(6e7 / self.work, 2**18 / partition.reads.size), 1, 64)
         self.effort = marginal_effort(self.work / NEWTON_STEPS)
         self._known: tuple[Host, list[Host]] = structure.loc[None, partition.hubs], [structure.loc[partition.rest]]
@@ -135,8 +134,9 @@ class Solver:
         for first in range(0, len(hubs), lanes):
             some = hubs[first : first + lanes]
             start = self._nearest(some) if starts is None else starts[first : first + lanes]
-            found = _solve(self._scorer, partition, self._signs, some, start, scored and not self._integrates)
-            if self._integrates:
+            reached = partition.solve(self._scorer, some.T, start.T, self._tolerance, NEWTON_LIMIT)
+            found = _averaged(self._scorer, partition, self._signs, some, reached, scored and not self.integrates)
+            if self.integrates:
                 found = _integrated(self._scorer, partition, some, found, scored)
             if starts is None:
                 self._remember(some, found)

@@ -14,6 +14,7 @@ from jaxiid.transport.splines import KNOTS
 # Close together in the bulk, and out to 24 deviations, since a tail may be far wider than the curvature says.
 PLACES = 1.8 * np.sinh(np.linspace(-3.3, 3.3, 28))
 FINE = 1.8 * np.sinh(np.linspace(-3.3, 3.3, 113))
+MAP_WORK = 15_000  # rough nanoseconds of turning one axis's sweep into its quantile map
 STEEPEST = 30.0  # beyond a normal's slope; past it there is no mass, and cubics would ring
 
 

@@ -5,7 +5,9 @@ envelope's tests then show.
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxiid.execution.node import Host, Rng, precision
 from jaxiid.latent.host import Latent
+from jaxiid.pilot.dense_hubs import dense_hubs
 from jaxiid.pilot.elimination import partition
 from jaxiid.pilot.sparsity import find_pattern
 from jaxiid.pilot.variational import mean_field
@@ -49,22 +52,45 @@ class Structure:
     blocks: Host  # the block of each coordinate; -1 for hubs and shared ones
 
 
+class _Hubs(NamedTuple):
+    hubs: Host  # in the order of their map
+    parents: int
+    skew: float  # the influence that is left in the rest
+    coupling: float  # the part of that which is on other coordinates
+
+
 def find_structure(latent: Latent, start: Host, rng: Rng) -> Structure | None:
     """`latent` has the identity as its transport."""
     dim = latent.dim
     if dim < LEAST_DIMENSION or latent.base.gradient == "numeric":
         return None
     loc, scales = mean_field(latent, start, np.full(dim, 0.1), rng, MEAN_FIELD_STEPS, 2)
-    point, free = loc + 0.3 * scales * rng.standard_normal(dim), np.ones(dim, bool)
+    point = loc + 0.3 * scales * rng.standard_normal(dim)
     if not np.isfinite(latent.values(point)):
         return None
     measure = functools.partial(_influences, latent, point, scales, rng)
-    on_others, total = measure(free)
+    on_others, total = measure(np.ones(dim, bool))
     curved = total.sum() > CURVED
     pattern = find_pattern(latent, point, scales, rng) if curved or dim > LARGE else None
     if pattern is None or (not curved and pattern.nnz > dim**2 / 4):
         return None
-    influence = np.zeros(dim)
+    chosen = _choose_hubs(pattern, measure, on_others, total)
+    if chosen and not _tangled(pattern, chosen):
+        return _planned(pattern, chosen, loc, scales)
+    # A pattern that is mostly full may have lost an entry that is merely small at this point.
+    dense = dense_hubs(latent, point, scales) if pattern.nnz > dim**2 / 2 else None
+    if dense is None or len(dense[0]) <= (dim < SMALL):
+        return None
+    full = sparse.csr_array(np.ones((dim, dim), bool))
+    return _planned(full, _Hubs(dense[0], len(dense[0]), dense[1], 0.0), loc, scales)
+
+
+def _choose_hubs(
+    pattern: sparse.csr_array, measure: Callable[[Host], tuple[Host, Host]], on_others: Host, total: Host
+) -> _Hubs | None:
+    """Given the influences while all coordinates are free. None if too many would be needed."""
+    dim = len(total)
+    free, influence = np.ones(dim, bool), np.zeros(dim)
     while len(chosen := _next_hubs(pattern, free, on_others, total)):
         free[chosen], influence[chosen] = False, total[chosen]
         if (~free).sum() > min(MAX_HUBS + 16, 0.8 * dim):
@@ -75,14 +101,7 @@ def find_structure(latent: Latent, start: Host, rng: Rng) -> Structure | None:
         free[hub] = not len(_next_hubs(pattern, free, *measure(free)))
     if (~free).sum() > min(MAX_HUBS, 0.6 * dim):
         return None
-    on_others, total = measure(free)
-    if pattern[free][:, free].nnz > free.sum() ** 2 / 2 and (
-        (~free).sum() <= (dim < SMALL) or on_others.sum() > TANGLED
-    ):
-        return None
-    if free.all():  # every step expects at least one hub, and any will do
-        free[np.diff(pattern.indptr).argmax()] = False
-    degrees = np.diff(pattern.indptr)
+    (on_others, total), degrees = measure(free), np.diff(pattern.indptr)
     if (~free).sum() > FEW:
         # What is still shared belongs with so many hubs, as the other items of a test do.
         shared = _shared(pattern, free)
@@ -93,21 +112,28 @@ def find_structure(latent: Latent, start: Host, rng: Rng) -> Structure | None:
         influence = influence + SCALE * (degrees < degrees[~free].max() * 0.7)
     hubs = np.flatnonzero(~free)
     hubs = hubs[np.argsort(-influence[hubs], kind="stable")]
+    return _Hubs(hubs, int((influence >= SCALE).sum()), total[free].sum(), on_others[free].sum())
+
+
+def _tangled(pattern: sparse.csr_array, chosen: _Hubs) -> bool:
+    """Whether the rest is dense, and the hubs that its axes showed are not to be trusted."""
+    dim = pattern.shape[0]
+    rest = np.delete(np.arange(dim), chosen.hubs)
+    dense = pattern[rest][:, rest].nnz > len(rest) ** 2 / 2
+    return dense and (dim < SMALL or not len(chosen.hubs) or chosen.coupling > TANGLED)
+
+
+def _planned(pattern: sparse.csr_array, chosen: _Hubs, loc: Host, scales: Host) -> Structure | None:
+    # Every step expects at least one hub, and any will do.
+    hubs = chosen.hubs if len(chosen.hubs) else np.diff(pattern.indptr).argmax(keepdims=True)
     planned = partition(pattern, hubs, scales * (1e-5 if precision() == np.float64 else 0.03))
     if planned is None:
         return None
-    shared, blocks = _shared(pattern, free), np.full(dim, -1)
+    free = ~np.isin(np.arange(len(loc)), hubs)
+    shared, blocks = _shared(pattern, free), np.full(len(loc), -1)
     inner = np.flatnonzero(free & ~shared)
     blocks[inner] = connected_components(pattern[inner][:, inner])[1]
-    return Structure(
-        *planned,
-        loc,
-        scales,
-        bool(total[free].sum() > SKEWED),
-        int((influence >= SCALE).sum()),
-        np.flatnonzero(shared),
-        blocks,
-    )
+    return Structure(*planned, loc, scales, bool(chosen.skew > SKEWED), chosen.parents, np.flatnonzero(shared), blocks)
 
 
 def _influences(latent: Latent, point: Host, scales: Host, rng: Rng, free: Host) -> tuple[Host, Host]:

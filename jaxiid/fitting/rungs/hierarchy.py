@@ -16,8 +16,8 @@ from jaxiid.latent.host import Latent
 from jaxiid.pilot.chains import MAX_LEAPS, walk
 from jaxiid.pilot.hub_probes import hub_probes
 from jaxiid.pilot.importance import EXCESS, MOST_POINTS, Pool, efficiency, relevance, settled, tamed
-from jaxiid.pilot.marginal import AXIS_WORK, NEWTON_STEPS, Solutions, Solver, integrates, newton_work
-from jaxiid.pilot.quantiles import PLACES
+from jaxiid.pilot.marginal import NEWTON_STEPS, Solutions, Solver, newton_work
+from jaxiid.pilot.quantiles import MAP_WORK, PLACES
 from jaxiid.pilot.structure import FEW, Structure
 from jaxiid.pilot.widened import FAR_SHARE, Widened, widened_normals
 from jaxiid.transport.affine import Affine
@@ -32,6 +32,8 @@ NEGLIGIBLE = 16.0  # in logs, below the highest tenth of the weights: a point th
 WINDOWS, WINDOW, CHAIN_WORK = 8, 12, 2e10  # of the joint chains: windows, transitions in each, and their work in all
 EXACT = 0.02  # a variance of the log weights that Newton's method could not noticeably better
 DEAR_SOLVE = 5e7  # work past which Newton's method in every proposal would take hours
+DESIGN_TOLERANCE = 0.003  # of Newton's method; a curvature taken off the mode is noise, which hides the smaller terms
+SWEEP_WORK, SWEEP_VALUES = 5e9, 16_000  # rough sweeps may take so much work, or as much as so many values
 LEAST_DESIGN = 32
 DESIGN_NUMBERS, WORKING_SET = 2**24, 2**19  # numbers kept of a design, and in the arrays of one batch
 
@@ -50,10 +52,10 @@ class Hierarchy:
     def __init__(self, run: Runner, rng: Rng, piece: Piece, structure: Structure, bulk: Affine) -> None:
         self._rng, self._piece, self._structure = rng, piece, structure
         self._partition, self._count = structure.partition, len(structure.partition.hubs)
-        self._integrated = integrates(piece.base, structure)
         self._solve_work = NEWTON_STEPS * newton_work(piece.base, self._partition)
         start = Triangular.like(Affine(bulk.loc, 1.1 * bulk.scale), np.arange(self._count))
-        solver, many = Solver(run, piece.base, structure), self._count > FEW
+        solver, many = Solver(run, piece.base, structure, DESIGN_TOLERANCE), self._count > FEW
+        self._integrated = solver.integrates
         designs: list[Design] = []
         costs: list[float] = []
         self._pool = Pool(self._from_chains(solver, bulk) if many else start)
@@ -117,7 +119,7 @@ class Hierarchy:
 
     def recentre(self, run: Runner) -> None:
         """Lay the design afresh, since Laplace's marginal can be some deviations off the true one."""
-        drawn = self._draw_design(Solver(run, self._piece.base, self._structure))
+        drawn = self._draw_design(Solver(run, self._piece.base, self._structure, DESIGN_TOLERANCE))
         if efficiency(drawn.probes.masses) > 0.05:
             self._design = Design.joined([self._design, drawn.design])
 
@@ -174,7 +176,7 @@ class Hierarchy:
         most = min(int(6 * ROUND_WORK / (least * work)), DESIGN_NUMBERS // (4 * len(PLACES) * len(levels)))
         axes = skewed_axes(latent, self._rng, transport, levels, max(1, most))
         ranks = np.unique(levels[axes], return_inverse=True)[1]
-        affordable = 5 * ROUND_WORK / (work * (ranks[-1] + 1) + AXIS_WORK * len(axes))
+        affordable = max(SWEEP_WORK, SWEEP_VALUES * latent.base.work) / (work * (ranks[-1] + 1) + MAP_WORK * len(axes))
         follow = affordable > 2 * least and not (levels.any() or self._integrated) and self._count <= FEW
         return bent(latent, self._rng, transport, axes, ranks, self._pool if follow else None, affordable)
 

@@ -6,12 +6,15 @@ import numpy as np
 from scipy import sparse
 
 from jaxiid.execution.node import Host, precision
+from jaxiid.pilot.importance import relevance
 from jaxiid.pilot.marginal import Solutions
 from jaxiid.transport.conditional import Features, Regressed
 from jaxiid.transport.sparse import Elimination
 from jaxiid.transport.terms import FACTORS, Terms, choose_factors, fit_terms
 
-MOST_TERMS, WIDE = 32, 0.15
+FEWEST_TERMS, MOST_TERMS, MOST_WEIGHTS = 32, 64, 200_000  # that may be chosen; every proposal pays for each weight
+WIDE, MOST_WIDE = 0.15, 8  # a hub with so large a deviation may well be the log of a scale
+FARTHEST = 1e-4  # the weight of a point with no mass, which still shows the terms of a neck
 HELD_BACK = 4  # one design point in this many judges the regression
 SKETCH = 24  # random combinations of the outputs, which show what a term explains as well as all of them would
 FLOOR = 1e-6  # a squared error, in the units of the precision's diagonal, that no log weight would show
@@ -57,13 +60,14 @@ def regressed(elimination: Elimination, features: Features, design: Design) -> t
     scaled = targets * np.r_[units, units[elimination.rows] * units[elimination.columns]][:, None]
     # Deep in a neck the entries are huge, and so is their rounding.
     noise = (1e-6 if precision() == np.float64 else 1.0) * abs(scaled[size:]).max(axis=0)
-    weights, held = 1 / (1 + noise) ** 2, np.arange(len(design.hubs)) % HELD_BACK == 0
+    weights = np.maximum(relevance(design.weights) ** 2, FARTHEST) / (1 + noise) ** 2
+    held, most = np.arange(len(weights)) % HELD_BACK == 0, np.clip(MOST_WEIGHTS // len(scaled), FEWEST_TERMS, MOST_TERMS)
     if len(scaled) > SKETCH:
         scaled = np.random.default_rng(0).standard_normal((SKETCH, len(scaled))) @ scaled / SKETCH**0.5
     # A wide hub's negative powers are always in, since a prior's part that the diagonal hides can be all of a pivot.
     partners, count = np.arange(len(powers)), len(features.scales)
-    given = [1 + count * n + hub for hub in np.flatnonzero(features.scales > WIDE)[: MOST_TERMS // 4] for n in (1, 2)]
-    factors = choose_factors(powers[:, ~held], scaled[:, ~held], weights[~held], MOST_TERMS, partners, FLOOR, given)
+    given = [1 + count * n + hub for hub in np.flatnonzero(features.scales > WIDE)[:MOST_WIDE] for n in (1, 2)]
+    factors = choose_factors(powers[:, ~held], scaled[:, ~held], weights[~held], most, partners, FLOOR, given)
 
     def fit(which: Host) -> Terms:
         return fit_terms(powers[:, which], targets[:, which], weights[which], factors, -(-len(factors) // 8) * 8)
