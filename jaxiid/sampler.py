@@ -22,15 +22,13 @@ from jaxiid.fitting.drawing import draw
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.plan import Plan, check_output_size, read_count
 from jaxiid.fitting.setup import set_up
-from jaxiid.fitting.start import guard_against_deadlock
-from jaxiid.latent.density import Base
+from jaxiid.fitting.start import guard_against_deadlock, plain_base
 from jaxiid.latent.host import Latent
 from jaxiid.models.identity import digest
 from jaxiid.models.layout import Layout
 from jaxiid.models.model import Model, build_model
 from jaxiid.models.numpy import NumpyDensity
 from jaxiid.models.packaged import Packaged
-from jaxiid.pilot.probes import with_traceable_gradient
 from jaxiid.results.assessment import as_result, assess, warned
 from jaxiid.results.plots import plot_shells
 from jaxiid.results.report import Report
@@ -250,9 +248,7 @@ def _salt(run: Runner, model: Model, points: Host) -> str:
     """A callback hides its data, so a few digits of its values stand for them."""
     if not model.density.graph.calls_back:
         return model.digest(points)
-    values = Latent.plain(run, with_traceable_gradient(Base.of(model.density, None, run.devices[0].platform))).evaluate(
-        np.nan_to_num(points)
-    )
+    values = Latent.plain(run, plain_base(run, model)).evaluate(np.nan_to_num(points))
     return model.digest(points, [f"{value:.6g}" for value in values.value])
 
 

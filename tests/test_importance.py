@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy.special import softmax
 
 from jaxiid.fitting.rungs.features import enriched, features_for, regression_matrix
-from jaxiid.pilot.importance import EXCESS, Pool
-from jaxiid.pilot.widened import FAR_SHARE, Widened, widened_normals
+from jaxiid.pilot.importance import EXCESS, FAR_SHARE, Pool, Proposed
+from jaxiid.pilot.widened import widened_normals
 from jaxiid.transport.affine import Affine
 from jaxiid.transport.triangular import Triangular
 
@@ -30,11 +29,9 @@ def fitted_to_the_neck(rng):
     pool = Pool(Triangular.like(Affine(np.array([1.2, -3.3]), np.array([[0.3, 0], [-1, 1]])), np.arange(2)))
     costs = []
     for _ in range(5):
-        z, log_proposal = widened_normals(rng, 2000, 2, FAR_SHARE)
-        x, log_det = pool.transport.push(z)
-        values = neck(x)
-        costs.append(Widened(z, values + log_det, softmax(values + log_det - log_proposal)).cost(EXCESS))
-        pool.refit(x, values, log_proposal - log_det)
+        proposed = Proposed.through(pool.transport, rng, 2000)
+        costs.append(proposed.probes(values := neck(proposed.x)).cost(EXCESS))
+        pool.refit(proposed, values)
     return pool.transport, costs
 
 

@@ -100,6 +100,23 @@ def test_skewed_blocks_whose_hub_has_two_modes():
     assert_pulls_back_as_autodiff_does(transport, np.random.default_rng(0).normal(size=(16, 41)))
 
 
+def test_the_hubs_of_a_small_gaussian_process_where_everything_touches_everything():
+    gaps = np.subtract.outer(np.arange(10.0), np.arange(10.0))
+
+    def root(logs):
+        return jnp.linalg.cholesky(jnp.exp(2 * logs[0] - (gaps / jnp.exp(1 + logs[1])) ** 2 / 2) + 0.05 * np.eye(10))
+
+    def logdensity(x):
+        white = jax.scipy.linalg.solve_triangular(factor := root(x), x[2:], lower=True)
+        return norm.logpdf(x[:2], 0, 0.2).sum() + norm.logpdf(white).sum() - jnp.log(jnp.diag(factor)).sum()
+
+    result = jaxiid.sample(logdensity, np.zeros(12))
+    assert result.report.transport == "conditional" and "1 block of 10" in result.report.structure
+    white = np.linalg.solve(jax.vmap(root)(result.draws), result.draws[:, 2:, None])[..., 0]
+    assert_law(np.c_[result.draws[:, :2] / 0.2, white], stats.norm())
+    assert_evidence(result.report, 0.0)
+
+
 def walk(x):
     steps = jnp.diff(x[1:], prepend=0.0)
     return norm.logpdf(x[0], 0, 0.5) + norm.logpdf(steps, 0, jnp.exp(x[0])).sum()

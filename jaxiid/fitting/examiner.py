@@ -19,10 +19,7 @@ from jaxiid.transport.affine import Affine
 MAX_TESTS = 4  # each raise covers all that the last test saw, so more failures mean a tail without end
 SEARCHED_TESTS = 2  # later failures lie where the earlier ones did
 FLAT_COST = 1.15  # a learned map that fits this well has no bump to search from
-RAISED_COST, RAISED_WORK = (
-    30.0,
-    3e6,
-)  # a failed envelope is raised up to this many proposals, or this work, or threefold
+RAISED_COST, RAISED_WORK = 30.0, 3e6  # a failed envelope is raised up to so many proposals, so much work, or threefold
 
 
 @dataclass(frozen=True, kw_only=True)

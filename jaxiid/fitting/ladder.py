@@ -23,10 +23,8 @@ from jaxiid.transport.base import Transport
 
 HOPELESS_COST = 1e5  # proposals for each draw; past this, not even the test could be paid for
 THIN_SHELLS = 100  # dimensions, past which the shells that hold the mass are so thin that they are all alike
-MAX_LIFT, NEEDED_LIFT = (
-    1.0,
-    2.5,
-)  # in logs, for a wide margin and for a bare pass; the points are too few to justify more
+# In logs. The probes are too few to justify lifting more, for a wide margin or a bare pass, or sinking to their top.
+MAX_LIFT, NEEDED_LIFT, HEADROOM = 1.0, 2.5, 0.3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,16 +111,18 @@ def _tried(footing: Footing, candidate: Candidate, ceiling: float) -> Attempt | 
 
 
 def _lifted(footing: Footing, attempt: Attempt, probes: Widened | None) -> Attempt:
-    """Raised over what widened points show of the tails along single axes."""
+    """Raised over what widened points show of the tails along single axes.
+
+    Thin shells are alike, so the points also show where the survey's few in each have set them all too high.
+    """
     if probes is None:
         return attempt
-    envelope = attempt.envelope
-    if envelope.geometry.dim > THIN_SHELLS:
+    envelope, thin = attempt.envelope, attempt.envelope.geometry.dim > THIN_SHELLS
+    if thin:
         envelope = replace(envelope, bounds=pooled_bounds(envelope.geometry, envelope.bounds, envelope.log_masses))
     shell, log_ratio = envelope.geometry.locate(probes.points, probes.values)
     log_weights, tolerance = log_ratio - envelope.bounds[shell], footing.examiner.tolerance
-    lift = max(
-        np.clip(probes.lift(log_weights, tolerance / envelope.piece.effort.flow_margin), 0, MAX_LIFT),
-        min(probes.lift(log_weights, tolerance / 3), NEEDED_LIFT),
-    )
+    wide = probes.lift(log_weights, tolerance / envelope.piece.effort.flow_margin)
+    bare = probes.lift(log_weights, tolerance / 3)
+    lift = max(min(wide, MAX_LIFT), min(bare, NEEDED_LIFT), min(wide + HEADROOM, 0.0) if thin else 0.0)
     return replace(attempt, envelope=replace(envelope, bounds=envelope.bounds + lift))

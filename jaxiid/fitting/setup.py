@@ -18,14 +18,13 @@ from jaxiid.fitting.hubs import find_routes, locate_hubs, refuse_if_too_large
 from jaxiid.fitting.ladder import HOPELESS_COST, Footing, climb
 from jaxiid.fitting.outcomes import Enclosed, LeakingWalls, NewModes, Outcome, WrongRoute
 from jaxiid.fitting.plan import Plan
-from jaxiid.fitting.start import checked_starts, framed, guard_against_deadlock, in_base, locate
+from jaxiid.fitting.start import checked_starts, framed, guard_against_deadlock, in_base, locate, plain_base
 from jaxiid.fitting.state import State
-from jaxiid.fitting.verdict import conclude
-from jaxiid.latent.density import Base, Piece
+from jaxiid.fitting.verdict import conclude, refusal
+from jaxiid.latent.density import Piece
 from jaxiid.latent.host import Latent
 from jaxiid.models.model import Model
 from jaxiid.pilot.modes import MAX_MODES, shares_of
-from jaxiid.pilot.probes import with_traceable_gradient
 from jaxiid.pilot.warmup import Visits, warm_up
 from jaxiid.shells.attempt import Attempt
 from jaxiid.shells.checks import Family
@@ -41,11 +40,20 @@ def set_up(run: Runner, rng: Rng, model: Model, starts: Host, plan: Plan, salt: 
     """`starts` are init and then any others, in free coordinates. It turns `run` to float64 if the density needs it."""
     if not plan.seeks_hubs:
         refuse_if_too_large(model.dim)
-    plain = _plain(run, model)
+    plain = plain_base(run, model)
     guard_against_deadlock(run, plain)
     run.ledger.budget = plan.max_evaluations or max(LEAST_SET_UP_BUDGET, SET_UP_WORK / plain.work)
     state = State(
-        run=run, rng=rng, model=model, plan=plan, starts=starts, salt=salt, base=plain, modes=[], routes=[None]
+        run=run,
+        rng=rng,
+        model=model,
+        plan=plan,
+        starts=starts,
+        salt=salt,
+        plain=plain,
+        base=plain,
+        modes=[],
+        routes=[None],
     )
     with run.stage("modes"):
         state = replace(state, starts=state.lead(checked_starts, plain, starts, state.decoder))
@@ -62,9 +70,9 @@ def set_up(run: Runner, rng: Rng, model: Model, starts: Host, plan: Plan, salt: 
 def repair(run: Runner, rng: Rng, fitted: Fitted, families: list[Family]) -> Fitted:
     """After draws have shown an envelope to be too low. `families` hold the draws' tallies as well."""
     known = {name: getattr(fitted, name) for name in ("model", "plan", "starts", "salt", "base", "modes")}
-    return replace(
-        _fit(State(run=run, rng=rng, families=families, routes=[fitted.structure], **known)), clipped=fitted.clipped
-    )
+    plain = plain_base(run, fitted.model)
+    state = State(run=run, rng=rng, plain=plain, families=families, routes=[fitted.structure], **known)
+    return replace(_fit(state), clipped=fitted.clipped)
 
 
 def _fit(state: State) -> Fitted:
@@ -80,10 +88,6 @@ def _fit(state: State) -> Fitted:
                 return conclude(state, attempts, uncovered)
 
 
-def _plain(run: Runner, model: Model) -> Base:
-    return with_traceable_gradient(Base.of(model.density, None, run.devices[0].platform))
-
-
 def _needs_float64(state: State) -> bool:
     """Whether the density's rounding would leave too little of the tolerance. A user's map may insist on float32."""
     if state.model.precise is None or state.plan.frame:
@@ -95,7 +99,7 @@ def _needs_float64(state: State) -> bool:
 
 def _located(state: State, use_walls: bool) -> State:
     """With the base space, and the modes in it."""
-    plain, names = _plain(state.run, state.model), state.model.layout.coordinate_names
+    plain, names = state.plain, state.model.layout.coordinate_names
     if state.structure:
         with state.run.stage("modes"):
             modes = state.lead(locate_hubs, plain, state.structure, state.starts, names, state.plan.tolerance)
@@ -124,10 +128,14 @@ def _enclose_every_mode(state: State) -> Outcome:
         shares = state.lead(lambda run, rng: shares_of(state.mode_space(run), state.modes, rng, state.hubs))
         pieces = (Piece(state.base, mode.bulk, share) for mode, share in zip(state.modes, shares, strict=True))
         outcomes = (_enclose_mode(state, *each) for each in zip(state.examiners, pieces, strict=True))
-    attempts = []
-    for outcome in outcomes:
+    attempts: list[Attempt] = []
+    for outcome, mode, examiner in zip(outcomes, state.modes, state.examiners, strict=True):
         if not isinstance(outcome, Attempt):
             return outcome
+        if state.routes[1:] and not outcome.passes(examiner.tolerance):
+            return WrongRoute()
+        if not outcome.family or (outcome.cost > HOPELESS_COST and not attempts):  # a light mode may be dear
+            raise refusal(state, outcome, mode)
         attempts.append(outcome)
     return _look_outside(state, attempts)
 
@@ -166,12 +174,10 @@ def _look_outside(state: State, attempts: list[Attempt]) -> Outcome:
     passed = all(
         attempt.passes(examiner.tolerance) for attempt, examiner in zip(attempts, state.examiners, strict=True)
     )
-    if state.routes[1:] and not passed:
-        return WrongRoute()
     with state.run.stage("checks"):
-        uncovered = state.lead(probe) if len(families) == len(attempts) else Uncovered(0.0)
+        uncovered = state.lead(probe)
     if uncovered.component and uncovered.share > tolerance / 2 and passed and state.may_restart:
         return NewModes(sorted([*state.modes, uncovered.component], key=lambda mode: -mode.log_mass))
-    if isinstance(state.base.frame, Box) and state.lead(walls_leak, _plain(state.run, state.model), families):
+    if isinstance(state.base.frame, Box) and state.lead(walls_leak, state.plain, families):
         return LeakingWalls()
     return WrongRoute() if state.routes[1:] and uncovered.share > tolerance else Enclosed(attempts, uncovered)

@@ -15,6 +15,7 @@ from jaxiid.latent.decoding import Decoder
 from jaxiid.latent.density import Base
 from jaxiid.latent.host import Latent
 from jaxiid.models.bounds import box_coordinates
+from jaxiid.models.model import Model
 from jaxiid.pilot.laplace import Mode, along_axes, find_mode
 from jaxiid.pilot.lbfgs import escape
 from jaxiid.pilot.modes import ModeSearch
@@ -59,6 +60,10 @@ def guard_against_deadlock(run: Runner, base: Base) -> None:
     """A density that batches its own factorisations cannot be made safe by evaluating one point at a time."""
     if base.on_cpu and base.lanes == 1 and base.factorises_in_batches(1):
         run.one_at_a_time()
+
+
+def plain_base(run: Runner, model: Model) -> Base:
+    return with_traceable_gradient(Base.of(model.density, None, run.devices[0].platform))
 
 
 def framed(plain: Base, frame: Transport | None, platform: str, gradient: str | None = None) -> Base:

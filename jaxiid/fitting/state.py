@@ -37,6 +37,7 @@ class State:
     plan: Plan
     starts: Host  # init and any starts, in free coordinates
     salt: str
+    plain: Base  # with no frame
     base: Base
     modes: list[Mode]
     routes: list[Structure | None]  # the one being tried, and then any others

@@ -17,6 +17,7 @@ from jaxiid.fitting.state import State
 from jaxiid.latent.host import Latent
 from jaxiid.methods.masses import estimate_masses
 from jaxiid.methods.minorization import compile_chains
+from jaxiid.pilot.laplace import Mode
 from jaxiid.pilot.marginal import Solver
 from jaxiid.shells.attempt import Attempt
 from jaxiid.shells.checks import Family
@@ -64,22 +65,29 @@ def conclude(state: State, attempts: list[Attempt], uncovered: Uncovered) -> Fit
 
 def _judged(state: State, attempts: list[Attempt], uncovered: Uncovered) -> tuple[list[Family], list[str]]:
     """The tested envelopes, each charged with the uncovered mass, and why any failed."""
-    names = state.model.layout.coordinate_names
     failures = [
-        state.lead(conditional_failure, attempt, state.structure, names)
-        if state.structure
-        else state.lead(failure, attempt, mode, state.decoder, state.plan.chosen)
+        _failure(state, attempt, mode)
         for attempt, mode, examiner in zip(attempts, state.modes, state.examiners, strict=True)
         if not attempt.passes(examiner.tolerance)
     ]
-    families = [replace(a.family, missed=max(a.family.missed, uncovered.share)) for a in attempts if a.family]
-    if len(families) < len(attempts):
-        cost = max(attempt.cost for attempt in attempts)
-        opening = f"One draw would take about {cost:.0e} evaluations." if cost > 100 else "No envelope fits."
-        raise SamplingError(" ".join([opening, *failures]) + rounding_hint(state.modes[0]))
     if uncovered.share > state.plan.tolerance:
-        failures.append(uncovered_problem(uncovered.coordinates, names))
-    return families, failures
+        failures.append(uncovered_problem(uncovered.coordinates, state.model.layout.coordinate_names))
+    return [replace(a.family, missed=max(a.family.missed, uncovered.share)) for a in attempts if a.family], failures
+
+
+def _failure(state: State, attempt: Attempt, mode: Mode) -> str:
+    if state.structure:
+        return state.lead(conditional_failure, attempt, state.structure, state.model.layout.coordinate_names)
+    return state.lead(failure, attempt, mode, state.decoder, state.plan.chosen)
+
+
+def refusal(state: State, attempt: Attempt, mode: Mode) -> SamplingError:
+    """For an envelope from which no draws can be made."""
+    opening = (
+        f"One draw would take about {attempt.cost:.0e} evaluations." if attempt.cost > 100 else "No envelope fits."
+    )
+    with state.run.stage("checks"):
+        return SamplingError(f"{opening} {_failure(state, attempt, mode)}{rounding_hint(state.modes[0])}")
 
 
 def _peaks(run: Runner, state: State) -> Host:

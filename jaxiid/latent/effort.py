@@ -65,7 +65,7 @@ _COLUMNS = [Effort(**{row.name: row.metadata["counts"][n] for row in fields(Effo
 # Each value of the hubs' marginal takes a Newton solve, but the marginal is nearly normal, in few dimensions.
 DEAR_STEP = 10_000_000  # of Newton's method
 _MARGINAL = replace(
-    _COLUMNS[2], mode_starts=8, lbfgs_evaluations=20, restart_points=1, false_slopes=1, mass_points=32, peak_rounds=2,
+    _COLUMNS[2], mode_starts=8, lbfgs_evaluations=20, restart_points=1, false_slopes=1, mass_points=32, peak_rounds=4,
     peak_evaluations=20, probe_points=16, probed_starts=1, widened_groups=0, solved_probes=256,
 )  # fmt: skip
 _DEAR_MARGINAL = replace(

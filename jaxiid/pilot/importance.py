@@ -1,13 +1,17 @@
 """Improve a triangular map by importance sampling from itself."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import softmax
 
-from jaxiid.execution.node import Host
+from jaxiid.execution.node import Host, Rng
+from jaxiid.pilot.widened import Widened, widened_normals
 from jaxiid.transport.triangular import Triangular
 from jaxiid.transport.triangular_fit import fit_triangular
 from jaxiid.transport.triangular_polish import Points, misfit, polish
 
+FAR_SHARE = 0.5  # of the points that a map is fitted to, since no fit can be trusted past its points
 FAR_OFF = 0.3  # an efficiency below which small steps may not be enough, and the map is also fitted afresh
 MOST_POINTS = 6000  # in one fit, whose time grows with them
 SLIGHT = 1e-3  # of the mean weight: where the target is lighter, the map need only be light too
@@ -45,6 +49,29 @@ def relevance(weights: Host) -> Host:
     return np.minimum(1, 10 * (len(weights) * weights) ** 0.5)
 
 
+class Proposed(NamedTuple):
+    """Widened normals, and their images under a map."""
+
+    z: Host
+    x: Host
+    log_det: Host
+    log_proposal: Host  # of x, up to a constant
+
+    @classmethod
+    def through(cls, transport: Triangular, rng: Rng, count: int) -> "Proposed":
+        z, log_density = widened_normals(rng, count, len(transport.order), FAR_SHARE)
+        x, log_det = transport.push(z)
+        return cls(z, x, log_det, log_density - log_det)
+
+    def log_weights(self, values: Host) -> Host:
+        """Given the target's log-density at x."""
+        return np.where(np.isfinite(values), values - self.log_proposal, -np.inf)
+
+    def probes(self, values: Host) -> Widened:
+        latent = np.where(np.isfinite(values), values + self.log_det, -np.inf)
+        return Widened(self.z, latent, np.nan_to_num(softmax(self.log_weights(values))))
+
+
 class Pool:
     """A map, and the points of the rounds so far with the target's values there."""
 
@@ -60,8 +87,8 @@ class Pool:
     def transport(self) -> Triangular:
         return self._map.cautious()
 
-    def refit(self, x: Host, values: Host, log_proposal: Host) -> None:
-        """`log_proposal` is the log-density from which the points were drawn, up to a constant."""
+    def refit(self, proposed: Proposed, values: Host) -> None:
+        x, log_proposal = proposed.x, proposed.log_proposal
         usable = np.isfinite(x).all(axis=1) & np.isfinite(log_proposal) & ~np.isnan(values)
         x, values, log_proposal = x[usable], values[usable], log_proposal[usable]
         weights = tamed(log_weights := values - log_proposal) if np.isfinite(values).sum() > 16 else np.zeros(0)

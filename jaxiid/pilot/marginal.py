@@ -44,7 +44,9 @@ class Solutions(NamedTuple):
     digits: Any  # how far above rounding the solution stands
 
 
-def _averaged(scorer: Scorer, partition: Partition, signs: Host, hubs: Host, found: Solution, scored: bool) -> Solutions:
+def _averaged(
+    scorer: Scorer, partition: Partition, signs: Host, hubs: Host, found: Solution, scored: bool
+) -> Solutions:
     """Value and score are means over m ± R y, once m has moved to where the slopes of the rest average 0.
 
     For a normal that is Laplace's value. Unlike his, it has no pole where a block's curvature vanishes.

@@ -102,10 +102,14 @@ def _choose_hubs(
     if (~free).sum() > min(MAX_HUBS, 0.6 * dim):
         return None
     (on_others, total), degrees = measure(free), np.diff(pattern.indptr)
-    if (~free).sum() > FEW:
-        # What is still shared belongs with so many hubs, as the other items of a test do.
-        shared = _shared(pattern, free)
-        free &= ~shared | (shared.sum() + (~free).sum() > MAX_HUBS)
+    shared, count = _shared(pattern, free), (~free).sum()
+    inner = free & ~shared
+    # What is still shared belongs with many hubs, as the other items of a test do. It belongs with a few if that
+    # leaves single skewed axes, whose marginal comes from quadrature.
+    alone = pattern[inner][:, inner].nnz == inner.sum() and total[inner].sum() > SKEWED
+    if shared.sum() <= (MAX_HUBS - count if count > FEW else alone * min(count / 2, FEW - count)):
+        free = inner
+    if count > FEW:
         # Many hubs have a hierarchy of their own. Its few parents touch nothing else, and come first in their map.
         parents = free & (pattern @ free.astype(int) == 1) & (degrees < 0.7 * np.median(degrees[free]))
         free &= ~parents | (parents.sum() > MOST_ODD)

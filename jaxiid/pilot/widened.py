@@ -13,7 +13,6 @@ from jaxiid.execution.node import Host, Rng
 from jaxiid.latent.host import Latent
 
 WIDTHS = np.array([1.0, 1.9, 4.0])
-FAR_SHARE = 0.5  # of the points that a map is fitted to, since no fit can be trusted past its points
 
 
 def widened_normals(rng: Rng, count: int, dim: int, far: float = 0.0) -> tuple[Host, Host]:
@@ -44,6 +43,11 @@ class Widened:
     def log_weights(self) -> Host:
         """Of the latent density over a standard normal, up to a constant."""
         return self.values + (self.points**2).sum(axis=1) / 2
+
+    @property
+    def spread(self) -> float:
+        """Between the quartiles of the log weights."""
+        return float(np.subtract(*np.quantile(self.log_weights, [0.75, 0.25])))
 
     def lift(self, log_weights: Host, excess: float) -> float:
         """The least log bound on these weights that leaves at most `excess` of the mass above it."""

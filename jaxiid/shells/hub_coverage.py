@@ -95,7 +95,7 @@ def _above(latent: Latent, rng: Rng, family: Family) -> Host:
     envelope, found = family.envelope, hub_probes(latent, rng, 8 * latent.base.effort.solved_probes)
     shell, log_ratio = envelope.geometry.locate(found.probes.points, found.probes.values)
     shares = found.probes.masses * -np.expm1(-np.maximum(log_ratio - envelope.bounds[shell], 0))
-    z = _transport(latent.piece).hub_map.pull_back(found.hubs)[0]
+    z = found.hubs.z
     # The shells' own tests judge the middle far more finely than these few points could.
     shares *= abs(z).max(axis=1) > 3.5
     return _by_extremity(z, shares) * cautious_sum(shares) / max(shares.sum(), 1e-300)

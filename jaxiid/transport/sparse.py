@@ -18,7 +18,6 @@ from jaxiid.transport.kernels import module_of, positive
 
 
 class Factor(NamedTuple):
-    pivots: Any  # (sparse, points)
     lower: Any  # (entries of L, points)
     root: Any  # (points, root, root)
     steepness: Any  # the inverse deviation of each, given those after it
@@ -69,7 +68,7 @@ class Elimination(Node):
         resolution = (squares / abs(entries[: self.size])).min(axis=0)
         lower = lower / pivots[self.parents] if len(self.parents) else lower
         return Factor(
-            pivots, lower, root if self.root else root.T, xp.sqrt(squares), -xp.log(squares).sum(axis=0) / 2, resolution
+            lower, root if self.root else root.T, xp.sqrt(squares), -xp.log(squares).sum(axis=0) / 2, resolution
         )
 
     def whiten(self, factor: Factor, slopes: Any) -> Any:
@@ -84,7 +83,7 @@ class Elimination(Node):
 
     def _scaled(self, factor: Factor, x: Any, transposed: bool) -> Any:
         xp = module_of(x)
-        head = x[: self.sparse] / xp.sqrt(factor.pivots)
+        head = x[: self.sparse] / factor.steepness[: self.sparse]
         if not self.root:
             return head
         return xp.concatenate([head, kernels.triangular_solves(factor.root, x[self.sparse :], transposed)])

@@ -18,6 +18,7 @@ from jaxiid.transport.conditional import Conditional
 
 # For each round: whether regression may stand in for Newton's method, and the dearest draw that is worth a test.
 ROUNDS = ((True, 8.0), (True, 30.0), (False, 1000.0))
+USUAL_DRAWS = 16_000  # with their test. A light mode makes fewer, so dear ones are cheaper than another round
 SMOOTH_COST, FRESH_PROBES = 1.5, 8000  # a rougher transport was chosen among several by its probes, which so flatter it
 
 
@@ -32,13 +33,14 @@ class ConditionalRung:
     def fit(self, footing: Footing) -> Iterator[Candidate]:
         run, piece, structure, bulk = footing.examiner.run, footing.piece, footing.structure, footing.piece.transport
         assert structure and isinstance(bulk, Affine)
+        slack = max(1.0, USUAL_DRAWS / footing.examiner.all_draws(piece))
         hierarchy: Hierarchy | None = None  # lives on the leading rank alone
 
         def improve(run: Runner, may_regress: bool) -> tuple[Conditional, Widened] | None:
             nonlocal hierarchy
             if hierarchy:
                 hierarchy.recentre(run)
-            hierarchy = hierarchy or Hierarchy(run, footing.rng, piece, structure, bulk)
+            hierarchy = hierarchy or Hierarchy(run, footing.rng, piece, structure, bulk, slack)
             return hierarchy.fit(run, may_regress)
 
         tried: list[tuple[Conditional, Widened]] = []
@@ -49,12 +51,14 @@ class ConditionalRung:
                 return
             tried.append(fitted)
             tried.sort(key=lambda pair: -pair[1].cost(EXCESS) * piece.through(pair[0]).work)
-            if tried[-1][1].cost(EXCESS) < cost_limit or (may_regress, cost_limit) == ROUNDS[-1]:
+            if tried[-1][1].cost(EXCESS) < slack * cost_limit or (may_regress, cost_limit) == ROUNDS[-1]:
                 transport, probes = tried.pop()
-                if probes.cost(EXCESS) > SMOOTH_COST:
+                if probes.cost(EXCESS) > slack * SMOOTH_COST:
                     with run.stage("transport"):
                         probes = run.lead(_fresh_probes, footing.examiner.rng.spawn(1)[0], piece.through(transport))
-                yield Candidate(transport, Visits.none(piece.base.dim), cost_limit=3 * cost_limit, probes=probes)
+                yield Candidate(
+                    transport, Visits.none(piece.base.dim), cost_limit=3 * slack * cost_limit, probes=probes
+                )
 
 
 def _fresh_probes(run: Runner, rng: Rng, piece: Piece) -> Widened:

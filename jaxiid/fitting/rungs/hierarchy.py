@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
 
 from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
@@ -13,23 +12,21 @@ from jaxiid.fitting.rungs.normals import Design, constant, regressed
 from jaxiid.fitting.rungs.skew import bent, least_sweeps, skewed_axes
 from jaxiid.latent.density import Piece, power_of_two
 from jaxiid.latent.host import Latent
-from jaxiid.pilot.chains import MAX_LEAPS, walk
+from jaxiid.pilot.hub_chains import map_from_chains
 from jaxiid.pilot.hub_probes import hub_probes
-from jaxiid.pilot.importance import EXCESS, MOST_POINTS, Pool, efficiency, relevance, settled, tamed
+from jaxiid.pilot.importance import EXCESS, MOST_POINTS, Pool, Proposed, efficiency, relevance, settled, tamed
 from jaxiid.pilot.marginal import NEWTON_STEPS, Solutions, Solver, newton_work
 from jaxiid.pilot.quantiles import MAP_WORK, PLACES
 from jaxiid.pilot.structure import FEW, Structure
-from jaxiid.pilot.widened import FAR_SHARE, Widened, widened_normals
+from jaxiid.pilot.widened import Widened
 from jaxiid.transport.affine import Affine
 from jaxiid.transport.conditional import Conditional, Features, Regressed, Solved
 from jaxiid.transport.splines import KNOTS
 from jaxiid.transport.triangular import Triangular
-from jaxiid.transport.triangular_fit import fit_triangular
 
 DESIGN_WORK = 1.2e10  # rough nanoseconds of solves, past which the hubs' map is left to cheaper evaluations
 ROUND_WORK = 1e9  # rough nanoseconds, within which a round or the sweeps take more points than they must
 NEGLIGIBLE = 16.0  # in logs, below the highest tenth of the weights: a point that would only distort the regressions
-WINDOWS, WINDOW, CHAIN_WORK = 8, 12, 2e10  # of the joint chains: windows, transitions in each, and their work in all
 EXACT = 0.02  # a variance of the log weights that Newton's method could not noticeably better
 DEAR_SOLVE = 5e7  # work past which Newton's method in every proposal would take hours
 DESIGN_TOLERANCE = 0.003  # of Newton's method; a curvature taken off the mode is noise, which hides the smaller terms
@@ -39,18 +36,20 @@ DESIGN_NUMBERS, WORKING_SET = 2**24, 2**19  # numbers kept of a design, and in t
 
 
 class _Drawn(NamedTuple):
-    hubs: Host
+    hubs: Proposed
     values: Host  # of their marginal
-    log_proposal: Host
     probes: Widened
     design: Design
 
 
 class Hierarchy:
-    """Holds the map of the hubs between rounds. `piece` has the share of one mode, whose normal is `bulk`."""
+    """Holds the map of the hubs between rounds. `piece` has the share of one mode, whose normal is `bulk`.
 
-    def __init__(self, run: Runner, rng: Rng, piece: Piece, structure: Structure, bulk: Affine) -> None:
-        self._rng, self._piece, self._structure = rng, piece, structure
+    A draw of that mode may cost `slack` times the usual.
+    """
+
+    def __init__(self, run: Runner, rng: Rng, piece: Piece, structure: Structure, bulk: Affine, slack: float) -> None:
+        self._rng, self._piece, self._structure, self._slack = rng, piece, structure, slack
         self._partition, self._count = structure.partition, len(structure.partition.hubs)
         self._solve_work = NEWTON_STEPS * newton_work(piece.base, self._partition)
         start = Triangular.like(Affine(bulk.loc, 1.1 * bulk.scale), np.arange(self._count))
@@ -58,14 +57,14 @@ class Hierarchy:
         self._integrated = solver.integrates
         designs: list[Design] = []
         costs: list[float] = []
-        self._pool = Pool(self._from_chains(solver, bulk) if many else start)
+        self._pool = Pool(map_from_chains(Latent(run, piece), rng, solver, bulk) if many else start)
         while True:
             drawn = self._draw_design(solver)
-            designs, costs = [*designs[-1:], drawn.design], [*costs, drawn.probes.cost(EXCESS)]
+            designs, costs = [*designs[-1:], drawn.design], [*costs, drawn.probes.cost(EXCESS) / slack]
             if many or (len(costs) > 1 and settled(costs)):
                 break
-            self._pool.refit(drawn.hubs, drawn.values, drawn.log_proposal)
-            if efficiency(drawn.probes.masses) > 0.1 and len(costs) * len(drawn.hubs) * solver.work > DESIGN_WORK:
+            self._pool.refit(drawn.hubs, drawn.values)
+            if efficiency(drawn.probes.masses) > 0.1 and len(costs) * len(drawn.values) * solver.work > DESIGN_WORK:
                 self._follow_regression(Latent(run, piece), Design.joined(designs))
                 break
         self._design = Design.joined(designs)
@@ -80,42 +79,18 @@ class Hierarchy:
                 found = hub_probes(latent.through(replace(transport, hub_map=self._pool.transport)), self._rng, count)
                 if efficiency(found.probes.masses) < 0.1:
                     break  # without their quantile maps, the rest scatter the weights too much
-                self._pool.refit(found.hubs, found.values, found.log_proposal)
-
-    def _from_chains(self, solver: Solver, bulk: Affine) -> Triangular:
-        """Importance sampling loses its way among many hubs. A step of a joint chain costs far less than a solve."""
-        piece, partition = self._piece, self._partition
-        loc = np.r_[bulk.loc, solver.solve(bulk.loc[None]).modes[0]][partition.places]
-        chains = int(np.clip(CHAIN_WORK / (3 * MAX_LEAPS * WINDOWS * WINDOW * piece.base.work), 16, 128))
-        latent, scales, step = Latent(solver.run, piece), self._structure.scales, None
-        x, hubs = loc + scales * self._rng.standard_normal((chains, len(loc))), []
-        for _ in range(WINDOWS):
-            local = latent.through(Affine(loc, scales))
-            points, _, step = walk(local, self._rng, (x - loc) / scales, WINDOW, "hmc", step, length=3.0)
-            x, scales = loc + scales * points[-1], scales * np.sqrt(points.std(axis=(0, 1)))
-            hubs.append(local.base_points(points.reshape(-1, len(loc)))[:, partition.hubs])
-        sample = np.concatenate(hubs[WINDOWS // 4 :])
-        # A hub whose scale another sets has the heavier tails, and must come after it. Parents touch few, and lead.
-        white = (sample - sample.mean(axis=0)) / sample.std(axis=0)
-        order = np.argsort(
-            np.where(np.arange(self._count) < self._structure.parents, 0, (white**4).mean(axis=0)), kind="stable"
-        )
-        start = Triangular.like(Affine(sample.mean(axis=0), np.linalg.cholesky(np.cov(sample.T))), order)
-        return fit_triangular(start, sample, np.ones(len(sample)))
+                self._pool.refit(found.hubs, found.values)
 
     def _draw_design(self, solver: Solver) -> _Drawn:
         least = 80 + 24 * self._count
         count = int(np.clip(ROUND_WORK / solver.work, least, 3 * least))
-        z, log_proposal = widened_normals(self._rng, count, self._count, FAR_SHARE)
-        hubs, log_det = self._pool.transport.push(z)
+        hubs = Proposed.through(self._pool.transport, self._rng, count)
         kept = max(80, DESIGN_NUMBERS // 2 // (self._partition.reads.size + self._piece.base.dim))
-        found = solver.solve(hubs[:kept])
-        values = np.r_[found.values, solver.solve(hubs[kept:], keep=False).values if count > kept else []]
+        found = solver.solve(hubs.x[:kept])
+        values = np.r_[found.values, solver.solve(hubs.x[kept:], keep=False).values if count > kept else []]
         if share := self._piece.share:
-            values += share.log_shares(hubs)
-        latent = np.where(np.isfinite(values), values + log_det, -np.inf)
-        probes = Widened(z, latent, np.nan_to_num(softmax(latent - log_proposal)))
-        return _Drawn(hubs, values, log_proposal - log_det, probes, _as_design(hubs, latent - log_proposal, found))
+            values += share.log_shares(hubs.x)
+        return _Drawn(hubs, values, hubs.probes(values), _as_design(hubs.x, hubs.log_weights(values), found))
 
     def recentre(self, run: Runner) -> None:
         """Lay the design afresh, since Laplace's marginal can be some deviations off the true one."""
@@ -184,17 +159,16 @@ class Hierarchy:
         """On the transport's own weights: refit the hubs' map, and move each axis to where its slope averages 0."""
         least = 400 + 100 * self._count
         count = int(np.clip(ROUND_WORK / (3 * latent.through(transport).piece.work), least, 4 * least))
-        rounds, shifting = [], bool(self._structure.levels.any())  # sweeps have centred axes that touch nothing
+        skewed, rounds = self._structure.skewed, []
+        shifted = skewed and bool(self._structure.levels.any())  # sweeps have centred axes that touch nothing
         while True:
-            found = hub_probes(latent.through(transport), self._rng, count, moments=self._structure.skewed)
-            rounds.append((found.probes.cost(EXCESS), transport, found.probes))
+            found = hub_probes(latent.through(transport), self._rng, count, scored=skewed, shifted=shifted)
+            rounds.append((found.probes.cost(EXCESS) / self._slack, transport, found.probes))
             if settled([cost for cost, *_ in rounds]):
                 return min(rounds, key=lambda each: each[0])[1:]
             count = max(count, min(3 * count // 2, MOST_POINTS // 2))  # the tails are left, and few points reach them
-            self._pool.refit(found.hubs, found.values, found.log_proposal)
-            transport = replace(
-                transport, hub_map=self._pool.transport, shifts=transport.shifts + shifting * found.shifts
-            )
+            self._pool.refit(found.hubs, found.values)
+            transport = replace(transport, hub_map=self._pool.transport, shifts=transport.shifts + found.shifts)
 
 
 def _as_design(hubs: Host, log_weights: Host, found: Solutions) -> Design:

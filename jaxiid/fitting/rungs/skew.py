@@ -4,15 +4,14 @@ import functools
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import softmax
 
 from jaxiid.execution.node import Host, Rng
 from jaxiid.fitting.rungs.features import enriched, regression_matrix
 from jaxiid.latent.host import Latent
 from jaxiid.pilot.hub_probes import astray, misfits
-from jaxiid.pilot.importance import Pool, efficiency, relevance, tamed
+from jaxiid.pilot.importance import Pool, Proposed, efficiency, relevance, tamed
 from jaxiid.pilot.quantiles import Sweep, sweep
-from jaxiid.pilot.widened import FAR_SHARE, widened_normals
+from jaxiid.pilot.widened import widened_normals
 from jaxiid.transport.conditional import Conditional, Features, Regressed
 from jaxiid.transport.splines import KNOTS, LEAST_SLOPE, caution
 
@@ -54,19 +53,19 @@ def bent(
     size, features = len(transport.shifts), transport.features
     rounds: list[tuple[Host, ...]] = []
 
-    def swept(count: int) -> tuple[Host, Host, Host]:
-        z, log_proposal = widened_normals(rng, count, len(transport.partition.hubs), FAR_SHARE)
-        (hubs, log_det), through = transport.hub_map.push(z), latent.through(transport)
-        found = Sweep(*map(np.array, zip(*(sweep(through, point, axes, levels) for point in z), strict=True)))
-        log_masses = found.log_mass if len(levels) == size and not levels.any() else -(z**2).sum(axis=1) / 2
-        rounds.append((hubs, count * tamed(log_masses - log_proposal), found.middles, found.slopes))
-        return hubs, log_masses - log_det, log_proposal - log_det
+    def swept(count: int) -> tuple[Proposed, Host]:
+        hubs, through = Proposed.through(transport.hub_map, rng, count), latent.through(transport)
+        found = Sweep(*map(np.array, zip(*(sweep(through, point, axes, levels) for point in hubs.z), strict=True)))
+        log_masses = found.log_mass if len(levels) == size and not levels.any() else -(hubs.z**2).sum(axis=1) / 2
+        values = log_masses - hubs.log_det
+        rounds.append((hubs.x, count * tamed(hubs.log_weights(values)), found.middles, found.slopes))
+        return hubs, values
 
     for _ in range(ROUNDS):
-        hubs, values, log_proposal = swept(max(least_sweeps(features.size), 64 * bool(pool)))
-        if not pool or (efficiency(softmax(values - log_proposal)) > 0.3 and rounds[-1][1].max() < 8):
+        hubs, values = swept(max(least_sweeps(features.size), 64 * bool(pool)))
+        if not pool or (efficiency(hubs.probes(values).masses) > 0.3 and rounds[-1][1].max() < 8):
             break
-        pool.refit(hubs, values, log_proposal)
+        pool.refit(hubs, values)
         transport, rounds[:] = replace(transport, hub_map=pool.transport), rounds[-1:]
     shifts, slopes, misfit = _regressed(features, rounds)
     # The features may change, unless Newton's first guess is made of them.

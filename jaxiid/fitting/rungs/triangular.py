@@ -4,15 +4,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import softmax
 
 from jaxiid.execution.node import Rng
 from jaxiid.execution.runner import Runner
 from jaxiid.fitting.ladder import Candidate, Footing
 from jaxiid.latent.host import Latent
-from jaxiid.pilot.importance import EXCESS, Pool, settled
+from jaxiid.pilot.importance import EXCESS, Pool, Proposed, settled
 from jaxiid.pilot.warmup import Visits
-from jaxiid.pilot.widened import FAR_SHARE, Widened, widened_normals
+from jaxiid.pilot.widened import Widened
 from jaxiid.transport.affine import Affine
 from jaxiid.transport.base import Identity
 from jaxiid.transport.triangular import AXIS_WORK, Triangular
@@ -53,12 +52,12 @@ def _fitted(run: Runner, rng: Rng, footing: Footing) -> tuple[float, Triangular,
     order = by_influence(affine.scale / affine.deviations[:, None], latent.scores(z[-256:])[1] + z[-256:])
     pool = Pool(fit_triangular(Triangular.like(affine, order), affine.colour(z), np.ones(len(z))))
     plain, rounds = latent.through(Identity()), []
+    # Another round might halve the cost.
+    enough = 2 * (SET_UP_WORK + _points(latent.dim) * latent.base.work) / footing.work(1.0, AXIS_WORK * latent.dim) + 1
     while True:
-        z, log_proposal = widened_normals(rng, _points(latent.dim), latent.dim, FAR_SHARE)
-        x, log_det = (transport := pool.transport).push(z)
-        log_weights = (values := plain.values(x)) + log_det - log_proposal
-        probes = Widened(z, values + log_det, np.nan_to_num(softmax(log_weights)))
+        proposed = Proposed.through(transport := pool.transport, rng, _points(latent.dim))
+        probes = proposed.probes(values := plain.values(proposed.x))
         rounds.append((probes.cost(EXCESS), transport, probes))
-        if settled([cost for cost, *_ in rounds]):
+        if rounds[-1][0] < enough or settled([cost for cost, *_ in rounds]):
             return min(rounds, key=lambda each: each[0])
-        pool.refit(x, values, log_proposal - log_det)
+        pool.refit(proposed, values)
