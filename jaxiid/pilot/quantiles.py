@@ -52,10 +52,10 @@ def quantile_maps(slopes: Host) -> Sweep:
     slopes = np.clip(np.where(np.isfinite(slopes), slopes, inward * limit), -limit, limit)
     # Groups with the same counts are alike, and often there are only a few kinds.
     _, firsts, kinds = np.unique(np.round(slopes @ np.cos(PLACES + 1), 7), return_index=True, return_inverse=True)
-    return Sweep(*(column[kinds] for column in _from_log_density(slopes[firsts] @ _integrator())))
+    return Sweep(*(column[kinds] for column in from_log_density(slopes[firsts] @ _integrator())))
 
 
-def _from_log_density(log_density: Host) -> Sweep:
+def from_log_density(log_density: Host) -> Sweep:
     top = log_density.max(axis=1, keepdims=True)
     log_density = np.maximum(log_density - top, -60)
     # Each cell is integrated as an exponential, which holds in the tails too.

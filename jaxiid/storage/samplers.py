@@ -40,6 +40,7 @@ from jaxiid.transport.newton import Partition
 from jaxiid.transport.radial import Radial
 from jaxiid.transport.sparse import Elimination
 from jaxiid.transport.terms import Terms
+from jaxiid.transport.tilted import Tilted
 from jaxiid.transport.triangular import Triangular
 from jaxiid.version import __version__
 
@@ -75,6 +76,7 @@ CLASSES: dict[str, type] = {
     "tails": Tails,
     "tally": Tally,
     "terms": Terms,
+    "tilted": Tilted,
     "triangle": Triangle,
     "triangular": Triangular,
 }

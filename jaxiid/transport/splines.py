@@ -40,18 +40,32 @@ def bend(values: Any, slopes: Any, z: Any, xp: Any) -> tuple[Any, Any]:
     return values[knot] + past * (slopes[knot] + slope) / 2 + slope * (z - inside), slope
 
 
+def slope_weights(z: Host) -> tuple[Host, Host]:
+    """For many maps at the same points: the knot below each, and the weights of its slope and the next one's.
+
+    They give `bend`'s rise from that knot, its slope, and the slope's derivative, along the first axis.
+    """
+    inside, knot, past = _located(z, np)
+    share, growth = past / SPACING, (z == inside) / SPACING
+    rise = share * (past / 2 + z - inside)
+    return knot, np.array([[past + z - inside - rise, rise], [1 - share, share], [-growth, growth]])
+
+
 def steepening(slopes: Host, z: Host) -> Host:
     """The derivative of `bend`'s slope."""
     return (np.diff(slopes) / SPACING)[_located(z, np)[1]] * (abs(z) < REACH)
 
 
 def unbend(values: Host, slopes: Host, y: Host) -> tuple[Host, Host]:
-    """The inverse of `bend`, and the slope there."""
-    inside = np.clip(y, values[0], values[-1])
-    knot = np.clip(np.searchsorted(values, inside) - 1, 0, len(KNOTS) - 2)
-    rise = inside - values[knot]
-    slope = np.sqrt(slopes[knot] ** 2 + 2 * (slopes[knot + 1] - slopes[knot]) / SPACING * rise)
-    return KNOTS[knot] + 2 * rise / (slopes[knot] + slope) + (y - inside) / slope, slope
+    """The inverse of `bend`, and the slope there. There is one map, or a row of knots for each point."""
+    inside = np.clip(y, values[..., 0], values[..., -1])
+    shared = values.ndim == 1
+    below = np.searchsorted(values, inside) if shared else (inside > values.T).sum(axis=0)
+    knot = np.clip(below - 1, 0, len(KNOTS) - 2)
+    place = knot if shared else knot + len(KNOTS) * np.arange(len(y))
+    rise, left, right = inside - values.take(place), slopes.take(place), slopes.take(place + 1)
+    slope = np.sqrt(left**2 + 2 * (right - left) / SPACING * rise)
+    return KNOTS[knot] + 2 * rise / (left + slope) + (y - inside) / slope, slope
 
 
 def bend_each(slopes: Any, z: Any) -> tuple[Any, Any, Any]:

@@ -1,0 +1,48 @@
+"""The tilted normal: as a map, and on many Laplace priors."""
+
+import jax.numpy as jnp
+import numpy as np
+from laws import assert_evidence, assert_law
+from scipy import stats
+
+import jaxiid
+from jaxiid.transport.splines import KNOTS, knot_values
+from jaxiid.transport.tilted import MEANS, Tilted
+
+DIM, COUNT, NOISE = 4, 44, 3.0
+
+
+def test_round_trip_log_determinant_and_gradient():
+    rng = np.random.default_rng(0)
+    slopes = rng.uniform(0.5, 1.5, (DIM, len(MEANS), len(KNOTS)))
+    maps = knot_values(rng.normal(0, 0.2, (DIM, len(MEANS))), slopes), slopes
+    linear = np.tril(rng.normal(size=(DIM, DIM)), -1)
+    transport = Tilted(rng.normal(size=DIM), rng.uniform(1, 2, DIM), rng.permutation(DIM), linear, *maps)
+    z, gradients = rng.normal(size=(2, 40, DIM)) * np.linspace(0.1, 5, 40)[:, None]
+    x, log_det, pull = transport.on_host(z, None)
+    np.testing.assert_allclose(np.c_[*transport.pull_back(x)], np.c_[z, log_det], atol=1e-7)
+    moved = [np.c_[*transport.on_host(z + 1e-7 * step, None)[:2]] for step in np.r_[np.eye(DIM), -np.eye(DIM)]]
+    slopes = np.subtract(moved[:DIM], moved[DIM:]).transpose(1, 0, 2) / 2e-7
+    np.testing.assert_allclose(np.linalg.slogdet(slopes[..., :DIM])[1], log_det, atol=1e-4)
+    by_differences = np.einsum("nij,nj->ni", slopes, np.c_[gradients, np.ones(len(z))])
+    np.testing.assert_allclose(pull(gradients), by_differences, atol=1e-4)
+
+
+def lasso(x):
+    """Laplace priors, and one noisy reading of their sum."""
+    return -jnp.sum(abs(x) + np.log(2)) - (x.sum() / NOISE) ** 2 / 2
+
+
+def test_many_laplace_priors_and_a_saved_sampler(tmp_path):
+    rng = np.random.default_rng(0)
+    prior = rng.laplace(size=(1_000_000, COUNT))
+    chances = np.exp(-((prior.sum(axis=1) / NOISE) ** 2) / 2)
+    exact = prior[rng.random(len(prior)) < chances]
+    sampler = jaxiid.fit(lasso, np.ones(COUNT))
+    result = sampler.draw()
+    assert result.report.transport == "tilted" and result.report.evaluations_per_draw < 20
+    for view in (lambda x: x[:, 0], lambda x: x[:, -1], lambda x: x.sum(axis=1), lambda x: abs(x).sum(axis=1)):
+        assert_law(stats.ecdf(view(exact)).cdf.evaluate(view(result.draws)), stats.uniform())
+    assert_evidence(result.report, np.log(chances.mean()))
+    sampler.save(tmp_path / "lasso")
+    np.testing.assert_array_equal(jaxiid.load(tmp_path / "lasso", lasso).draw(99).draws, result.draws[:99])
