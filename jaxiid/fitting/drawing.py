@@ -32,11 +32,8 @@ class Drawn(NamedTuple):
 
 def draw(run: Runner, fitted: Fitted, count: int, seed: Seed) -> Drawn:
     """If the draws show that an envelope which had passed is too low, it is raised and they are made afresh."""
-    tolerance, seed, run.ledger.budget = (
-        fitted.plan.tolerance,
-        seed.salted(fitted.salt),
-        draw_budget(fitted, count, run.ledger.spent),
-    )
+    tolerance, seed = fitted.plan.tolerance, seed.salted(fitted.salt)
+    run.ledger.budget = draw_budget(fitted, count, run.ledger.spent)
     for attempt in range(MAX_REPAIRS + 1):
         drawn = _draw_once(run, fitted, count, seed.child(attempt))
         if (

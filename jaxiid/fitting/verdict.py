@@ -83,9 +83,8 @@ def _failure(state: State, attempt: Attempt, mode: Mode) -> str:
 
 def refusal(state: State, attempt: Attempt, mode: Mode) -> SamplingError:
     """For an envelope from which no draws can be made."""
-    opening = (
-        f"One draw would take about {attempt.cost:.0e} evaluations." if attempt.cost > 100 else "No envelope fits."
-    )
+    cost = attempt.cost
+    opening = f"One draw would take about {cost:.0e} evaluations." if cost > 100 else "No envelope fits."
     with state.run.stage("checks"):
         return SamplingError(f"{opening} {_failure(state, attempt, mode)}{rounding_hint(state.modes[0])}")
 

@@ -61,10 +61,8 @@ def regressed(elimination: Elimination, features: Features, design: Design) -> t
     # Deep in a neck the entries are huge, and so is their rounding.
     noise = (1e-6 if precision() == np.float64 else 1.0) * abs(scaled[size:]).max(axis=0)
     weights = np.maximum(relevance(design.weights) ** 2, FARTHEST) / (1 + noise) ** 2
-    held, most = (
-        np.arange(len(weights)) % HELD_BACK == 0,
-        np.clip(MOST_WEIGHTS // len(scaled), FEWEST_TERMS, MOST_TERMS),
-    )
+    held = np.arange(len(weights)) % HELD_BACK == 0
+    most = np.clip(MOST_WEIGHTS // len(scaled), FEWEST_TERMS, MOST_TERMS)
     if len(scaled) > SKETCH:
         scaled = np.random.default_rng(0).standard_normal((SKETCH, len(scaled))) @ scaled / SKETCH**0.5
     # A wide hub's negative powers are always in, since a prior's part that the diagonal hides can be all of a pivot.
