@@ -16,8 +16,12 @@ import jaxiid
 from jaxiid.execution.runner import running
 from jaxiid.fitting import hubs
 from jaxiid.fitting.rungs import conditional, hierarchy
+from jaxiid.latent.density import Base
 from jaxiid.latent.host import Latent
+from jaxiid.models.layout import Layout
+from jaxiid.models.model import build_model
 from jaxiid.pilot import structure
+from jaxiid.pilot.dense_hubs import dense_hubs
 from jaxiid.shells.hub_coverage import uncovered_by_hubs
 
 DATA = Path(__file__).parent / "data"
@@ -115,6 +119,22 @@ def test_the_hubs_of_a_small_gaussian_process_where_everything_touches_everythin
     white = np.linalg.solve(jax.vmap(root)(result.draws), result.draws[:, 2:, None])[..., 0]
     assert_law(np.c_[result.draws[:, :2] / 0.2, white], stats.norm())
     assert_evidence(result.report, 0.0)
+
+
+def test_an_effect_that_only_looked_like_a_hub_is_let_go():
+    """Crossed effects under wide means, whose sum alone is well known. Only their scales curve the rest."""
+    cells = np.random.default_rng(0).normal(size=(4, 6))
+
+    def crossed(x):
+        rows, columns, (row_mean, column_mean), scales = *jnp.split(x[:12], [4, 10]), jnp.exp(x[12:])
+        priors = norm.logpdf(rows, row_mean, scales[0]).sum() + norm.logpdf(columns, column_mean, scales[1]).sum()
+        return priors + norm.logpdf(x[10:], 0, 10).sum() + norm.logpdf(cells, rows[:, None] + columns, scales[2]).sum()
+
+    base = Base.of(build_model(crossed, Layout.of(np.zeros(15)), ()).density, None, "cpu")
+    with running(None, None, False, True) as run:
+        points = np.random.default_rng(1).normal(0, 0.3, (8, 15))
+        found = [dense_hubs(Latent.plain(run, base), point, np.full(15, 0.2))[0] for point in points]
+    assert {frozenset(hubs) for hubs in found} == {frozenset({12, 13, 14})}
 
 
 def walk(x):

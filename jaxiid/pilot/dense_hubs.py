@@ -20,14 +20,19 @@ def dense_hubs(latent: Latent, point: Host, scales: Host) -> tuple[Host, float] 
     """The hubs and the skew that they leave, if a few make the rest nearly normal."""
     if latent.dim > MAX_DIMENSION or (found := _derivatives(latent, point, scales)) is None:
         return None
-    hubs: list[int] = []
-    skews = [_skew(*found, hubs)]
-    for _ in range(min(MOST_HUBS, latent.dim // 3)):
-        skew, hub = min((_skew(*found, [*hubs, n]), n) for n in range(latent.dim) if n not in hubs)
-        hubs, skews = [*hubs, hub], [*skews, skew]
+
+    def price(hubs: list[int]) -> float:
+        return (_skew(*found, hubs) + 0.01) / WORTHWHILE ** len(hubs)
+
     # Any coordinate removes a little. A true hub may show its worth only once another is fixed too.
-    count = int(np.argmin((np.array(skews) + 0.01) / WORTHWHILE ** np.arange(len(skews))))
-    return (np.array(hubs[:count]), skews[count]) if count and skews[count] < NEARLY_NORMAL else None
+    path: list[list[int]] = [[]]
+    for _ in range(min(MOST_HUBS, latent.dim // 3)):
+        path.append(min(([*path[-1], n] for n in range(latent.dim) if n not in path[-1]), key=price))
+    hubs = min(path, key=price)
+    for hub in hubs:  # later ones may have made it needless
+        hubs = min(hubs, [n for n in hubs if n != hub], key=price)
+    skew = _skew(*found, hubs)
+    return (np.array(hubs), skew) if hubs and skew < NEARLY_NORMAL else None
 
 
 def _derivatives(latent: Latent, point: Host, scales: Host) -> tuple[Host, Host] | None:
