@@ -72,6 +72,25 @@ def test_in_float32_rounding_makes_up_no_mass_in_the_neck():
         assert_centred(sampler.draw())
 
 
+@pytest.mark.parametrize("rows", [60, 60_000])
+def test_non_centred_effects_that_data_in_their_own_units_pin_down(rows):
+    """The start is far off, up a ridge, and the spread can hardly move while the effects stay still."""
+    means, error = 5000 + 800 * special.ndtri((np.arange(25) + 0.5) / 25), 300 / rows**0.5
+
+    def logdensity(x):
+        prior = norm.logpdf(x[0], 0, 1e4) + norm.logpdf(x[1], 6, 2) + norm.logpdf(x[2:]).sum()
+        return prior + norm.logpdf(means, x[0] + jnp.exp(x[1]) * x[2:], error).sum()
+
+    result = jaxiid.sample(logdensity, np.zeros(27))
+    assert result.report.structure.startswith("hubs x[1];") and result.report.evaluations_per_draw < 2
+    logs = np.linspace(5, 9, 800)
+    laws = (stats.multivariate_normal(cov=1e8 + (np.exp(2 * log) + error**2) * np.eye(25)) for log in logs)
+    log_mass = stats.norm.logpdf(logs, 6, 2) + [law.logpdf(means) for law in laws]
+    mass = special.softmax(log_mass)
+    assert_law(np.interp(result.draws[:, 1], logs, np.cumsum(mass) - mass / 2), stats.uniform())
+    assert_evidence(result.report, special.logsumexp(log_mass) + np.log(logs[1] - logs[0]))
+
+
 def test_new_args_and_a_saved_sampler(tmp_path):
     sampler = jaxiid.fit(centred, np.zeros(62), args=(2 * SEEN,))
     assert_centred(sampler.draw(), 2 * SEEN)

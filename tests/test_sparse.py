@@ -52,7 +52,7 @@ def test_the_pattern_is_found_in_few_gradients(kind):
 @KINDS
 def test_newtons_method_and_the_factor_agree_with_dense_algebra(kind):
     matrix, hubs = precision_of(kind, 65), np.array([[0.5, -2.0]])
-    plan, _ = partition(matrix.astype(bool), np.array([64]), np.full(65, 1e-3))
+    plan, _ = partition(matrix.astype(bool), np.array([64]), np.full(65, 100.0))
     whole = matrix.toarray()
     inner, y = whole[np.ix_(plan.rest, plan.rest)], rng.normal(size=(64, 2))
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxiid.execution.node import Host
+from jaxiid.execution.node import Host, precision
 from jaxiid.transport.kernels import PAST_THE_END
 from jaxiid.transport.newton import Partition
 from jaxiid.transport.sparse import Elimination
@@ -98,9 +98,9 @@ def _elimination(levels: Levels, rows: Host, columns: Host) -> Elimination:
     )
 
 
-def partition(pattern: sparse.csr_array, hubs: Host, steps: Host) -> tuple[Partition, Host] | None:
+def partition(pattern: sparse.csr_array, hubs: Host, scales: Host) -> tuple[Partition, Host] | None:
     """And the level of each of the rest. `pattern` covers all coordinates, and includes the diagonal."""
-    others = np.setdiff1d(np.arange(len(steps)), hubs)
+    others = np.setdiff1d(np.arange(len(scales)), hubs)
     levels = _levels(pattern[others][:, others])
     if levels is None:
         return None
@@ -116,6 +116,7 @@ def partition(pattern: sparse.csr_array, hubs: Host, steps: Host) -> tuple[Parti
     indices = (a.astype(np.int32) for a in (hubs, rest, np.argsort(np.r_[hubs, rest]), colours, moved))
     named = dict(zip(("hubs", "rest", "places", "colours", "moved"), indices, strict=True))
     reads, elimination = (colours[moved] * size + shown).astype(np.int32), _elimination(levels, rows, columns)
+    steps = scales[rest] * (1e-5 if precision() == np.float64 else 0.03)  # of the differences
     return Partition(
-        elimination=elimination, steps=steps[rest], reads=reads, count=int(colours.max()) + 1, **named
+        elimination=elimination, steps=steps, reads=reads, count=int(colours.max()) + 1, **named
     ), levels.level

@@ -29,7 +29,7 @@ def map_from_chains(latent: Latent, rng: Rng, solver: Solver, bulk: Affine) -> T
         x, scales = loc + scales * points[-1], scales * np.sqrt(points.std(axis=(0, 1)))
         hubs.append(local.base_points(points.reshape(-1, len(loc)))[:, partition.hubs])
     sample = np.concatenate(hubs[WINDOWS // 4 :])
-    # A hub whose scale another sets has the heavier tails, and must come after it. Parents touch few, and lead.
+    # A hub whose scale another sets has the heavier tails, and must come after it. Parents lead.
     kurtoses = (((sample - sample.mean(axis=0)) / sample.std(axis=0)) ** 4).mean(axis=0)
     order = np.argsort(np.where(np.arange(len(kurtoses)) < structure.parents, 0, kurtoses), kind="stable")
     start = Triangular.like(Affine(sample.mean(axis=0), np.linalg.cholesky(np.cov(sample.T))), order)

@@ -1,6 +1,6 @@
 """L-BFGS from many starts at once."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,6 +11,11 @@ from jaxiid.pilot.probes import resolution
 LANES = 64
 
 MEMORY = 10
+
+
+class Hill(Protocol):
+    def scores(self, z: Host) -> tuple[Host, Host]:
+        """Values and gradients, a row for each point."""
 
 
 class Maximised(NamedTuple):
@@ -61,7 +66,7 @@ def escape(latent: Latent, point: Host) -> Host:
     return point
 
 
-def maximise(latent: Latent, starts: Host, evaluations: int) -> Maximised:
+def maximise(latent: Hill, starts: Host, evaluations: int) -> Maximised:
     """Go uphill from up to `LANES` starts. Each lane runs its own line search, one trial at a time."""
     points, count = starts.copy(), len(starts)
     values, gradients = latent.scores(points)

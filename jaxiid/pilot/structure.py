@@ -17,15 +17,15 @@ from jaxiid.execution.node import Host, Rng, precision
 from jaxiid.latent.host import Latent
 from jaxiid.pilot.dense_hubs import dense_hubs
 from jaxiid.pilot.elimination import partition
+from jaxiid.pilot.ridges import scales_among
 from jaxiid.pilot.sparsity import find_pattern
-from jaxiid.pilot.variational import mean_field
+from jaxiid.pilot.variational import find_bulk
 from jaxiid.transport.newton import Partition
 
 LEAST_DIMENSION = 8  # below this, a map of all the parameters is as cheap as one of the hubs
 SMALL = 20  # below this, one hub over a dense rest is a plain regression, which a map of them all serves sooner
 LARGE = 150  # dimensions, past which even a normal is quicker through its pattern than through a dense matrix
 FEW, MAX_HUBS = 12, 64
-MEAN_FIELD_STEPS = 160
 PROBES = 24  # pairs of directions; they give an influence to within a factor of two
 STEP = 0.25  # in deviations; longer steps on a log scale would show its exponential, not its third derivative
 # Influence is a sum of squared third derivatives, in each coordinate's own units. The variance of a normal
@@ -64,17 +64,24 @@ def find_structure(latent: Latent, start: Host, rng: Rng) -> Structure | None:
     dim = latent.dim
     if dim < LEAST_DIMENSION or latent.base.gradient == "numeric":
         return None
-    loc, scales = mean_field(latent, start, np.full(dim, 0.1), rng, MEAN_FIELD_STEPS, 2)
+    loc, scales = find_bulk(latent, start, rng)
     point = loc + 0.3 * scales * rng.standard_normal(dim)
     if not np.isfinite(latent.values(point)):
         return None
     measure = functools.partial(_influences, latent, point, scales, rng)
     on_others, total = measure(np.ones(dim, bool))
     curved = total.sum() > CURVED
-    pattern = find_pattern(latent, point, scales, rng) if curved or dim > LARGE else None
+    pattern = find_pattern(latent, point, scales, rng)
     if pattern is None or (not curved and pattern.nnz > dim**2 / 4):
         return None
     chosen = _choose_hubs(pattern, measure, on_others, total)
+    if chosen:
+        shared = np.flatnonzero(_shared(pattern, ~np.isin(np.arange(dim), chosen.hubs)))
+        found = scales_among(latent, pattern, loc, scales, np.r_[chosen.hubs, shared])
+        more, curved = np.setdiff1d(found, chosen.hubs), curved or len(found) > 0
+        chosen = chosen._replace(hubs=np.r_[more, chosen.hubs], parents=len(more) + chosen.parents)
+    if not curved and dim <= LARGE:
+        return None
     if chosen and not _tangled(pattern, chosen):
         return _planned(pattern, chosen, loc, scales)
     # A pattern that is mostly full may have lost an entry that is merely small at this point.
@@ -110,10 +117,11 @@ def _choose_hubs(
     if shared.sum() <= (MAX_HUBS - count if count > FEW else alone * min(count / 2, FEW - count)):
         free = inner
     if count > FEW:
-        # Many hubs have a hierarchy of their own. Its few parents touch nothing else, and come first in their map.
+        # Many hubs have a hierarchy of their own. Its few parents touch most of them, and come first in their map.
         parents = free & (pattern @ free.astype(int) == 1) & (degrees < 0.7 * np.median(degrees[free]))
         free &= ~parents | (parents.sum() > MOST_ODD)
-        influence = influence + SCALE * (degrees < degrees[~free].max() * 0.7)
+        among = pattern @ (~free).astype(int)
+        influence = influence + SCALE * (among > 2 * np.median(among[~free]))
     hubs = np.flatnonzero(~free)
     hubs = hubs[np.argsort(-influence[hubs], kind="stable")]
     return _Hubs(hubs, int((influence >= SCALE).sum()), total[free].sum(), on_others[free].sum())
@@ -130,7 +138,7 @@ def _tangled(pattern: sparse.csr_array, chosen: _Hubs) -> bool:
 def _planned(pattern: sparse.csr_array, chosen: _Hubs, loc: Host, scales: Host) -> Structure | None:
     # Every step expects at least one hub, and any will do.
     hubs = chosen.hubs if len(chosen.hubs) else np.diff(pattern.indptr).argmax(keepdims=True)
-    planned = partition(pattern, hubs, scales * (1e-5 if precision() == np.float64 else 0.03))
+    planned = partition(pattern, hubs, scales)
     if planned is None:
         return None
     free = ~np.isin(np.arange(len(loc)), hubs)

@@ -1,12 +1,18 @@
 """Find the bulk of the mass when the peak lies far from it, as it does in the neck of a centred hierarchy."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from jaxiid.execution.node import Host, Rng
 from jaxiid.latent.host import Latent
+from jaxiid.pilot.lbfgs import maximise
 
 STEPS, PAIRS = 200, 4
 LEAST_PACE = 0.02
+LEGS, LEG_STEPS, CLIMB_EVALUATIONS = 6, 160, 60
+NARROWER = 0.3
+SLIGHT_GAIN, PER_AXIS = 2.0, 0.02  # in logs; so few points of noise let a climb gain about this much anywhere
 
 
 def mean_field(
@@ -32,3 +38,39 @@ def mean_field(
             1, number - 0.8 * steps
         )  # the last fifth jitter about it
     return mean[0], np.exp(mean[1])
+
+
+@dataclass(frozen=True)
+class _Blurred:
+    """The mean of the log-density over fixed offsets, which has no neck. Both are in units of `scales`."""
+
+    latent: Latent
+    scales: Host
+    offsets: Host
+
+    def scores(self, z: Host) -> tuple[Host, Host]:
+        values, gradients = self.latent.scores(self.scales * (z + self.offsets))
+        return values.mean(keepdims=True), self.scales * gradients.mean(axis=0, keepdims=True)
+
+
+def find_bulk(latent: Latent, start: Host, rng: Rng) -> tuple[Host, Host]:
+    """`mean_field` from a start that may be far off, as 0 is for data in their own units.
+
+    Steps along the axes only crawl up a ridge, such as that of an intercept and its groups, so L-BFGS takes turns.
+    """
+    loc, scales = mean_field(latent, start, np.full(latent.dim, 0.1), rng, LEG_STEPS, 2)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (2, latent.dim))
+
+    def climb(loc: Host, scales: Host) -> tuple[Host, float]:
+        blurred, here = _Blurred(latent, scales, np.r_[signs, -signs]), loc[None] / scales
+        top = maximise(blurred, here, CLIMB_EVALUATIONS)
+        return scales * top.points[0], top.values[0] - blurred.scores(here)[0][0]
+
+    for leg in range(LEGS):
+        top, gain = climb(loc, scales)
+        if not gain > SLIGHT_GAIN + PER_AXIS * latent.dim:
+            break
+        if not leg:  # far from the mass, the signs of gradients let the log of a scale grow much too wide
+            top, _ = climb(top, scales := NARROWER * scales)
+        loc, scales = mean_field(latent, top, scales, rng, LEG_STEPS // 2, 2)
+    return loc, scales
