@@ -91,6 +91,23 @@ def test_non_centred_effects_that_data_in_their_own_units_pin_down(rows):
     assert_evidence(result.report, special.logsumexp(log_mass) + np.log(logs[1] - logs[0]))
 
 
+def test_the_slope_on_a_latent_covariate_is_a_hub():
+    """It is all but collinear with the intercept, so along its own axis it has no room to show its influence."""
+    noise = special.ndtri((np.outer([1, 7, 19], np.arange(50)) % 50 + 0.5) / 50)
+    measured, response = 25 + 2 * noise[0] + noise[1], 10 - 2.4 * noise[0] + 1.5 * noise[2]
+
+    def logdensity(x):
+        prior = norm.logpdf(x[:2], 0, 100).sum() + norm.logpdf(x[2:], 25, 2).sum()
+        return prior + norm.logpdf(measured, x[2:]).sum() + norm.logpdf(response, x[0] + x[1] * x[2:], 1.5).sum()
+
+    result = jaxiid.sample(logdensity, np.zeros(52))
+    assert result.report.structure.startswith("hubs x[1];") and result.report.evaluations_per_draw < 2
+    slopes, means = np.linspace(-3, 0.5, 800), 25 + 0.8 * (measured - 25)
+    laws = (stats.multivariate_normal(b * means, 1e4 + (2.25 + 0.8 * b**2) * np.eye(50)) for b in slopes)
+    mass = special.softmax(stats.norm.logpdf(slopes, 0, 100) + [law.logpdf(response) for law in laws])
+    assert_law(np.interp(result.draws[:, 1], slopes, np.cumsum(mass) - mass / 2), stats.uniform())
+
+
 def test_new_args_and_a_saved_sampler(tmp_path):
     sampler = jaxiid.fit(centred, np.zeros(62), args=(2 * SEEN,))
     assert_centred(sampler.draw(), 2 * SEEN)

@@ -17,7 +17,7 @@ from jaxiid.execution.node import Host, Rng, precision
 from jaxiid.latent.host import Latent
 from jaxiid.pilot.dense_hubs import dense_hubs
 from jaxiid.pilot.elimination import partition
-from jaxiid.pilot.ridges import scales_among
+from jaxiid.pilot.ridges import ridge_hubs
 from jaxiid.pilot.sparsity import find_pattern
 from jaxiid.pilot.variational import find_bulk
 from jaxiid.transport.newton import Partition
@@ -76,10 +76,10 @@ def find_structure(latent: Latent, start: Host, rng: Rng) -> Structure | None:
         return None
     chosen = _choose_hubs(pattern, measure, on_others, total)
     if chosen:
-        shared = np.flatnonzero(_shared(pattern, ~np.isin(np.arange(dim), chosen.hubs)))
-        found = scales_among(latent, pattern, loc, scales, np.r_[chosen.hubs, shared])
-        more, curved = np.setdiff1d(found, chosen.hubs), curved or len(found) > 0
-        chosen = chosen._replace(hubs=np.r_[more, chosen.hubs], parents=len(more) + chosen.parents)
+        sure, free = chosen.hubs[: dim * curved], ~np.isin(np.arange(dim), chosen.hubs)
+        suspects = np.setdiff1d(np.flatnonzero(~free | _shared(pattern, free)), sure)
+        found = ridge_hubs(latent, pattern, loc, scales, sure, suspects)
+        chosen, curved = chosen._replace(hubs=np.r_[chosen.hubs, found[free[found]]]), curved or len(found) > 0
     if not curved and dim <= LARGE:
         return None
     if chosen and not _tangled(pattern, chosen):

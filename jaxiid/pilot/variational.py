@@ -11,7 +11,6 @@ from jaxiid.pilot.lbfgs import maximise
 STEPS, PAIRS = 200, 4
 LEAST_PACE = 0.02
 LEGS, LEG_STEPS, CLIMB_EVALUATIONS = 6, 160, 60
-NARROWER = 0.3
 SLIGHT_GAIN, PER_AXIS = 2.0, 0.02  # in logs; so few points of noise let a climb gain about this much anywhere
 
 
@@ -41,36 +40,36 @@ def mean_field(
 
 
 @dataclass(frozen=True)
-class _Blurred:
-    """The mean of the log-density over fixed offsets, which has no neck. Both are in units of `scales`."""
+class _Bound:
+    """The evidence lower bound at fixed noise. A point holds the changes in `loc`, over `scales`, and in their logs."""
 
     latent: Latent
+    loc: Host
     scales: Host
-    offsets: Host
+    noise: Host
+
+    def normal(self, point: Host) -> tuple[Host, Host]:
+        shifts, logs = np.split(point, 2)
+        return self.loc + self.scales * shifts, self.scales * np.exp(logs)
 
     def scores(self, z: Host) -> tuple[Host, Host]:
-        values, gradients = self.latent.scores(self.scales * (z + self.offsets))
-        return values.mean(keepdims=True), self.scales * gradients.mean(axis=0, keepdims=True)
+        loc, scales = self.normal(z[0])
+        values, gradients = self.latent.scores(loc + scales * self.noise)
+        slopes = np.r_[self.scales * gradients.mean(axis=0), scales * (gradients * self.noise).mean(axis=0) + 1]
+        return values.mean(keepdims=True) + z[0, len(loc) :].sum(), slopes[None]
 
 
 def find_bulk(latent: Latent, start: Host, rng: Rng) -> tuple[Host, Host]:
     """`mean_field` from a start that may be far off, as 0 is for data in their own units.
 
-    Steps along the axes only crawl up a ridge, such as that of an intercept and its groups, so L-BFGS takes turns.
+    Steps along the axes only crawl up a ridge or out of a neck, so L-BFGS takes turns with them.
     """
     loc, scales = mean_field(latent, start, np.full(latent.dim, 0.1), rng, LEG_STEPS, 2)
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (2, latent.dim))
-
-    def climb(loc: Host, scales: Host) -> tuple[Host, float]:
-        blurred, here = _Blurred(latent, scales, np.r_[signs, -signs]), loc[None] / scales
-        top = maximise(blurred, here, CLIMB_EVALUATIONS)
-        return scales * top.points[0], top.values[0] - blurred.scores(here)[0][0]
-
-    for leg in range(LEGS):
-        top, gain = climb(loc, scales)
-        if not gain > SLIGHT_GAIN + PER_AXIS * latent.dim:
+    signs, here = np.random.default_rng(0).choice([-1.0, 1.0], (PAIRS, latent.dim)), np.zeros((1, 2 * latent.dim))
+    for _ in range(LEGS):
+        bound = _Bound(latent, loc, scales, np.r_[signs, -signs])
+        top = maximise(bound, here, CLIMB_EVALUATIONS)
+        if not top.values[0] > bound.scores(here)[0][0] + SLIGHT_GAIN + PER_AXIS * latent.dim:
             break
-        if not leg:  # far from the mass, the signs of gradients let the log of a scale grow much too wide
-            top, _ = climb(top, scales := NARROWER * scales)
-        loc, scales = mean_field(latent, top, scales, rng, LEG_STEPS // 2, 2)
+        loc, scales = mean_field(latent, *bound.normal(top.points[0]), rng, LEG_STEPS // 2, 2)
     return loc, scales
