@@ -13,6 +13,7 @@ MAX_DIMENSION = 64  # it takes half the square of this in gradients
 MOST_HUBS = 6
 STEP = 0.25  # in each coordinate's own deviations
 WORTHWHILE = 0.6  # each hub must leave less than this share of the skew, on average
+NO_PROGRESS = 0.8  # two more hubs that leave this share of it end the search
 NEARLY_NORMAL = 2.0  # the skew of a rest that quantile maps can still mend
 
 
@@ -24,10 +25,15 @@ def dense_hubs(latent: Latent, point: Host, scales: Host) -> tuple[Host, float] 
     def price(hubs: list[int]) -> float:
         return (_skew(*found, hubs) + 0.01) / WORTHWHILE ** len(hubs)
 
+    def hopeless(hubs: list[int]) -> bool:
+        return len(hubs) > 1 and _skew(*found, hubs) > _skew(*found, hubs[:-2]) * NO_PROGRESS
+
     # Any coordinate removes a little. A true hub may show its worth only once another is fixed too.
     path: list[list[int]] = [[]]
     for _ in range(min(MOST_HUBS, latent.dim // 3)):
         path.append(min(([*path[-1], n] for n in range(latent.dim) if n not in path[-1]), key=price))
+        if hopeless(path[-1]):
+            break
     hubs = min(path, key=price)
     for hub in hubs:  # later ones may have made it needless
         hubs = min(hubs, [n for n in hubs if n != hub], key=price)

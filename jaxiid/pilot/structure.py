@@ -76,10 +76,12 @@ def find_structure(latent: Latent, start: Host, rng: Rng) -> Structure | None:
         return None
     chosen = _choose_hubs(pattern, measure, on_others, total)
     if chosen:
-        sure, free = chosen.hubs[: dim * curved], ~np.isin(np.arange(dim), chosen.hubs)
+        # Where little seems curved, the hubs so far are only suspects too.
+        sure, free = chosen.hubs if curved else chosen.hubs[:0], ~np.isin(np.arange(dim), chosen.hubs)
         suspects = np.setdiff1d(np.flatnonzero(~free | _shared(pattern, free)), sure)
         found = ridge_hubs(latent, pattern, loc, scales, sure, suspects)
-        chosen, curved = chosen._replace(hubs=np.r_[chosen.hubs, found[free[found]]]), curved or len(found) > 0
+        chosen = chosen._replace(hubs=np.r_[chosen.hubs, found[free[found]]])
+        curved |= len(found) > 0
     if not curved and dim <= LARGE:
         return None
     if chosen and not _tangled(pattern, chosen):

@@ -11,6 +11,7 @@ from jaxiid.pilot.lbfgs import maximise
 STEPS, PAIRS = 200, 4
 LEAST_PACE = 0.02
 LEGS, LEG_STEPS, CLIMB_EVALUATIONS = 6, 160, 60
+REACH = 4.0  # of a log scale in one climb; far from the mass its slope is so steep that it would underflow
 SLIGHT_GAIN, PER_AXIS = 2.0, 0.02  # in logs; so few points of noise let a climb gain about this much anywhere
 
 
@@ -50,13 +51,14 @@ class _Bound:
 
     def normal(self, point: Host) -> tuple[Host, Host]:
         shifts, logs = np.split(point, 2)
-        return self.loc + self.scales * shifts, self.scales * np.exp(logs)
+        return self.loc + self.scales * shifts, self.scales * np.exp(REACH * np.tanh(logs / REACH))
 
     def scores(self, z: Host) -> tuple[Host, Host]:
         loc, scales = self.normal(z[0])
         values, gradients = self.latent.scores(loc + scales * self.noise)
-        slopes = np.r_[self.scales * gradients.mean(axis=0), scales * (gradients * self.noise).mean(axis=0) + 1]
-        return values.mean(keepdims=True) + z[0, len(loc) :].sum(), slopes[None]
+        logs = np.log(scales / self.scales)
+        by_logs = (scales * (gradients * self.noise).mean(axis=0) + 1) * (1 - (logs / REACH) ** 2)
+        return values.mean(keepdims=True) + logs.sum(), np.r_[self.scales * gradients.mean(axis=0), by_logs][None]
 
 
 def find_bulk(latent: Latent, start: Host, rng: Rng) -> tuple[Host, Host]:
@@ -66,10 +68,12 @@ def find_bulk(latent: Latent, start: Host, rng: Rng) -> tuple[Host, Host]:
     """
     loc, scales = mean_field(latent, start, np.full(latent.dim, 0.1), rng, LEG_STEPS, 2)
     signs, here = np.random.default_rng(0).choice([-1.0, 1.0], (PAIRS, latent.dim)), np.zeros((1, 2 * latent.dim))
+    highest = -np.inf  # where axes are correlated, every climb regains what the one before it had by luck
     for _ in range(LEGS):
         bound = _Bound(latent, loc, scales, np.r_[signs, -signs])
         top = maximise(bound, here, CLIMB_EVALUATIONS)
-        if not top.values[0] > bound.scores(here)[0][0] + SLIGHT_GAIN + PER_AXIS * latent.dim:
+        if not top.values[0] > max(highest, bound.scores(here)[0][0]) + SLIGHT_GAIN + PER_AXIS * latent.dim:
             break
+        highest = top.values[0]
         loc, scales = mean_field(latent, *bound.normal(top.points[0]), rng, LEG_STEPS // 2, 2)
     return loc, scales
