@@ -14,10 +14,14 @@ from scipy import stats
 
 import jaxiid
 from jaxiid.execution.seeds import Seed
+from jaxiid.fitting import examiner, rungs
+from jaxiid.fitting.ladder import Candidate
+from jaxiid.fitting.rungs.affine import AffineRung
 from jaxiid.latent.density import Piece
 from jaxiid.methods.on_device import accept_block, slots
 from jaxiid.results.assessment import assess
 from jaxiid.shells.blocks import Task, propose_block
+from jaxiid.shells.envelope import build_envelope
 
 
 def test_the_affine_path_compiles_one_program(compilations):
@@ -46,6 +50,29 @@ def test_more_expected_draws_buy_cheaper_ones():
     assert "flow" not in few.report.transport
     assert many.report.evaluations_per_draw < 1.6
     assert_law(few.draw().draws[:, 0], stats.norm())
+
+
+def test_a_rung_that_gave_way_after_a_failed_test_is_resumed_if_the_higher_one_fails(monkeypatch):
+    def too_low(*arguments):
+        envelope, maxima = build_envelope(*arguments)
+        return replace(envelope, bounds=envelope.bounds - 2), maxima
+
+    class Hopeful(AffineRung):
+        def fit(self, footing):
+            yield Candidate(footing.piece.transport, footing.visits, forecast=0.1)
+
+    class Barren(AffineRung):
+        def cost(self, footing):
+            return super().cost(footing) / 4  # enough for the low envelope's test, but not for the raised one's
+
+        def fit(self, footing):
+            yield from ()
+
+    monkeypatch.setattr(examiner, "build_envelope", too_low)
+    monkeypatch.setattr(rungs, "AUTOMATIC", (Hopeful(), Barren()))
+    sampler = jaxiid.fit(normal, np.zeros(2))
+    assert sampler.report.reliable
+    assert_law(sampler.draw().draws[:, 0], stats.norm())
 
 
 def test_the_report_says_when_a_new_fit_would_pay():

@@ -49,7 +49,7 @@ class Examiner:
 
     def test(self, attempt: Attempt, cost_limit: float) -> Attempt | NewModes:
         """Test the envelope, and while it fails, raise it and test it afresh. Not past the limit on its cost."""
-        raised_limit = min(cost_limit, max(RAISED_COST, 3 * attempt.cost, RAISED_WORK / attempt.envelope.piece.work))
+        raised_limit = max(RAISED_COST, 3 * attempt.cost, RAISED_WORK / attempt.envelope.piece.work)
         for tests in range(MAX_TESTS):
             envelope, family, findings = attempt.envelope, attempt.family, attempt.findings
             if attempt.passes(self.tolerance):
@@ -60,8 +60,10 @@ class Examiner:
                 if tests < SEARCHED_TESTS and (found := self.search_modes(envelope.piece, leads)):
                     return found
                 envelope = raised_envelope(family, findings, self.tolerance)
-            if not envelope.cost <= (raised_limit if family else cost_limit) or envelope.tail_share > UNCONTAINED:
+            if not envelope.cost <= (raised_limit if family else np.inf) or envelope.tail_share > UNCONTAINED:
                 break
+            if envelope.cost > cost_limit:
+                return replace(attempt, unpaid=envelope.cost)
             envelope = envelope.for_draws(self.all_draws(envelope.piece))
             with self.run.stage("checks"):
                 family, findings = check_envelope(self.run, self.rng, envelope, self.tolerance, self.pilot, family)

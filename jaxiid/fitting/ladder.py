@@ -51,6 +51,7 @@ class Candidate:
     forecast: float = 1.0  # of its proposals for each draw
     cost_limit: float = HOPELESS_COST  # past this, its rung would rather try again
     probes: Widened | None = None
+    attempt: Attempt | None = None  # to resume, if it was broken off
 
 
 class Rung(Protocol):
@@ -79,8 +80,9 @@ def climb(footing: Footing, ladder: tuple[Rung, ...]) -> Attempt | NewModes | No
                 return attempt
             if attempt and attempt.passes(tolerance):
                 break
-            put_off += [candidate] * (ceiling < np.inf and not (attempt and attempt.family))
-    # A higher rung can be worse than a lower, so those that were passed over get their turn.
+            if ceiling < np.inf and (forecast := attempt.unpaid if attempt else candidate.forecast):
+                put_off.append(replace(candidate, forecast=forecast, attempt=attempt))
+    # A higher rung can be worse than a lower, so those that were passed over or broken off get their turn.
     for candidate in sorted(put_off, key=lambda each: footing.work(each.forecast, each.transport.work)):
         ceiling = min((_work(footing, a) for a in footing.attempts if a.passes(tolerance)), default=np.inf)
         if isinstance(found := _tried(footing, candidate, ceiling / 2), NewModes):
@@ -99,24 +101,25 @@ def _tried(footing: Footing, candidate: Candidate, ceiling: float) -> Attempt | 
     affordable = ceiling / footing.work(1.0, candidate.transport.work)
     if candidate.forecast > affordable:
         return None
-    attempt = footing.examiner.enclose(footing.piece.through(candidate.transport), candidate.visits)
+    attempt = replace(candidate.attempt, unpaid=None) if candidate.attempt else _enclosed(footing, candidate)
     if isinstance(attempt, Attempt):
         # Its program is compiled by now, so it may cost somewhat more than it was forecast to.
-        attempt = footing.examiner.test(
-            _lifted(footing, attempt, candidate.probes), min(candidate.cost_limit, 1.5 * affordable)
-        )
+        attempt = footing.examiner.test(attempt, min(candidate.cost_limit, 1.5 * affordable))
     if isinstance(attempt, Attempt):
         footing.attempts.append(attempt)
     return attempt
 
 
-def _lifted(footing: Footing, attempt: Attempt, probes: Widened | None) -> Attempt:
+def _enclosed(footing: Footing, candidate: Candidate) -> Attempt | NewModes:
+    found = footing.examiner.enclose(footing.piece.through(candidate.transport), candidate.visits)
+    return _lifted(footing, found, candidate.probes) if isinstance(found, Attempt) and candidate.probes else found
+
+
+def _lifted(footing: Footing, attempt: Attempt, probes: Widened) -> Attempt:
     """Raised over what widened points show of the tails along single axes.
 
     Thin shells are alike, so the points also show where the survey's few in each have set them all too high.
     """
-    if probes is None:
-        return attempt
     envelope, thin = attempt.envelope, attempt.envelope.geometry.dim > THIN_SHELLS
     if thin:
         envelope = replace(envelope, bounds=pooled_bounds(envelope.geometry, envelope.bounds, envelope.log_masses))

@@ -17,6 +17,7 @@ class Attempt:
     visits: Visits
     family: Family | None = None
     findings: ChainFindings | None = None
+    unpaid: float | None = None  # the cost of its next envelope, if only the caller's limit kept that from a test
 
     @classmethod
     def resuming(cls, family: Family) -> "Attempt":
