@@ -70,3 +70,10 @@ def test_the_mirror_modes_of_a_mixture_model():
     result = jaxiid.sample(posterior, np.array([0.0, 1.0]))
     assert_masses(result, [0.5, 0.5])
     assert_share(result.draws[:, 0] < result.draws[:, 1], 0.5)
+
+
+def test_a_slight_bump_is_not_credited_with_its_neighbours_mass():
+    parts = ([1, 1e-9], [[0.0], [9.0]], [1.0, 3.0])
+    parts = tuple(np.array(part, float) for part in parts)
+    report = jaxiid.fit(mixture, np.zeros(1), args=parts, starts=np.array([[9.0]])).report
+    assert report.reliable and len(report.modes) == 1

@@ -1,5 +1,6 @@
 """A normal fitted at a peak, by differences of gradients."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,6 +29,37 @@ class Mode:
     log_mass: float  # rough
 
 
+@dataclass(frozen=True)
+class _Hill:
+    """The ground around a peak, to be weighed."""
+
+    latent: Latent
+    rng: Rng
+    height: float
+    is_new: Callable[[Host, float], bool]
+
+    def log_mass(self, normal: Affine) -> tuple[float, float]:
+        """By importance sampling from a normal, which errs low, and the effective share of the sample."""
+        z = self.rng.standard_normal((self.latent.base.effort.mass_points, self.latent.dim))
+        values = self.latent.through(normal).values(z)
+        heights, top = values - normal.log_det, values.argmax()
+        # A normal on a slight bump reaches up the flank of a known mode, whose mass is not the bump's.
+        if heights[top] > self.height and not self.is_new(normal.colour(z[top]), heights[top]):
+            values = np.where(heights > self.height, -np.inf, values)
+        log_weights = values + (z**2 + np.log(2 * np.pi)).sum(axis=1) / 2
+        total = float(logsumexp(log_weights))
+        return total - np.log(len(z)), float(np.nan_to_num(1 / (len(z) * np.exp(2 * (log_weights - total)).sum())))
+
+    def heaviest(self, normals: list[Affine]) -> tuple[Affine, float]:
+        masses = [self._resolved_log_mass(normal) for normal in normals]
+        return normals[np.argmax(masses)], max(masses)
+
+    def _resolved_log_mass(self, normal: Affine) -> float:
+        """Where a neck is narrower than the spacing of floats, rounding gives it a mass that it does not have."""
+        narrowest = axis_scales(self.latent, normal.loc, normal.deviations)
+        return -np.inf if (narrowest < resolution(normal.loc)).any() else self.log_mass(normal)[0]
+
+
 def curvature_normal(latent: Latent, start: Affine) -> Affine:
     """Rescale `start` until the Hessian at its centre is minus the identity."""
     normal, axes = start, STEP * np.eye(latent.dim)
@@ -46,22 +78,21 @@ def curvature_normal(latent: Latent, start: Affine) -> Affine:
     return normal
 
 
-def log_mass_near(latent: Latent, normal: Affine, rng: Rng) -> tuple[float, float]:
-    """The mass by importance sampling from a normal, which errs low, and the effective share of the sample."""
-    z = rng.standard_normal((latent.base.effort.mass_points, latent.dim))
-    log_weights = latent.through(normal).values(z) + (z**2 + np.log(2 * np.pi)).sum(axis=1) / 2
-    total = float(logsumexp(log_weights))
-    return total - np.log(len(z)), float(np.nan_to_num(1 / (len(z) * np.exp(2 * (log_weights - total)).sum())))
-
-
 def along_axes(latent: Latent, point: Host, guess: Affine | None = None) -> Affine:
     return Affine.diagonal(point, axis_scales(latent, point, 1.0 if guess is None else guess.deviations))
 
 
-def find_mode(latent: Latent, start: Affine, rng: Rng, thorough: bool = True) -> Mode:
+def find_mode(
+    latent: Latent,
+    start: Affine,
+    rng: Rng,
+    thorough: bool = True,
+    is_new: Callable[[Host, float], bool] = lambda *_: True,
+) -> Mode:
     """Maximised from the centre of `start` to a peak, rescaling on the way. `latent` has the identity as its transport.
 
-    Unless `thorough`, less is done to find a bulk away from the peak.
+    Unless `thorough`, less is done to find a bulk away from the peak. `is_new` says whether a point of a given height
+    lies apart from the known modes.
     """
     normal, height = start, -np.inf
     rivals = [start]
@@ -84,35 +115,25 @@ def find_mode(latent: Latent, start: Affine, rng: Rng, thorough: bool = True) ->
     endless = rivals[-1].deviations.min() < 4 * 2.0**-REACH  # at a pole, or down a neck
     if endless and not thorough:
         return peak
-    log_mass, efficiency = log_mass_near(latent, normal, rng)
-    if efficiency >= 0.1 and not log_mass_near(latent, start, rng)[0] > log_mass + 3:
+    hill = _Hill(latent, rng, height, is_new)
+    log_mass, efficiency = hill.log_mass(normal)
+    if efficiency >= 0.1 and not hill.log_mass(start)[0] > log_mass + 3:
         return replace(peak, log_mass=log_mass)
     # Heavy tails put the mass far outside the peak's own normal.
     widened = [Affine(normal.loc, factor * normal.scale) for factor in (1, 2, 4, 8)]
-    bulk, log_mass = _heaviest(latent, widened, rng)
+    bulk, log_mass = hill.heaviest(widened)
     if not endless and np.isfinite(log_mass) and is_elliptical(latent.through(normal), rng):
         return replace(peak, log_mass=log_mass)
     # The peak may lie far from the mass, as in a funnel's neck, so try places on the way up as well.
     rivals += [along_axes(latent, trail[n], start) for n in (2, 6, 18) if n < len(trail)]
     if thorough and latent.base.gradient != "numeric":
         rivals.append(Affine.diagonal(*mean_field(latent, start.loc, start.deviations, rng)))
-    rival, rival_mass = _heaviest(latent, rivals, rng)
+    rival, rival_mass = hill.heaviest(rivals)
     if not thorough and log_mass == -np.inf:
         rival_mass -= NECK_DISCOUNT
     if rival_mass > log_mass + 1:
         bulk, log_mass = rival, rival_mass
     return replace(peak, bulk=bulk, log_mass=log_mass if np.isfinite(log_mass) or not thorough else peak.height)
-
-
-def _heaviest(latent: Latent, normals: list[Affine], rng: Rng) -> tuple[Affine, float]:
-    masses = [_resolved_log_mass(latent, normal, rng) for normal in normals]
-    return normals[np.argmax(masses)], max(masses)
-
-
-def _resolved_log_mass(latent: Latent, normal: Affine, rng: Rng) -> float:
-    """Where a neck is narrower than the spacing of floats, rounding gives it a mass that it does not have."""
-    narrowest = axis_scales(latent, normal.loc, normal.deviations)
-    return -np.inf if (narrowest < resolution(normal.loc)).any() else log_mass_near(latent, normal, rng)[0]
 
 
 def degrees_of_freedom(latent: Latent, mode: Mode, rng: Rng) -> float:

@@ -67,7 +67,7 @@ class ModeSearch:
 
     def _add(self, start: Host, thorough: bool = False) -> bool:
         """Whether it leads to a new mode that matters."""
-        mode = find_mode(self._latent, along_axes(self._latent, start), self._rng, thorough)
+        mode = find_mode(self._latent, along_axes(self._latent, start), self._rng, thorough, self._is_new)
         if not (np.isfinite(mode.log_mass + mode.height) and self._is_new(mode.peak.loc, mode.height)):
             return False
         self._seen.append(mode)
