@@ -52,7 +52,7 @@ class Blocking(NamedTuple):
 def blocking(piece: Piece, proposals: float) -> Blocking:
     """For about so many proposals in all: blocks of about 20 ms of work, within a bound on memory."""
     base, transport = piece.base, piece.transport
-    saving = proposals * (HOST_WORK + HOST_AXIS_WORK * base.dim + transport.work / 4)
+    saving = proposals * (HOST_WORK + HOST_AXIS_WORK * base.dim + transport.fusing_saves)
     repays = saving > FUSING_WORK * (1 + transport.learned) * max(1, base.work / EXPENSIVE)
     fused = piece.compiles and (repays or not (base.on_cpu and transport.runs_on_host))
     if fused and not base.on_cpu:

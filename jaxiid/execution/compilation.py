@@ -11,6 +11,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxiid.execution.node import precision
+
 OWNERS_KEPT = 16  # densities whose programs outlive their samplers: enough for a loop over models, at a few MB each
 
 # A first call is mostly compilation, and these about halve it. One that this XLA does not know is left out.
@@ -26,10 +28,8 @@ _CPU_OPTIONS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
 }
-# XLA takes float64 logs one at a time. Its kernel library takes them five times as fast, but fuses less.
-_LIBRARY_KERNELS = {
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_ELTWISE,LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
-}
+# XLA sums in a tree, by way of whole arrays in memory. Only float32 needs the digits that this saves.
+_PLAIN_SUMS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter"}
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 _HOT = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
 
@@ -62,15 +62,15 @@ def _unknown_options() -> frozenset[str]:
         except jax.errors.JaxRuntimeError:
             return False
 
-    every = _CPU_OPTIONS | _HOT | _LIBRARY_KERNELS
+    every = _CPU_OPTIONS | _HOT
     return frozenset(() if known(every) else (name for name, value in every.items() if not known({name: value})))
 
 
-def _options(light: bool, hot: bool, many_logs: bool) -> dict[str, Any]:
+def _options(light: bool, hot: bool) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
     wanted = _CPU_OPTIONS | (_UNOPTIMISED if light else {}) | (_HOT if hot else {})
-    wanted |= _LIBRARY_KERNELS if many_logs else {}
+    wanted |= _PLAIN_SUMS if precision() == np.float64 else {}
     return {name: value for name, value in wanted.items() if name not in _unknown_options()}
 
 
@@ -94,23 +94,22 @@ def compiled(
     *,
     light: bool = False,
     hot: bool = False,
-    many_logs: bool = False,
     devices: tuple[Any, ...] = (),
     keep: bool = True,
 ) -> Callable[..., Any]:
     """`function` under `jax.jit`, kept (if `keep`) among the programs of its owner.
 
     A `light` program does so little work that optimising it would cost more than it saves. A `hot` one is run
-    over and over. One with `many_logs` must be `keeping_nan`.
+    over and over.
     """
     if not keep:
-        return jax.jit(function, compiler_options=_options(light, hot, many_logs))
+        return jax.jit(function, compiler_options=_options(light, hot))
     with _lock:
-        programs, key = programs_of(owner), (function, light, hot, many_logs, devices)
+        programs, key = programs_of(owner), (function, light, hot, precision(), devices)
         if key not in programs:
             # JAX keys its own cache on the function, so a private copy lets that entry die with this one.
             body = _sharded(function, mesh_of(devices)) if devices else functools.partial(function)
-            programs[key] = jax.jit(body, compiler_options=_options(light, hot, many_logs))
+            programs[key] = jax.jit(body, compiler_options=_options(light, hot))
         return programs[key]
 
 

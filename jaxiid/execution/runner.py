@@ -80,6 +80,11 @@ class Runner:
         """Whether so much more work is less than the rival would take."""
         return self.rival is None or work < self.rival.ceiling(self, work)
 
+    @property
+    def width(self) -> int:
+        """How many jobs can run at once. It is the same on every rank, and no result may depend on it."""
+        return self.ranks.size * self.ranks.least_threads if self.ranks else self.threads.cores if self.threads else 1
+
     def one_at_a_time(self) -> None:
         """Give up threads and extra devices, for a program that must not run beside itself."""
         self.threads, self.devices = None, self.devices[:1]
@@ -110,8 +115,7 @@ class Runner:
         threads = self.threads if len(items) == 1 else None  # a lone job may share out its own evaluations
 
         def job(item: Item) -> tuple[Outcome, Ledger]:
-            alone = Runner(self.devices, self.x64, Ledger(self.ledger.budget, spent), Progress(False), threads)
-            with alone.settings():
+            with self._alone(Ledger(self.ledger.budget, spent), threads) as alone:
                 return work(alone, item), alone.ledger
 
         for outcome, ledger in self._on_ranks(job, items) if self.ranks else self._on_threads(job, items):
@@ -123,8 +127,7 @@ class Runner:
         """On a spare core, if there is one, for the sake of what it compiles. Its outcome or error is dropped."""
 
         def job() -> None:
-            alone = Runner(self.devices, self.x64, Ledger(np.inf), Progress(False))
-            with alone.settings():
+            with self._alone(Ledger(np.inf), None) as alone:
                 work(alone)
 
         if self.threads:
@@ -162,6 +165,12 @@ class Runner:
         groups = [indices[start : start + width] for start in range(0, len(indices), width)]
         return itertools.chain.from_iterable(self.jobs(group, groups))
 
+    @contextlib.contextmanager
+    def _alone(self, ledger: Ledger, threads: Threads | None) -> Iterator["Runner"]:
+        """For one job, on whichever thread."""
+        with self.settings():
+            yield Runner(self.devices, self.x64, ledger, Progress(False), threads)
+
     def _on_threads(self, job: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
         return self.threads.map(job, items) if self.threads and len(items) > 1 else map(job, items)
 
@@ -169,7 +178,7 @@ class Runner:
         assert self.ranks
         rank, size = self.ranks.rank, self.ranks.size
         place = self.ledger.spent, len(items)
-        stride = size * self.ranks.least_threads * JOBS_PER_EXCHANGE
+        stride = self.width * JOBS_PER_EXCHANGE
         for start in range(0, len(items), stride):
             wave = items[start : start + stride]
             done = self.ranks.outcomes(functools.partial(list, self._on_threads(job, wave[rank::size])), place)

@@ -33,7 +33,7 @@ from jaxiid.sources.source import weights_error
 
 SCOUTING = 0.07  # of the work at stake, so that a model which an envelope serves is hardly slowed
 PATIENCE = 0.7  # of the chains' work that envelopes get, since the ledger misses some of theirs
-PLAINLY = 4.0  # later windows seldom cut a forecast by more than this factor
+PLAINLY = 1.5  # an early forecast is hopeful: later windows and the pairs seldom cut it by more than this factor
 LEAST_GRADIENTS, LEAST_WORK = 30, 3e9  # for a draw, and for a whole set-up: chains are never cheaper than these
 TEST_DRAWS = 1500  # the pairs, the evidence and the warm-up together cost about as much as so many draws
 # However costly chains are, the search for a map gets no more than so much work, or so many gradients if that is more.
@@ -148,7 +148,7 @@ class Floor:
         with run.stage("pairs"):
             pairs = Pairs(run, rng, chains)
             moves = self._draws * pairs.survey(tolerance)
-        chains = pairs.chains = pairs.chains.fused_for(weight * moves)
+        chains = pairs.fused_for(weight * moves)
         # Between modes, the errors of the weights take the other half of the tolerance.
         goal = min(EVIDENCE_ERROR / weight**0.5, self._plan.tolerance / 8 / max(weight * (1 - weight), 1e-12))
         work = max(EVIDENCE_WORK, EVIDENCE_SHARE * moves * chains.move_work)

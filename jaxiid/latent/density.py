@@ -20,6 +20,7 @@ from jaxiid.latent.effort import Effort, effort_for
 from jaxiid.maps.base import Transport
 from jaxiid.models.graph import Graph, Traced, factorises_in_batches
 from jaxiid.models.guards import guarded
+from jaxiid.models.logarithms import with_quick_logs
 
 CPU_WORKING_SET, GPU_WORKING_SET = 2**18, 2**25  # numbers in the largest array of a vmapped density
 CPU_LANES, GPU_LANES = 512, 2**20  # on a CPU, short sums over many more lanes are slower, and far slower on two cores
@@ -94,14 +95,20 @@ class Base(Node):
         return (guarded(both) if self.graph.may_raise else both)(u)[::-1]
 
     def map(self, function: Callable[[Array], Any], rows: Array) -> Any:
+        """So many lanes at a time. Where all of them are padding, that is NaN, they are skipped."""
+        function = with_quick_logs(function) if self.on_cpu and self.graph.many_logs else function
         if self.lanes >= max(len(rows), 2):
             return jax.vmap(function)(rows)
-        if self.lanes > 1:
-            return jax.lax.map(function, rows, batch_size=math.gcd(self.lanes, len(rows)))  # a remainder compiles apart
-        function = jax.jit(function)  # traced once for both uses
-        blank = jax.tree.map(lambda a: jnp.full(a.shape, jnp.nan, a.dtype), jax.eval_shape(function, rows[0]))
-        # One at a time, rows of padding can be skipped.
-        return jax.lax.map(lambda row: jax.lax.cond(jnp.isnan(row[0]), lambda _: blank, function, row), rows)
+        lanes = math.gcd(self.lanes, len(rows))  # a remainder would compile apart
+        function = jax.jit(jax.vmap(function) if lanes > 1 else function)  # traced once for both uses
+        parts = rows.reshape(-1, lanes, rows.shape[1]) if lanes > 1 else rows
+        shapes = jax.eval_shape(function, jax.ShapeDtypeStruct(parts.shape[1:], parts.dtype))
+
+        def blank(_: Array) -> Any:
+            return jax.tree.map(lambda a: jnp.full(a.shape, jnp.nan, a.dtype), shapes)
+
+        found = jax.lax.map(lambda part: jax.lax.cond(jnp.isnan(part[..., 0]).all(), blank, function, part), parts)
+        return jax.tree.map(lambda a: a.reshape(len(rows), *a.shape[2:]), found) if lanes > 1 else found
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ program of its own.
 import copy
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import jax
@@ -19,19 +20,16 @@ from jaxiid.execution.runner import Runner
 from jaxiid.execution.threads import aside
 from jaxiid.latent.density import Base, Evaluated, Piece, power_of_two
 from jaxiid.maps.base import Identity, Transport
-from jaxiid.models.guards import keeping_nan
 
 CALL_WORK, HOST_AXIS_WORK = 1.5e5, 30  # rough nanoseconds that NumPy adds to a batch, and to each of its numbers
-THREAD_WORK = 4e6  # rough nanoseconds that are worth handing to a thread
+JOB_WORK = 4e6, 1e8  # rough nanoseconds that are worth handing to a thread, and that keep Ctrl-C prompt
 HOST_ROWS = 10  # a host density returns to the interpreter after each row, so only slow rows gain from overlapping
 VALUES_APART = 2000  # a density's work below which wasting its gradients costs less than compiling a second program
-BATCH_WORK, GPU_BATCH_WORK = 1e6, 1e9  # in one call of the density's program
+BATCH_WORK, GPU_BATCH_WORK = 1e6, 1e9  # of the points that are evaluated together, padding included
 LOOPED_BATCH_WORK = 4e6  # each turn of a loop has an overhead, however few the points
 LEAST_BATCH = 8  # a point of a smaller batch takes two to four times as long
+SMALL_BATCH, CALL_NUMBERS = 32, 2**15  # one call loops over several such batches, with up to so many numbers in all
 NUMBERS_AT_ONCE = 2**17  # in the rows that a transport maps together on the host, so that they stay in the cache
-
-
-_evaluate_keeping_nan = keeping_nan(Piece.evaluate)
 
 
 def _push(piece: Piece, z: Array) -> Any:
@@ -60,6 +58,8 @@ class Latent:
         least = LEAST_BATCH if self.base.lanes == 1 else min(LEAST_BATCH, self.base.lanes)
         work = (LOOPED_BATCH_WORK if self.base.graph.loops else BATCH_WORK) if self.base.on_cpu else GPU_BATCH_WORK
         self._batch = power_of_two(work / self.base.work, least, 256)
+        looped = self._batch <= SMALL_BATCH and self.base.lanes > 1
+        self._call = power_of_two(CALL_NUMBERS / self.dim, self._batch, 8 * self._batch) if looped else self._batch
 
     @classmethod
     def plain(cls, run: Runner, base: Base) -> "Latent":
@@ -163,9 +163,7 @@ class Latent:
     def _program(self, method: Callable[[Piece, Array], Any]) -> Callable[[Array], Any]:
         if self.base.on_host:
             return functools.partial(_on_host, self.piece, method is Piece.score)
-        many_logs = self.base.graph.many_logs and method is Piece.evaluate
-        call = compiled(_evaluate_keeping_nan if many_logs else method, self.base.graph, many_logs=many_logs)
-        return functools.partial(call, self._at_rest)
+        return functools.partial(compiled(method, self.base.graph), self._at_rest)
 
     def _pusher(self, count: int) -> Callable[[Array], Any]:
         self.run.charge(0, count * self.piece.transport.work)
@@ -177,30 +175,47 @@ class Latent:
     @property
     def _at_rest(self) -> Piece:
         if None not in self._placed:
-            self._placed[None] = jax.device_put(self.piece.through(Identity()))
+            base = replace(self.base, lanes=min(self.base.lanes, self._batch))
+            self._placed[None] = jax.device_put(Piece(base, Identity(), self.piece.share))
         return self._placed[None]
 
     def _run(self, program: Callable[[Host], Any], z: Host, charge: bool = True) -> Any:
         count, batch, any_shape = len(z), self._batch, self.base.on_host and self.piece.transport.runs_on_host
         rows = count if any_shape else max(1, -(-count // batch)) * batch
+        calls = -(-rows // self._call)
         self.run.charge(
             count * charge,
-            CALL_WORK * -(-rows // batch) + rows * self.base.graph.gradient_work + count * HOST_AXIS_WORK * self.dim,
+            CALL_WORK * calls + rows * self.base.graph.gradient_work + count * HOST_AXIS_WORK * self.dim,
         )
-        padded = np.empty((rows, self.dim), precision())
-        # One at a time, rows of NaN are skipped. Otherwise a true point is the cheapest and safest padding.
-        padded[:count], padded[count:] = z, z[0] if count and self.base.lanes > 1 and not self.base.on_host else np.nan
-        step = batch * max(1, int(THREAD_WORK // (batch * self.piece.work)))
-        size = step if any_shape else batch
+        # Each row stays in the same batch, however they are shared out. Two jobs for each worker even out their times.
+        work, width = batch * self.piece.work, self.run.width
+        step = batch * int(max(1, np.clip(rows / batch / (2 * width - 1), *np.divide(JOB_WORK, work))))
+        size = step if any_shape else self._call
+        step -= step % size * (step > size)
+
+        def padded(some: Host) -> Host:
+            if any_shape:
+                return some.astype(precision())
+            # Whole batches of NaN are skipped. Within one, a true point is the cheapest and safest padding.
+            full = np.full((size, self.dim), np.nan, precision())
+            if len(some) and self.base.lanes > 1 and not self.base.on_host:
+                full[len(some) : -(-len(some) // batch) * batch] = some[0]
+            full[: len(some)] = some
+            return full
 
         def evaluate(_: Runner, start: int) -> list[Any]:
-            firsts = range(start, max(min(start + step, rows), 1), size)
-            with aside((HOST_ROWS if self.base.on_host else min(step, rows)) * self.base.graph.gradient_work):
-                return [jax.tree.map(np.asarray, program(padded[first : first + size])) for first in firsts]
+            mine = z[start : start + step]
+            pieces = [mine[first : first + size] for first in range(0, max(len(mine), 1), size)]
+            with aside((HOST_ROWS if self.base.on_host else len(mine)) * self.base.graph.gradient_work):
+                return [_leading(program(padded(some)), len(some)) for some in pieces]
 
-        outputs = self.run.jobs(evaluate, range(0, rows, step)) if rows > step else [evaluate(self.run, 0)]
+        outputs = self.run.jobs(evaluate, range(0, count, step)) if count > step else [evaluate(self.run, 0)]
         parts = [part for group in outputs for part in group]
-        return jax.tree.map(lambda *arrays: np.concatenate(arrays, dtype=float)[:count], *parts)
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays, dtype=float), *parts)
+
+
+def _leading(outputs: Any, count: int) -> Any:
+    return jax.tree.map(lambda array: np.asarray(array)[:count], outputs)
 
 
 def _or_nothing(log_density: Host) -> Host:

@@ -61,6 +61,11 @@ class Transport(Node):
         """Rough nanoseconds of mapping so many at once, apart from any calls of the density."""
         return rows * self.work
 
+    @property
+    def fusing_saves(self) -> float:
+        """Rough nanoseconds for each point, when it is compiled."""
+        return self.work / 4
+
     def bind(self, layout: Any) -> "Transport":
         """This transport, checked against the parameters of a model and spelled out for them."""
         return self

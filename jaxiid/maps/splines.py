@@ -81,10 +81,10 @@ def bend_each(slopes: Any, z: Any) -> tuple[Any, Any, Any]:
     if xp is np:
         for before, row in itertools.pairwise(slopes):
             row += before
-        sums = slopes
+        rise = slopes.take(places, mode="clip") - left - slopes[middle - 1]
     else:
-        sums = xp.tensordot(np.tri(len(KNOTS), dtype=z.dtype), slopes, 1)
-    rise = sums.take(places, mode="clip") - left - sums[middle - 1]
+        rise = sum(xp.where(knot > n, slopes[n], 0) for n in range(middle, len(KNOTS)))
+        rise -= sum(xp.where(knot <= n, slopes[n], 0) for n in range(middle))
     start, growth = SPACING * (rise + (left - centre) / 2), (right - left) / SPACING
     slope = left + growth * past
     return start + past * (left + slope) / 2 + slope * (z - inside), slope, growth * (z == inside)

@@ -16,6 +16,7 @@ from jax.extend.core import jaxprs_in_params
 from jaxiid.execution.node import STATIC, Array, Node, precision
 from jaxiid.models.guards import guarded, may_raise
 from jaxiid.models.identity import code_fingerprint
+from jaxiid.models.logarithms import takes_many_logs
 from jaxiid.models.rewriting import equations
 
 _FACTORISATIONS = frozenset(
@@ -23,7 +24,6 @@ _FACTORISATIONS = frozenset(
     | {"svd", "schur", "hessenberg", "tridiagonal", "tridiagonal_solve"}
 )
 RAISING_WORK = 10_000  # such a function runs one point at a time, and each failure calls back into Python
-MANY_LOGS = 256  # in one array, as in a logistic likelihood; they are then most of a value's time
 _SLOW = frozenset({"exp", "log", "log1p", "expm1", "pow", "lgamma", "digamma", "erf", "erfc", "logistic", "sin", "cos"})
 _CONCRETE_VALUE_ERRORS = (
     jax.errors.ConcretizationTypeError,
@@ -45,7 +45,7 @@ class Graph:
         self.work = work or _work(jaxpr) + RAISING_WORK * self.may_raise
         self.gradient_work = self.work if work else self.work // 2  # XLA fuses much of what `work` counts apart
         self.footprint = max((_size(var) for eqn in equations(jaxpr) for var in eqn.outvars), default=1)
-        self.many_logs = any(e.primitive.name == "log1p" and _size(e.outvars[0]) >= MANY_LOGS for e in equations(jaxpr))
+        self.many_logs = any(map(takes_many_logs, equations(jaxpr)))
         self.loops = any(eqn.primitive.name in ("scan", "while") for eqn in equations(jaxpr))
         self.calls_back = any("callback" in eqn.primitive.name for eqn in equations(jaxpr))
         self._fingerprint = code_fingerprint(jaxpr)

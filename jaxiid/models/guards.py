@@ -1,20 +1,17 @@
-"""Make a failure at one point show as NaN there: an error that compiled code raises, or a NaN that XLA would drop.
+"""Make an error that compiled code raises at one point show as NaN there.
 
 Equinox's checks, and so those of Diffrax and Optimistix, raise from a callback inside a branch. The outermost shell
 reaches to infinity, where any solver fails, and that must not end the run.
 """
 
 import functools
-import operator
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxprs_in_params
 
-from jaxiid.models.rewriting import amended, under
+from jaxiid.models.rewriting import under
 
 
 def may_raise(jaxpr: Any, in_branch: bool = False) -> bool:
@@ -33,19 +30,6 @@ def guarded(function: Callable[..., Any]) -> Callable[..., Any]:
             return eqn
         callback = functools.partial(_or_nan, eqn.params["callback"], eqn.params["result_avals"])
         return eqn.replace(params=eqn.params | {"callback": callback})
-
-    return under(rule, function)
-
-
-def keeping_nan(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a program that uses XLA's kernel library, whose elementwise maximum and minimum drop NaN."""
-
-    def restored(output: jax.Array, *inputs: jax.Array) -> jax.Array:
-        return jnp.where(functools.reduce(operator.or_, map(jnp.isnan, inputs)), jnp.nan, output)
-
-    def rule(eqn: Any, _: bool) -> Any:
-        drops = eqn.primitive.name in ("max", "min", "clamp") and eqn.outvars[0].aval.dtype.kind == "f"
-        return amended(eqn, restored) if drops else eqn
 
     return under(rule, function)
 

@@ -48,14 +48,15 @@ def under(rule: Rule, function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def amended(eqn: Any, amend: Callable[..., Any]) -> Any:
-    """An equation that gives amend(output, *inputs) where `eqn` gave its one output."""
-
-    def both(*inputs: Any) -> Any:
-        return amend(eqn.primitive.bind(*inputs, **eqn.params), *inputs)
-
-    (call,) = jax.make_jaxpr(jax.jit(both))(*(v.aval for v in eqn.invars)).eqns
+def replaced(eqn: Any, function: Callable[..., Any]) -> Any:
+    """An equation that gives function(*inputs) where `eqn` gave its one output."""
+    (call,) = jax.make_jaxpr(jax.jit(function))(*(v.aval for v in eqn.invars)).eqns
     return call.replace(invars=eqn.invars, outvars=eqn.outvars)
+
+
+def amended(eqn: Any, amend: Callable[..., Any]) -> Any:
+    """Likewise, with amend(output, *inputs)."""
+    return replaced(eqn, lambda *inputs: amend(eqn.primitive.bind(*inputs, **eqn.params), *inputs))
 
 
 def live_part(jaxpr: Any) -> Any:

@@ -101,7 +101,7 @@ class Pairs:
         orders = plain_orders(self.chains.lanes, moves)._replace(pairs=pairs, patience=self._patience)
         while going := [n for n, lanes in enumerate(groups) if not finished(lanes, orders)]:
             self._moves += len(going) * self.chains.lanes * moves
-            self.chains = self.chains.fused_for(self._moves)  # the forecast may have been far too hopeful
+            self.fused_for(self._moves)  # the forecast may have been far too hopeful
             for n, lanes in zip(
                 going, self.chains.advanced(self._run, self._rng, [groups[n] for n in going], orders), strict=True
             ):
@@ -114,11 +114,15 @@ class Pairs:
 
     def survey(self, tolerance: float) -> float:
         """The first pairs only age the leaders, and show what kind of test is worth making. Roughly a draw's moves."""
-        times, hopeless = self._first_times(), max(HOPELESS, tolerance)
+        times = self._first = self._first_times()
         if times.max() > min(LINGERING * np.median(times), self._patience) > np.median(times):
-            times = self._with_long_moves(times, (times > self._patience).mean() > hopeless)
-        self._first = times
-        return float(self._flagged_length if self.hopeless(tolerance) else times.max())
+            self._first = self._with_long_moves(times, self.hopeless(tolerance))
+        return float(self._flagged_length if self.hopeless(tolerance) else self._first.max())
+
+    def fused_for(self, moves: float) -> Chains:
+        """Its chains, which from now on are fused if so many moves repay that."""
+        self.chains = self.chains.fused_for(moves)
+        return self.chains
 
     def hopeless(self, tolerance: float) -> bool:
         return bool((self._first > self._patience).mean() > max(HOPELESS, tolerance))

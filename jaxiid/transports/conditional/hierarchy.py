@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
-from jaxiid.latent.density import Piece, power_of_two
+from jaxiid.latent.density import GPU_LANES, GPU_WORKING_SET, Piece, power_of_two
 from jaxiid.latent.host import Latent
 from jaxiid.latent.widened import Widened
 from jaxiid.maps.affine import Affine
@@ -106,7 +106,8 @@ class Hierarchy:
 
     def _unbent(self, features: Features, source: Regressed | Solved) -> Conditional:
         elimination = self._partition.elimination
-        numbers = elimination.sources.size + 6 * elimination.size * self._structure.skewed
+        numbers = elimination.sources.size + len(KNOTS) * elimination.size * self._structure.skewed
+        room, most = (WORKING_SET, 64) if self._piece.base.on_cpu else (GPU_WORKING_SET, GPU_LANES)
         return Conditional(
             hub_map=self._pool.transport,
             partition=self._partition,
@@ -115,7 +116,7 @@ class Hierarchy:
             shifts=np.zeros((elimination.size, features.size)),
             axes=np.zeros(0, np.int32),
             slopes=np.ones((len(KNOTS), 0, 1)),
-            lanes=power_of_two(WORKING_SET / numbers, 4, 64),
+            lanes=power_of_two(room / numbers, 4, most),
         )
 
     def _source(self, features: Features, may_regress: bool) -> Regressed | Solved:

@@ -29,6 +29,7 @@ LEAST_DIGITS = 30.0  # a pivot or a deviation must stand this far above the roun
 BOWL = 4.0  # deviations: the width of a multiquadric
 NEWTON_TOLERANCE, NEWTON_LIMIT = 0.25, 12  # the last step is taken as well, so the error left is far smaller
 BENDING_WORK = 60  # rough nanoseconds for each entry of z
+GATHERING = 3  # times its compiled work, that a sparse factorisation takes in NumPy, where no other thread can run
 BENT_AT_ONCE = 2**14  # entries of z, so that their slopes at every knot stay in the cache
 
 
@@ -86,6 +87,7 @@ class Regressed(NamedTuple):
     def normal(self, transport: "Conditional", hubs: Any, scorer: Any) -> tuple[Any, Factor, Any]:
         """A point, the factor, and the whitened step from that point to the mode."""
         elimination, xp = transport.partition.elimination, module_of(hubs)
+        hubs = hubs[:, :1] if len(self.terms.factors) == 1 else hubs  # a constant is factored once for all points
         slopes, entries = xp.split(self.terms(transport.features.powers(hubs, xp)), [elimination.size])
         factor = elimination.factor(entries)
         return self.centre, factor, elimination.whiten(factor, slopes)
@@ -172,15 +174,23 @@ class Conditional(Transport):
         return x[0], log_det[0]
 
     @property
-    def work(self) -> int:
-        source = self.source.terms.weights.size // 6 if isinstance(self.source, Regressed) else int(self.source.work)
+    def _regressions_work(self) -> int:
+        source = self.source.terms.weights.size // 6 if isinstance(self.source, Regressed) else 0
         bending = (self.shifts.size + self.slopes.size) // 6 + 4 * math.prod(self.slopes.shape[:2])
-        return self.hub_map.work + self.partition.elimination.work + source + bending
+        return self.hub_map.work + source + bending
+
+    @property
+    def work(self) -> int:
+        solve = int(self.source.work) if isinstance(self.source, Solved) else 0
+        return self._regressions_work + self.partition.elimination.work + solve
 
     def work_on_host(self, rows: int) -> float:
-        elimination, solved = self.partition.elimination, isinstance(self.source, Solved)
-        rest = self.work - elimination.work - (int(self.source.work) if isinstance(self.source, Solved) else 0)
-        return rows * rest + (1 + NEWTON_STEPS * solved) * elimination.work_on_host(rows)
+        factorisations = 1 + NEWTON_STEPS * isinstance(self.source, Solved)
+        return rows * self._regressions_work + factorisations * self.partition.elimination.work_on_host(rows)
+
+    @property
+    def fusing_saves(self) -> float:
+        return super().fusing_saves + GATHERING * self.partition.elimination.work
 
     @property
     def numbers(self) -> int:

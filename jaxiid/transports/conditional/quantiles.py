@@ -6,24 +6,34 @@ import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
 from jaxiid.execution.node import Host
+from jaxiid.execution.runner import Runner
 from jaxiid.latent.host import Latent
 from jaxiid.maps.quantiles import FINE, Sweep, from_log_density
 
 # Close together in the bulk, and out to 24 deviations, since a tail may be far wider than the curvature says.
 PLACES = 1.8 * np.sinh(np.linspace(-3.3, 3.3, 28))
 MAP_WORK = 15_000  # rough nanoseconds of turning one axis's sweep into its quantile map
+AT_ONCE = 2**16  # numbers in the points of one job
 STEEPEST = 30.0  # beyond a normal's slope; past it there is no mass, and cubics would ring
 
 
 def sweep(latent: Latent, hubs: Host, axes: Host, levels: Host) -> Sweep:
-    """Along some axes of the rest, whose `levels` count from 0, at one point's z₁. So far g must be the identity."""
-    count = (levels[-1] + 1) * len(PLACES)
-    axes, z = len(hubs) + axes, np.zeros((count + 1, latent.dim))
-    z[:, : len(hubs)] = hubs
-    z[:count].reshape(-1, len(PLACES), latent.dim)[levels, :, axes] = PLACES
-    values, slopes = latent.raw_scores(z)
-    found = quantile_maps(slopes[:count].reshape(-1, len(PLACES), latent.dim)[levels, :, axes])
-    return found._replace(log_mass=values[-1] + found.log_mass.sum())
+    """Along some axes of the rest, whose `levels` count from 0, at each row of z₁. So far g must be the identity."""
+    count, axes = (levels[-1] + 1) * len(PLACES), hubs.shape[1] + axes
+    star = np.zeros((count + 1, latent.dim))
+    star[:count].reshape(-1, len(PLACES), latent.dim)[levels, :, axes] = PLACES
+
+    def swept(run: Runner, some: Host) -> Sweep:
+        z = np.tile(star, (len(some), 1, 1))
+        z[..., : hubs.shape[1]] = some[:, None]
+        values, slopes = latent.on(run).raw_scores(z.reshape(-1, latent.dim))
+        slopes = slopes.reshape(z.shape)[:, :count].reshape(len(z), -1, len(PLACES), latent.dim)[:, levels, :, axes]
+        found = quantile_maps(slopes.swapaxes(0, 1).reshape(-1, len(PLACES)))
+        middles, slopes, log_masses = (column.reshape(len(z), len(axes), -1) for column in found)
+        return Sweep(middles[..., 0], slopes, values[count :: count + 1] + log_masses.sum(axis=(1, 2)))
+
+    parts = np.array_split(hubs, min(len(hubs), 2 + len(hubs) * star.size // AT_ONCE))
+    return Sweep(*map(np.concatenate, zip(*latent.run.jobs(swept, parts), strict=True)))
 
 
 @functools.cache

@@ -8,7 +8,6 @@ import numpy as np
 from jaxiid.execution.node import Host, Rng
 from jaxiid.latent.host import Latent
 from jaxiid.latent.widened import widened_normals
-from jaxiid.maps.quantiles import Sweep
 from jaxiid.maps.splines import KNOTS, LEAST_SLOPE, caution
 from jaxiid.transports.conditional.features import enriched, regression_matrix
 from jaxiid.transports.conditional.hub_probes import astray, misfits
@@ -55,8 +54,8 @@ def bent(
     rounds: list[tuple[Host, ...]] = []
 
     def swept(count: int) -> tuple[Proposed, Host]:
-        hubs, through = Proposed.through(transport.hub_map, rng, count), latent.through(transport)
-        found = Sweep(*map(np.array, zip(*(sweep(through, point, axes, levels) for point in hubs.z), strict=True)))
+        hubs = Proposed.through(transport.hub_map, rng, count)
+        found = sweep(latent.through(transport), hubs.z, axes, levels)
         log_masses = found.log_mass if len(levels) == size and not levels.any() else -(hubs.z**2).sum(axis=1) / 2
         values = log_masses - hubs.log_det
         rounds.append((hubs.x, count * tamed(hubs.log_weights(values)), found.middles, found.slopes))

@@ -1,0 +1,43 @@
+"""Rows reach the density in batches, padded and shared out, and with our own logarithms. None of that may show."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxiid.execution.runner import running
+from jaxiid.execution.threads import borrowed_threads
+from jaxiid.latent.density import Base
+from jaxiid.latent.host import Latent
+from jaxiid.models.graph import trace
+from jaxiid.models.logarithms import MANY, with_quick_logs
+
+
+@pytest.mark.parametrize("name", ["log", "log1p"])
+@pytest.mark.parametrize("seed", range(3))
+def test_quick_logs_are_right_to_the_last_digits(name, seed):
+    rng, edges = np.random.default_rng(seed), [0.0, 1.0, -1.0, -2.0, np.inf, -np.inf, np.nan, 1.7e308, 2**0.5, 0.5**0.5]
+    small = rng.choice([-1, 1], MANY) * np.exp(rng.uniform(-40, 0, MANY))
+    x = np.r_[np.exp(rng.uniform(-700, 700, MANY)), small, 1 + small, edges]
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        quick = with_quick_logs(getattr(jnp, name))
+        assert "bitcast" in str(jax.make_jaxpr(quick)(x))
+        np.testing.assert_allclose(jax.jit(quick)(x), getattr(np, name)(x), rtol=1e-15)
+        slopes = jax.grad(lambda x: quick(x).sum())(x[:MANY])
+    np.testing.assert_allclose(slopes, 1 / (x[:MANY] + (name == "log1p")), rtol=1e-15)
+
+
+@pytest.mark.parametrize("count", [0, 1, 9, 64, 333])
+def test_any_number_of_rows_gives_each_its_own_value_on_any_number_of_threads(count):
+    rng = np.random.default_rng(count)
+    design, x = rng.normal(size=(3000, 5)), rng.normal(size=(count, 5))
+    x[1:2] = np.nan
+    with running(None, None, False, True) as run, borrowed_threads(3) as threads:
+        density = trace(lambda b: -jnp.log1p(jnp.exp(design @ b)).sum(), 5, "The density")
+        latent, found = Latent.plain(run, Base.of(density, None, "cpu")), []
+        for run.threads in (None, threads):
+            found.append((latent.values(x), *latent.scores(x)))
+    jax.tree.map(np.testing.assert_array_equal, *found)
+    expected = np.nan_to_num(-np.log1p(np.exp(x @ design.T)).sum(axis=1), nan=-np.inf)
+    np.testing.assert_allclose(found[0][:2], [expected, expected], rtol=1e-12)
+    np.testing.assert_allclose(found[0][2], np.nan_to_num(-1 / (1 + np.exp(-x @ design.T)) @ design), atol=1e-9)
