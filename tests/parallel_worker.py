@@ -15,6 +15,7 @@ import numpy as np  # noqa: E402
 
 import jaxiid  # noqa: E402
 from jaxiid.execution import ranks  # noqa: E402
+from jaxiid.execution.runner import running  # noqa: E402
 from jaxiid.modes.search import ModeSearch  # noqa: E402
 
 comm, rank = None, 0
@@ -108,6 +109,13 @@ def failure():
             jaxiid.sample(**{"logdensity": skewed, "init": np.zeros(2), "comm": comm} | changes)
         except Exception as error:
             (Path(folder) / f"{name} {rank}").write_text(str(error))
+
+    try:
+        with running(None, comm, False, True) as run:
+            run.charge(rank)  # as when a random density sends one rank's search further
+            list(run.jobs(lambda *_: None, range(2)))
+    except RuntimeError as error:
+        (Path(folder) / f"apart {rank}").write_text(str(error))
 
     def check(x):
         if rank == 1 and x.size > 1000:

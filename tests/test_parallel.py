@@ -79,6 +79,7 @@ def test_a_fault_on_one_rank_ends_them_all(tmp_path):
         "hidden": "disagree on the log-density or its data",
         "argument": "num_draws must be at least 1",
         "tracing": "only here",
+        "apart": "gone different ways",
     }
     for name, cause in causes.items():
         assert all(cause in (tmp_path / f"{name} {rank}").read_text() for rank in (0, 1))

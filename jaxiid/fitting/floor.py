@@ -151,7 +151,8 @@ class Floor:
         chains = pairs.fused_for(weight * moves)
         # Between modes, the errors of the weights take the other half of the tolerance.
         goal = min(EVIDENCE_ERROR / weight**0.5, self._plan.tolerance / 8 / max(weight * (1 - weight), 1e-12))
-        work = max(EVIDENCE_WORK, EVIDENCE_SHARE * moves * chains.move_work)
+        wanted = weight < 1 or not self._target.model.doubts  # it weighs modes, or is a marginal likelihood
+        work = max(EVIDENCE_WORK if wanted else EVIDENCE_WORK / 4, EVIDENCE_SHARE * moves * chains.move_work)
         work *= np.clip(2 * weight, 0.1, 1)  # so that many modes take little longer than two
         with run.stage("evidence"):
             return pairs, annealed_mass(run, rng, chains, pairs.leaders, goal, work)
