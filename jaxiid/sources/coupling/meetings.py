@@ -28,7 +28,7 @@ HEAVY = 6.0  # a longest first meeting over the median, past which the single lo
 LINGERING = 10.0  # the same ratio, past which long moves may repay their cost
 # The same ratio in a test, past which its last pairs all waited on one leader's trip into a tail, and so are no sample.
 ENDLESS = 60.0
-DELAY = 1.25  # a factor on the mean of the first times that chance seldom gives
+DELAY = 1.5  # a factor on the mean of the first times. A slighter delay is a small price for a shorter tail
 SCOUTS, TAIL = 48, 4.0  # pairs that forecast a length; an exponential tail goes on 3.5 times their upper spread
 HOPELESS, PLAINLY = 0.03, 0.005  # a share of the first pairs unmet, which no test would pass; a level that shows it
 GRACE = 3  # times the first pairs' patience, for those of a test: an exponential tail falls from 0.03 to 3e-5
@@ -89,14 +89,15 @@ class Pairs:
         """Points of the target, by group."""
         return [Points(*(column[: self.chains.lanes // 2] for column in lanes.at)) for lanes in self._groups]
 
-    def meet(self, count: int) -> Host:
-        """The meeting times of at least so many fresh pairs."""
-        share = -(-count // len(self._groups))
+    def meet(self, count: int, first: int = 0) -> Host:
+        """The meeting times of at least so many fresh pairs, in the groups from `first` on that they can fill."""
+        used = slice(first, first - (-count // (self.chains.lanes // 2)))
+        share = -(-count // len(self._groups[used]))
         rounds = -(-share // TICKETS)
-        return np.concatenate([self._round(-(-share // rounds)) for _ in range(rounds)])
+        return np.concatenate([self._round(-(-share // rounds), used) for _ in range(rounds)])
 
-    def _round(self, pairs: int) -> Host:
-        groups = [fresh_lanes(lanes.at) for lanes in self._groups]
+    def _round(self, pairs: int, used: slice) -> Host:
+        groups = [fresh_lanes(lanes.at) for lanes in self._groups[used]]
         moves = CYCLE * int(np.clip(SLICE_WORK / (self.chains.lanes * self.chains.move_work * CYCLE), 1, MOST_CYCLES))
         orders = plain_orders(self.chains.lanes, moves)._replace(pairs=pairs, patience=self._patience)
         while going := [n for n, lanes in enumerate(groups) if not finished(lanes, orders)]:
@@ -109,7 +110,7 @@ class Pairs:
                 self._lag += lanes.age.astype(float) ** 2 @ np.minimum(
                     (lanes.at.z - lanes.at.z[lanes.leader]) ** 2, 100
                 )
-        self._groups, self._sums = groups, self._sums + sum(lanes.sums for lanes in groups)
+        self._groups[used], self._sums = groups, self._sums + sum(lanes.sums for lanes in groups)
         return np.concatenate([lanes.times[:pairs] for lanes in groups])
 
     def survey(self, tolerance: float) -> float:
@@ -166,13 +167,10 @@ class Pairs:
 
     def _first_times(self) -> Host:
         """Of one pair for each leader, unless those of the first group are enough to tell."""
-        first, others = self._groups[:1], self._groups[1:]
-        self._groups = first
-        times, first = self.meet(self.chains.lanes // 2), self._groups
+        half, others = self.chains.lanes // 2, len(self._groups) - 1
+        times = self.meet(half)
         if others and not _plainly_hopeless(times, self._patience):
-            self._groups = others
-            times, others = np.r_[times, self.meet(len(others) * self.chains.lanes // 2)], self._groups
-        self._groups = first + others
+            return np.r_[times, self.meet(others * half, first=1)]
         return times
 
     def _found(self, times: Host, length: int) -> Meetings:
