@@ -34,6 +34,7 @@ def shares(call: Callable[[], Any]) -> dict[str, float]:
         dict.__setitem__(programs, key, lambda *given: (totals.update(["waits"]), program(*given))[1])
 
     Runner._on_threads, compilation.Programs.__setitem__ = timed_jobs, keep_counted
+    Runner.width = 8  # so that evaluations are cut into jobs, as on a laptop
     began = time.perf_counter()
     call()
     whole = time.perf_counter() - began

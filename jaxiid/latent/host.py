@@ -182,36 +182,31 @@ class Latent:
     def _run(self, program: Callable[[Host], Any], z: Host, charge: bool = True) -> Any:
         count, batch, any_shape = len(z), self._batch, self.base.on_host and self.piece.transport.runs_on_host
         rows = count if any_shape else max(1, -(-count // batch)) * batch
-        calls = -(-rows // self._call)
-        self.run.charge(
-            count * charge,
-            CALL_WORK * calls + rows * self.base.graph.gradient_work + count * HOST_AXIS_WORK * self.dim,
-        )
-        # Each row stays in the same batch, however they are shared out. Two jobs for each worker even out their times.
-        work, width = batch * self.piece.work, self.run.width
-        step = batch * int(max(1, np.clip(rows / batch / (2 * width - 1), *np.divide(JOB_WORK, work))))
-        size = step if any_shape else self._call
-        step -= step % size * (step > size)
-
-        def padded(some: Host) -> Host:
-            if any_shape:
-                return some.astype(precision())
-            # Whole batches of NaN are skipped. Within one, a true point is the cheapest and safest padding.
-            full = np.full((size, self.dim), np.nan, precision())
-            if len(some) and self.base.lanes > 1 and not self.base.on_host:
-                full[len(some) : -(-len(some) // batch) * batch] = some[0]
-            full[: len(some)] = some
-            return full
+        on_host = CALL_WORK * -(-rows // self._call) + count * HOST_AXIS_WORK * self.dim
+        self.run.charge(count * charge, on_host + rows * self.base.graph.gradient_work)
+        # Two jobs for each worker even out their times. Each row stays in the same batch, however many there are.
+        least, most = (max(1, int(work // (batch * self.piece.work))) for work in JOB_WORK)
+        size = batch * least if any_shape else self._call
+        step = batch * min(max(least, -(-rows // batch) // (2 * self.run.width - 1)), most)
+        step -= step % size if step > size else 0
 
         def evaluate(_: Runner, start: int) -> list[Any]:
             mine = z[start : start + step]
             pieces = [mine[first : first + size] for first in range(0, max(len(mine), 1), size)]
             with aside((HOST_ROWS if self.base.on_host else len(mine)) * self.base.graph.gradient_work):
-                return [_leading(program(padded(some)), len(some)) for some in pieces]
+                return [_leading(program(self._padded(some, 0 if any_shape else size)), len(some)) for some in pieces]
 
         outputs = self.run.jobs(evaluate, range(0, count, step)) if count > step else [evaluate(self.run, 0)]
         parts = [part for group in outputs for part in group]
         return jax.tree.map(lambda *arrays: np.concatenate(arrays, dtype=float), *parts)
+
+    def _padded(self, rows: Host, size: int) -> Host:
+        """Whole batches of NaN are skipped. Within one, a true point is the cheapest and safest padding."""
+        count, full = len(rows), np.full((max(size, len(rows)), self.dim), np.nan, precision())
+        full[:count] = rows
+        if count and self.base.lanes > 1 and not self.base.on_host:
+            full[count : -(-count // self._batch) * self._batch] = rows[0]
+        return full
 
 
 def _leading(outputs: Any, count: int) -> Any:
