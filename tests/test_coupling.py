@@ -13,6 +13,7 @@ from scipy import special, stats
 import jaxiid
 from jaxiid.execution.progress import Progress
 from jaxiid.execution.runner import running
+from jaxiid.fitting.plain import PlainRoute
 from jaxiid.fitting.start import plain_base
 from jaxiid.latent.density import Piece
 from jaxiid.latent.host import Latent
@@ -259,3 +260,15 @@ def test_ctrl_c_keeps_the_chains_that_had_ended(monkeypatch):
         sampler.draw(10**5)
     draws = caught.value.result.draws
     np.testing.assert_array_equal(draws, sampler.draw(len(draws)).draws)
+
+
+def test_an_envelope_that_has_passed_is_not_given_up_for_what_it_cost(monkeypatch):
+    look = PlainRoute.look_outside
+
+    def dear(self, run, *given):
+        run.charge(0, 1e13)
+        return look(self, run, *given)
+
+    monkeypatch.setattr(PlainRoute, "look_outside", dear)
+    report = jaxiid.fit(lambda x: -(x**2).sum() / 2, np.zeros(2), tolerance=0.01).report
+    assert report.method == "rejection" and "pairs" not in report.stages

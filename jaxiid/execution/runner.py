@@ -80,6 +80,15 @@ class Runner:
         """Whether so much more work is less than the rival would take."""
         return self.rival is None or work < self.rival.ceiling(self, work)
 
+    @contextlib.contextmanager
+    def committed(self) -> Iterator[None]:
+        """Around the last steps of a way that has succeeded. What it has cost so far is no reason to turn back."""
+        rival, self.rival = self.rival, None
+        try:
+            yield
+        finally:
+            self.rival = rival
+
     @property
     def width(self) -> int:
         """How many jobs can run at once. It is the same on every rank, and no result may depend on it."""

@@ -1,5 +1,6 @@
 """On one route: find the modes and enclose each in shells. One loop goes round until nothing new turns up."""
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -90,10 +91,12 @@ def _look_outside(state: State, attempts: list[Attempt]) -> Enclosed | NewModes 
     passed = all(
         attempt.passes(examiner.tolerance) for attempt, examiner in zip(attempts, state.examiners, strict=True)
     )
-    with state.run.stage("checks"):
-        uncovered = state.lead(probe)
-    if uncovered.component and uncovered.share > tolerance / 2 and passed and state.may_restart:
-        return NewModes(sorted([*state.modes, uncovered.component], key=lambda mode: -mode.log_mass))
-    if isinstance(state.base.frame, Box) and state.lead(walls_leak, state.target.plain, list(map(Rejection, families))):
-        return LeakingWalls()
+    with state.run.committed() if passed else contextlib.nullcontext():
+        with state.run.stage("checks"):
+            uncovered = state.lead(probe)
+        if uncovered.component and uncovered.share > tolerance / 2 and passed and state.may_restart:
+            return NewModes(sorted([*state.modes, uncovered.component], key=lambda mode: -mode.log_mass))
+        sources = list(map(Rejection, families))
+        if isinstance(state.base.frame, Box) and state.lead(walls_leak, state.target.plain, sources):
+            return LeakingWalls()
     return Enclosed(state, attempts, uncovered)
