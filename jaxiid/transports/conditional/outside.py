@@ -4,12 +4,15 @@ Where its normal misses the rest, the mass lies far out in latent space, and loo
 chains. So fresh solves say how much mass each value of the hubs has, and the transport is tried there.
 """
 
+from typing import cast
+
 import numpy as np
 from scipy.special import logsumexp, softmax
 
 from jaxiid.envelope.checks import Family
 from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
+from jaxiid.latent.density import Piece
 from jaxiid.latent.host import Latent
 from jaxiid.latent.widened import widened_normals
 from jaxiid.modes.laplace import Mode
@@ -22,8 +25,9 @@ from jaxiid.transports.conditional.structure import Structure
 SHORTFALL = 5.0  # in logs; a miss by five deviations gives 12
 LAPLACE_MARGIN = 3.0  # in logs: how far Laplace's marginal may stand above the true one
 FAR = 6.0  # deviations: another mode of a block beyond this is out of reach of the chains
-# One point can weigh as much as the tolerance. A loss of so many times `least` is measured again, on many more.
-NEAR, MORE = (8, 200), 5
+# One point can weigh many times the tolerance. A loss of so many times `least` is measured afresh, on many more.
+NOTABLE, MORE = 8, 6
+TRIES = 4  # further values of the rest, where the first has missed
 BLOCKS_TRIED = 16  # each takes a solve; the count is then scaled up to all that moved
 
 
@@ -43,8 +47,8 @@ def uncovered_by_hubs(
     for family, mode, share in zip(families, modes, shares, strict=True):
         latent = Latent(run, family.envelope.piece)
         by_hubs, log_mass = _lost(solver, latent, rng, solver.effort.tail_probes)
-        if NEAR[0] < share * by_hubs.sum() / least < NEAR[1]:
-            by_hubs = (by_hubs + MORE * _lost(solver, latent, rng, MORE * solver.effort.tail_probes)[0]) / (1 + MORE)
+        if share * by_hubs.sum() > NOTABLE * least:
+            by_hubs = _lost(solver, latent, rng, MORE * solver.effort.tail_probes)[0]
         lost[hubs] += share * (by_hubs + _above(latent, rng, family))
         lost += share * (_other_modes(solver, rng, mode, points) + _slabs(latent, rng, family, groups))
         log_masses.append(log_mass)
@@ -64,8 +68,8 @@ def uncovered_by_hubs(
     return Uncovered(float(min(1.0, lost.sum())), None, np.flatnonzero(lost > lost.max() / 3))
 
 
-def _transport(piece: object) -> Conditional:
-    return piece.transport  # type: ignore[attr-defined]
+def _transport(piece: Piece) -> Conditional:
+    return cast(Conditional, piece.transport)
 
 
 def _by_extremity(z: Host, shares: Host) -> Host:
@@ -83,12 +87,21 @@ def _lost(solver: Solver, latent: Latent, rng: Rng, count: int) -> tuple[Host, f
     known = np.isfinite(log_weights)
     if not known.any():
         return np.ones(z.shape[1]) / z.shape[1], -np.inf
-    rest, values, excess = misfits(latent, rng, z)
-    sizes = np.where(np.isfinite(values), (excess**2).sum(axis=1), np.nan)
+
+    def tried(rows: Host) -> tuple[Host, Host]:
+        """With a fresh value of the rest: the squared excess slope, and the log-density over their marginal."""
+        rest, values, excess = misfits(latent, rng, z[rows])
+        sizes = np.where(np.isfinite(values), (excess**2).sum(axis=1), np.nan)
+        return sizes, values + (rest**2).sum(axis=1) / 2 - (log_proposal + log_weights)[rows]
+
     # Steep slopes alone may be a sharp edge that proposals do reach. Then the density there is still about as high.
-    gaps = values + (rest**2).sum(axis=1) / 2 - log_proposal - log_weights
-    missed = astray(sizes) & ~(gaps > np.median(gaps[known]) - SHORTFALL)
-    missed |= ~np.isfinite(latent.base_points(np.c_[z, 0 * excess])).all(axis=1)
+    sizes, gaps = tried(np.arange(count))
+    low = np.median(gaps[known]) - SHORTFALL
+    missed = astray(sizes) & ~(gaps > low)
+    if missed.any():  # One value may also fall beyond such an edge. A normal that is astray misses with nearly all.
+        again = tried(np.repeat(np.flatnonzero(missed), TRIES))[1].reshape(-1, TRIES)
+        missed[missed] = (again > low).sum(axis=1) <= 1
+    missed |= ~np.isfinite(latent.base_points(np.pad(z, ((0, 0), (0, latent.dim - z.shape[1]))))).all(axis=1)
     weights = softmax(np.where(known, log_weights, -np.inf)) * (missed | (found.digits < 10 * LEAST_DIGITS))
     log_mass = logsumexp(log_weights[known]) - np.log(len(z)) + z.shape[1] * np.log(2 * np.pi) / 2
     return _by_extremity(z, weights), float(log_mass)
