@@ -25,8 +25,8 @@ from jaxiid.transports.conditional.structure import Structure
 SHORTFALL = 5.0  # in logs; a miss by five deviations gives 12
 LAPLACE_MARGIN = 3.0  # in logs: how far Laplace's marginal may stand above the true one
 FAR = 6.0  # deviations: another mode of a block beyond this is out of reach of the chains
-# One point can weigh many times the tolerance. A loss of so many times `least` is measured afresh, on many more.
-NOTABLE, MORE = 8, 6
+# One point can weigh many times the tolerance. A loss of so many times `least` is measured again, on many more.
+NOTABLE, MORE = 8, 5
 TRIES = 4  # further values of the rest, where the first has missed
 BLOCKS_TRIED = 16  # each takes a solve; the count is then scaled up to all that moved
 
@@ -48,7 +48,7 @@ def uncovered_by_hubs(
         latent = Latent(run, family.envelope.piece)
         by_hubs, log_mass = _lost(solver, latent, rng, solver.effort.tail_probes)
         if share * by_hubs.sum() > NOTABLE * least:
-            by_hubs = _lost(solver, latent, rng, MORE * solver.effort.tail_probes)[0]
+            by_hubs = (by_hubs + MORE * _lost(solver, latent, rng, MORE * solver.effort.tail_probes)[0]) / (1 + MORE)
         lost[hubs] += share * (by_hubs + _above(latent, rng, family))
         lost += share * (_other_modes(solver, rng, mode, points) + _slabs(latent, rng, family, groups))
         log_masses.append(log_mass)
