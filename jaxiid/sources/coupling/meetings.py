@@ -28,7 +28,7 @@ HEAVY = 6.0  # a longest first meeting over the median, past which the single lo
 LINGERING = 10.0  # the same ratio, past which long moves may repay their cost
 # The same ratio in a test, past which its last pairs all waited on one leader's trip into a tail, and so are no sample.
 ENDLESS = 60.0
-DELAY = 1.5  # a factor on the mean of the first times. A slighter delay is a small price for a shorter tail
+DELAY = 1.25  # a factor on the mean of the first times that chance seldom gives
 SCOUTS, TAIL = 48, 4.0  # pairs that forecast a length; an exponential tail goes on 3.5 times their upper spread
 HOPELESS, PLAINLY = 0.03, 0.005  # a share of the first pairs unmet, which no test would pass; a level that shows it
 GRACE = 3  # times the first pairs' patience, for those of a test: an exponential tail falls from 0.03 to 3e-5
