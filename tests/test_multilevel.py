@@ -3,6 +3,7 @@
 import functools
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +23,7 @@ from jaxiid.latent.host import Latent
 from jaxiid.models.layout import Layout
 from jaxiid.models.model import build_model
 from jaxiid.modes.outside import Uncovered
-from jaxiid.transports.conditional import hierarchy, route, rung, structure
+from jaxiid.transports.conditional import hierarchy, outside, route, rung, structure
 from jaxiid.transports.conditional.dense_hubs import dense_hubs
 from jaxiid.transports.conditional.outside import uncovered_by_hubs
 
@@ -245,6 +246,19 @@ def test_a_transport_that_loses_the_neck_is_caught(monkeypatch):
         found = uncovered_by_hubs(run, np.random.default_rng(0), *known, 1e-4)
     lost = np.mean(centred_sampler().draw().draws[:, -1] < -4)
     assert lost > 0.01 and found.share > lost / 2 and list(found.coordinates) == [61]
+
+
+@pytest.mark.parametrize(("first", "others", "passes"), [(0.02, 1e-4, True), (0.02, 2e-3, False), (0.2, 0.0, False)])
+def test_one_heavy_point_is_diluted_but_never_dropped(first, others, passes, monkeypatch):
+    samples = []
+
+    def lost(*_):
+        samples.append(others if samples else first)
+        return np.array(samples[-1:]), 0.0
+
+    monkeypatch.setattr(outside, "_lost", lost)
+    (mean,), _ = outside._mean_loss(SimpleNamespace(effort=SimpleNamespace(tail_probes=96)), None, None, 5e-5)
+    assert mean == pytest.approx(np.mean(samples)) and (mean < 1e-3) == passes and len(samples) <= outside.MOST_SAMPLES
 
 
 def test_a_failure_on_the_hubs_route_falls_back_on_the_plain_one(monkeypatch):

@@ -25,8 +25,9 @@ from jaxiid.transports.conditional.structure import Structure
 SHORTFALL = 5.0  # in logs; a miss by five deviations gives 12
 LAPLACE_MARGIN = 3.0  # in logs: how far Laplace's marginal may stand above the true one
 FAR = 6.0  # deviations: another mode of a block beyond this is out of reach of the chains
-# One point can weigh many times the tolerance. A loss of so many times `least` is measured again, on many more.
-NOTABLE, MORE = 8, 5
+# One point can weigh many times the tolerance. So a loss of so many times `least` is measured in more samples,
+NOTABLE, MORE_SAMPLES = 8, 6
+PASSABLE, MOST_SAMPLES = 16, 64  # and then in yet more, for as long as their mean could still fall to this many times
 TRIES = 4  # further values of the rest, where the first has missed
 BLOCKS_TRIED = 16  # each takes a solve; the count is then scaled up to all that moved
 
@@ -46,9 +47,7 @@ def uncovered_by_hubs(
     shares, lost, log_masses = softmax([family.log_mass for family in families]), np.zeros(len(structure.loc)), []
     for family, mode, share in zip(families, modes, shares, strict=True):
         latent = Latent(run, family.envelope.piece)
-        by_hubs, log_mass = _lost(solver, latent, rng, solver.effort.tail_probes)
-        if share * by_hubs.sum() > NOTABLE * least:
-            by_hubs = (by_hubs + MORE * _lost(solver, latent, rng, MORE * solver.effort.tail_probes)[0]) / (1 + MORE)
+        by_hubs, log_mass = _mean_loss(solver, latent, rng, least / share)
         lost[hubs] += share * (by_hubs + _above(latent, rng, family))
         lost += share * (_other_modes(solver, rng, mode, points) + _slabs(latent, rng, family, groups))
         log_masses.append(log_mass)
@@ -75,6 +74,15 @@ def _transport(piece: Piece) -> Conditional:
 def _by_extremity(z: Host, shares: Host) -> Host:
     """Each point's share, charged to the coordinate in which it lies furthest out."""
     return np.bincount(abs(z).argmax(axis=1), shares, z.shape[1])
+
+
+def _mean_loss(solver: Solver, latent: Latent, rng: Rng, least: float) -> tuple[Host, float]:
+    """`_lost`, over as many samples as it takes to tell. None is left out, since a heavy point may be the truth."""
+    (total, log_mass), count = _lost(solver, latent, rng, solver.effort.tail_probes), 1
+    fewest = MORE_SAMPLES if total.sum() > NOTABLE * least else 1
+    while count < fewest or count < total.sum() / (PASSABLE * least) < MOST_SAMPLES:
+        total, count = total + _lost(solver, latent, rng, solver.effort.tail_probes)[0], count + 1
+    return total / count, log_mass
 
 
 def _lost(solver: Solver, latent: Latent, rng: Rng, count: int) -> tuple[Host, float]:
