@@ -52,6 +52,8 @@ def _on_host(piece: Piece, scored: bool, u: Array) -> Any:
 
 
 class Latent:
+    roughness = 1e-5  # a gain in its value that is not worth another step of a climb
+
     def __init__(self, run: Runner, piece: Piece) -> None:
         self.run, self.piece, self.base, self.dim = run, piece, piece.base, piece.base.dim
         self._placed: dict[Any, Piece] = {}  # on the device, when first needed: alone, and with the transport

@@ -99,9 +99,8 @@ def find_mode(
     trail: list[Host] = []
     evaluations = latent.base.effort.peak_evaluations
     for attempt in range(latent.base.effort.peak_rounds):
-        reached = maximise(
-            latent.through(normal), np.zeros((1, latent.dim)), evaluations if attempt else 3 * evaluations
-        )
+        most = evaluations if attempt else 3 * evaluations
+        reached = maximise(latent.through(normal), np.zeros((1, latent.dim)), most, latent.roughness)
         trail = trail or [normal.colour(point) for point in reached.trail]
         before, height = height, max(height, reached.values[0] - normal.log_det)
         if height > RUNAWAY:

@@ -66,7 +66,7 @@ def escape(latent: Latent, point: Host) -> Host:
     return point
 
 
-def maximise(latent: Hill, starts: Host, evaluations: int) -> Maximised:
+def maximise(latent: Hill, starts: Host, evaluations: int, least_gain: float = 1e-5) -> Maximised:
     """Go uphill from up to `LANES` starts. Each lane runs its own line search, one trial at a time."""
     points, count = starts.copy(), len(starts)
     values, gradients = latent.scores(points)
@@ -89,7 +89,7 @@ def maximise(latent: Hill, starts: Host, evaluations: int) -> Maximised:
         new_values, new_gradients = np.full(count, -np.inf), np.zeros_like(points)
         new_values[active], new_gradients[active] = latent.scores((points + steps)[active])
         slope, new_slope = (gradients * steps).sum(axis=1), (new_gradients * steps).sum(axis=1)
-        gain, negligible = new_values - values, 1e-5 + resolution(values)
+        gain, negligible = new_values - values, least_gain + resolution(values)
         better = active & (gain > 0) & (gain >= 1e-4 * slope)
         points[better], values[better] = (points + steps)[better], new_values[better]
         gradients[better], stride[better] = new_gradients[better], abs(steps).max(axis=1)[better]

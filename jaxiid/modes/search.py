@@ -53,7 +53,7 @@ class ModeSearch:
         local = latent.through(main.bulk)
         for first in range(0, len(starts), LANES):
             some = starts[first : first + LANES]
-            reached = maximise(local, main.bulk.whiten(some), latent.base.effort.lbfgs_evaluations)
+            reached = maximise(local, main.bulk.whiten(some), latent.base.effort.lbfgs_evaluations, latent.roughness)
             points, values = main.bulk.colour(reached.points), reached.values - main.bulk.log_det
             # A lower peak than this would have to be 20,000 times wider along every axis to matter.
             hopeful = np.flatnonzero(
@@ -102,9 +102,9 @@ class ModeSearch:
             -centres[:1],
             np.reshape([_mirrored(centre, rng) for centre in centres[1:part]], (-1, dim)),
         ]
-        centres = np.resize(centres, starts.shape)
+        centres, outside = np.resize(centres, starts.shape), np.ones(len(starts), bool)
         for _ in range(8):  # far starts overflow, or leave the support
-            outside = ~(self._latent.values(starts) > modes[0].height - 1e12)
+            outside[outside] = ~(self._latent.values(starts[outside]) > modes[0].height - 1e12)
             if not outside.any():
                 break
             starts[outside] = (0.7 * centres + 0.3 * starts)[outside]

@@ -40,6 +40,7 @@ EXACT = 0.02  # a variance of the log weights that Newton's method could not not
 EXPENSIVE_SOLVE = 5e7  # work past which Newton's method in every proposal would take hours
 DESIGN_TOLERANCE = 0.003  # of Newton's method; a curvature taken off the mode is noise, which hides the smaller terms
 SWEEP_WORK, SWEEP_VALUES = 5e9, 16_000  # rough sweeps may take so much work, or as much as so many values
+NEARLY_NORMAL = 30.0  # proposals for each draw of the hubs from their normal
 LEAST_DESIGN = 32  # solved points; a regression on fewer could not even fit its fewest terms
 DESIGN_NUMBERS, WORKING_SET = 2**24, 2**19  # numbers kept of a design, and in the arrays of one batch
 
@@ -73,7 +74,9 @@ class Hierarchy:
             if len(costs) > 1 and settled(costs):
                 break
             self._pool.refit(drawn.hubs, drawn.values)
-            if efficiency(drawn.probes.masses) > 0.1 and len(costs) * len(drawn.values) * solver.work > DESIGN_WORK:
+            # A regression fails soon past its design, and a normal's points stop far short of a scale's neck.
+            reaches = efficiency(drawn.probes.masses) > 0.1 and (len(costs) > 1 or costs[0] < NEARLY_NORMAL)
+            if reaches and len(costs) * len(drawn.values) * solver.work > DESIGN_WORK:
                 break
         self._design = Design.joined(designs)
 

@@ -64,12 +64,11 @@ class Solutions(NamedTuple):
     digits: Any  # how far above rounding the solution stands
 
 
-def _averaged(
-    scorer: Scorer, partition: Partition, signs: Host, hubs: Host, found: Solution, scored: bool
-) -> Solutions:
+def _averaged(scorer: Scorer, partition: Partition, signs: Host, hubs: Host, found: Solution) -> Solutions:
     """Value and score are means over m ± R y, once m has moved to where the slopes of the rest average 0.
 
-    For a normal that is Laplace's value. Unlike his, it has no pole where a block's curvature vanishes.
+    For a normal that is Laplace's value. Unlike his, it has no pole where a block's curvature vanishes. The move's
+    gain is measured, since beside a steep wall the curvature promises far more, and would make up a mode.
     """
     elimination = partition.elimination
     unconverged = (found.white**2).sum(axis=0)
@@ -81,9 +80,8 @@ def _averaged(
 
     mean, slopes = average(mode)
     white = np.clip(elimination.whiten(found.factor, slopes[partition.rest]), -3, 3)
-    mean += (white**2 + 1).sum(axis=0) / 2
-    if scored:
-        slopes = average(mode + elimination.colour(found.factor, white))[1]
+    moved, moved_slopes = average(mode + elimination.colour(found.factor, white))
+    mean, slopes = np.fmax(mean, moved) + elimination.size / 2, np.where(moved > mean, moved_slopes, slopes)
     digits = _digits(found, mode)
     values = np.where(np.isfinite(mean), mean, found.value + unconverged / 2) + found.factor.log_det
     values += elimination.size * math.log(2 * math.pi) / 2
@@ -179,7 +177,7 @@ class Solver:
     def _solved(self, scorer: Scorer, hubs: Host, start: Host, scored: bool) -> Solutions:
         partition = self.structure.partition
         reached = partition.solve(scorer, hubs.T, start.T, self._tolerance, NEWTON_LIMIT)
-        found = _averaged(scorer, partition, self._signs, hubs, reached, scored and not self.integrates)
+        found = _averaged(scorer, partition, self._signs, hubs, reached)
         return _integrated(scorer, partition, hubs, found, scored) if self.integrates else found
 
     def _nearest(self, hubs: Host, places: Host, modes: list[Host]) -> Host:
@@ -205,6 +203,8 @@ class _HubSpace:
 
 class Marginal(Latent):
     """Through affine maps only."""
+
+    roughness = 0.01  # its value depends a little on where each solve began
 
     def __init__(self, solver: Solver) -> None:
         self.run, self.solver, self.dim = solver.run, solver, len(solver.structure.partition.hubs)
