@@ -23,6 +23,7 @@ TIME = 1.45  # of a trajectory. Longer ones would suit a wide direction, but all
 FEW_LEAPS = 4  # beside so few a Langevin step is costly, and the map so good that close chains stay close until one
 FIT_WORK = 300  # rough nanoseconds of fitting a map, for each number that it is fitted to
 DRIFT = 4.5  # standard errors of a coordinate's mean change over two windows; thousands of them seldom reach it
+INVESTED = 0.1  # of the draws' work. More points better the map in the tails, where the slowest pairs lie
 GAIN = 0.85  # a window that leaves more than this share of the forecast cost has gained little
 
 
@@ -39,6 +40,7 @@ class WarmUp:
         self._pool: Points | None = None
         self._kept, self._forecasts = list[tuple[Host, Host]](), list[float]()
         self._ends = list[Host]()  # of the last three windows: where each chain stood, in base coordinates
+        self._spent = 0.0  # work
         self.moves = 0.0  # that a draw is forecast to need
 
     @property
@@ -75,7 +77,7 @@ class WarmUp:
         return min(self._forecasts[-2:], default=np.inf)
 
     def window(self, run: Runner) -> None:
-        latent = Latent(run, self._piece)
+        latent, before = Latent(run, self._piece), run.ledger.work
         at = self._at or points_at(latent, scatter(latent, self._rng, self._count))
         trail = self._explore(run, at, WINDOWS[self.windows])
         self.moves = _moves_needed(trail)
@@ -83,6 +85,7 @@ class WarmUp:
         sound = _sound(trail)
         trail = [Points(*(column[sound] for column in points)) for points in trail[len(trail) // 4 :]]
         self._refit(run, trail, self._rng.choice(np.flatnonzero(sound), len(sound)), sound)
+        self._spent += run.ledger.work - before
 
     def _explore(self, run: Runner, at: Points, moves: int) -> list[Points]:
         """The points after each move. The step follows the rate of acceptance, and the leaps follow the step."""
@@ -129,9 +132,9 @@ class WarmUp:
 
     def finished(self, run: Runner, draws: float) -> Chains:
         """After any windows that are left, and with the step tuned to the last map. Nothing is adapted after this."""
-        while not self.done:
-            self.window(run)
         if self._pool is None:
+            while not self.done or (self.windows < len(WINDOWS) and self._spent < INVESTED * draws * self.draw_work):
+                self.window(run)
             assert self._at
             trail = self._explore(run, self._at, 8 + POOL // self._count)
             self._pool = Points(*(np.concatenate(columns)[-POOL:] for columns in zip(*trail, strict=True)))
