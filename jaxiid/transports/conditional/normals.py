@@ -17,6 +17,7 @@ WIDE, MOST_WIDE = 0.15, 8  # a hub with so large a deviation may well be the log
 FARTHEST = 1e-4  # the weight of a point with no mass, which still shows the terms of a neck
 HELD_BACK = 4  # one design point in this many judges the regression
 SKETCH = 24  # random combinations of the outputs, which show what a term explains as well as all of them would
+MOST_BLAME, SELECTIONS = 0.1, 3  # a point with more than this share of the error is discounted, and terms chosen anew
 FLOOR = 1e-6  # a squared error, in the units of the precision's diagonal, that no log weight would show
 
 
@@ -68,7 +69,14 @@ def regressed(elimination: Elimination, features: Features, design: Design) -> t
     # A wide hub's negative powers are always in, since a prior's part that the diagonal hides can be all of a pivot.
     partners, count = np.arange(len(powers)), len(features.scales)
     given = [1 + count * n + hub for hub in np.flatnonzero(features.scales > WIDE)[:MOST_WIDE] for n in (1, 2)]
-    factors = choose_factors(powers[:, ~held], scaled[:, ~held], weights[~held], most, partners, FLOOR, given)
+    for _ in range(SELECTIONS):
+        factors = choose_factors(powers[:, ~held], scaled[:, ~held], weights[~held], most, partners, FLOOR, given)
+        misses = ((fit_terms(powers, scaled, weights, factors, len(factors))(powers) - scaled) ** 2).sum(axis=0)
+        allowed = MOST_BLAME * weights @ misses + FLOOR * weights.sum()
+        if (weights * misses).max() <= allowed:
+            break
+        # One poor solve, which no term explains, would make every further term look like chance.
+        weights = np.where(weights * misses > allowed, allowed**2 / weights / misses**2, weights)
 
     def fit(which: Host) -> Terms:
         return fit_terms(powers[:, which], targets[:, which], weights[which], factors, -(-len(factors) // 8) * 8)
