@@ -1,7 +1,7 @@
 """Factor many sparse precisions of one pattern at once, as L D Lᵀ.
 
 Variables that do not touch are eliminated together, level by level. That serves blocks, trees, bands and maps alike.
-What is left when the rest has filled in, the root, goes to LAPACK. Points lie in columns, so each index moves a whole
+What is left when the rest has filled in, the root, is dense. Points lie in columns, so each index moves a whole
 row. The arrays may be NumPy's or JAX's.
 """
 

@@ -13,6 +13,8 @@ from scipy.linalg import lapack
 from jaxiid.execution.node import Array, Host, module_of
 
 PAST_THE_END = 2**30  # pads the indices of a step
+FEW_TARGETS = 8  # of a step, whose sums then take less time as a dense product
+SMALL = 48  # rows, up to which NumPy takes many matrices together sooner than LAPACK takes them in turn
 MAX_SHIFTS = 12  # of an indefinite matrix's diagonal, each ten times the last
 
 
@@ -23,7 +25,7 @@ def positive(pivots: Any) -> Any:
 class HostStep(NamedTuple):
     indices: Host  # without the padding
     targets: Host  # each once
-    sums: sparse.csr_array | None  # adds up the amounts that share a target, if any do
+    sums: Host | sparse.csr_array | None  # adds up the amounts that share a target, if any do
 
 
 def host_steps(steps: Array, target: int) -> list[HostStep]:
@@ -33,6 +35,7 @@ def host_steps(steps: Array, target: int) -> list[HostStep]:
         indices = step[:, step[0] < PAST_THE_END].astype(np.intp)
         targets, which = np.unique(indices[target], return_inverse=True)
         sums = sparse.csr_array((np.ones(len(which)), (which, np.arange(len(which)))))
+        sums = sums.toarray() if len(targets) <= FEW_TARGETS else sums
         shared = len(targets) < len(which)
         found.append(HostStep(indices, targets, sums) if shared else HostStep(indices, indices[target], None))
     return found
@@ -55,20 +58,35 @@ def subtract_on_device(state: jax.Array, steps: Array, target: int, amounts: Cal
     return jax.lax.scan(step, state, jnp.asarray(steps))[0] if steps.size else state
 
 
+def _together(matrices: Host) -> bool:
+    return matrices.shape[1] <= min(SMALL, len(matrices))
+
+
 def choleskys(matrices: Any) -> Any:
-    """From their lower triangles, and one at a time, since batches can deadlock in XLA."""
-    if isinstance(matrices, np.ndarray):
-        return np.array([_host_cholesky(matrix) for matrix in matrices]).reshape(matrices.shape)
-    return jax.lax.map(_device_cholesky, matrices)
+    """From their lower triangles. XLA takes them one at a time, since its batches can deadlock."""
+    if not isinstance(matrices, np.ndarray):
+        return jax.lax.map(_device_cholesky, matrices)
+    roots, diagonal = _host_choleskys(matrices), np.arange(matrices.shape[1])
+    for number in range(1, MAX_SHIFTS):
+        if not (failed := np.isnan(roots[:, -1, -1])).any():
+            break
+        shifted = matrices[failed]
+        shifted[:, diagonal, diagonal] += 1e-7 * 10**number * positive(shifted[:, diagonal, diagonal])
+        roots[failed] = _host_choleskys(shifted)
+    return roots
 
 
-def _host_cholesky(matrix: Host) -> Host:
-    for number in range(MAX_SHIFTS):
-        shifted = matrix + np.diag(1e-7 * 10**number * positive(np.diagonal(matrix))) if number else matrix
-        root, failed = lapack.dpotrf(shifted, lower=True)
-        if not failed:
-            return root
-    return np.full_like(matrix, np.nan)
+def _host_choleskys(matrices: Host) -> Host:
+    """That of an indefinite one ends in NaN."""
+    if not _together(matrices):
+        found = (lapack.dpotrf(matrix, lower=True) for matrix in matrices)
+        return np.reshape([root + np.nan if failed else root for root, failed in found], matrices.shape)
+    entries = np.ascontiguousarray(matrices.transpose(1, 2, 0))
+    roots = np.zeros_like(entries)
+    for n in range(len(roots)):
+        column = entries[n:, n] - np.einsum("ikp,kp->ip", roots[n:, :n], roots[n, :n])
+        roots[n:, n] = column / np.sqrt(np.where(column[0] > 0, column[0], np.nan))
+    return roots.transpose(2, 0, 1)
 
 
 def _device_cholesky(matrix: jax.Array) -> jax.Array:
@@ -83,6 +101,12 @@ def _device_cholesky(matrix: jax.Array) -> jax.Array:
 
 
 def triangular_solves(roots: Any, columns: Any, transposed: bool) -> Any:
+    if isinstance(columns, np.ndarray) and _together(roots):
+        way = slice(None, None, -1 if transposed else 1)  # a transpose read backward is lower triangular too
+        lower, found = roots.transpose((2, 1, 0) if transposed else (1, 2, 0))[way, way], columns[way].copy()
+        for n in range(len(found)):
+            found[n] = (found[n] - np.einsum("kp,kp->p", lower[n, :n], found[:n])) / lower[n, n]
+        return found[way]
     if isinstance(columns, np.ndarray):
         pairs = zip(roots, columns.T, strict=True)
         solved = [lapack.dtrtrs(root.T, column, trans=not transposed)[0] for root, column in pairs]

@@ -10,7 +10,7 @@ from jaxiid.sparse.factor import Elimination
 from jaxiid.sparse.kernels import PAST_THE_END
 from jaxiid.sparse.newton import Partition
 
-LEAST_ROOT, ROOT_DENSITY = 16, 0.6  # what is left goes to LAPACK once it is this large and this full
+LEAST_ROOT, ROOT_DENSITY = 16, 0.6  # what is left is factored as a dense matrix once it is this large and this full
 MAX_ROOT = 600  # past this, one factorisation takes milliseconds
 MAX_UPDATES = 5e6  # likewise
 
