@@ -84,7 +84,8 @@ def latent_points(latent: Latent, u: np.ndarray) -> np.ndarray:
     if elimination.root:
         y[elimination.sparse :] = np.einsum("nij,in->jn", np.tril(factor.root), y[elimination.sparse :])
     y -= white + transport.shifts @ smooth
-    for n, axis in enumerate(transport.axes):
+    kinds = range(len(transport.axes)) if transport.kinds is None else transport.kinds
+    for n, axis in zip(kinds, transport.axes, strict=True):
         slopes = np.maximum(transport.slopes[:, n] @ smooth[: transport.slopes.shape[2]], LEAST_SLOPE).T.copy()
         y[axis] = unbend(knot_values(np.zeros(len(u)), slopes), slopes, y[axis])[0]
     return np.c_[transport.hub_map.pull_back(hubs.T)[0], y.T]

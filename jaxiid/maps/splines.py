@@ -67,22 +67,31 @@ def unbend(values: Host, slopes: Host, y: Host) -> tuple[Host, Host]:
     return KNOTS[knot] + 2 * rise / (left + slope) + (y - inside) / slope, slope
 
 
-def bend_each(slopes: Any, z: Any) -> tuple[Any, Any, Any]:
+def _running_sums(rows: Any) -> Any:
+    """NumPy's are overwritten, since its own sum along a leading axis is several times slower."""
+    if not isinstance(rows, np.ndarray):
+        return rows.cumsum(axis=0)
+    for before, row in itertools.pairwise(rows):
+        row += before
+    return rows
+
+
+def bend_each(slopes: Any, z: Any, kinds: Any = None) -> tuple[Any, Any, Any]:
     """A map of its own for every entry of z, through the origin: the image, the slope and the slope's derivative.
 
-    Knots lie along the first axis of `slopes`, whose other axes broadcast against z.
+    Knots lie along the first axis of `slopes`, whose other axes broadcast against z. With `kinds`, the rows of z share
+    the maps that those pick.
     """
     xp, middle = module_of(z), len(KNOTS) // 2
     slopes, (inside, knot, past) = xp.maximum(slopes, LEAST_SLOPE), _located(z, xp)
-    count = slopes[0].size
-    places = knot * count + xp.arange(count).reshape(slopes.shape[1:])
-    left, right, centre = slopes.take(places, mode="clip"), slopes.take(places + count, mode="clip"), slopes[middle] + 0
-    # A cumulative sum along a leading axis is several times slower than either of these.
-    if xp is np:
-        for before, row in itertools.pairwise(slopes):
-            row += before
-        rise = slopes.take(places, mode="clip") - left - slopes[middle - 1]
-    else:
+    count, picked = slopes[0].size, slice(None) if kinds is None else kinds
+    places = knot * count + xp.arange(count).reshape(slopes.shape[1:])[picked]
+    left, right = slopes.take(places, mode="clip"), slopes.take(places + count, mode="clip")
+    centre = slopes[middle][picked] + 0
+    if xp is np or kinds is not None:
+        sums = _running_sums(slopes)
+        rise = sums.take(places, mode="clip") - left - sums[middle - 1][picked]
+    else:  # fused, so that no table of sums is made
         rise = sum(xp.where(knot > n, slopes[n], 0) for n in range(middle, len(KNOTS)))
         rise -= sum(xp.where(knot <= n, slopes[n], 0) for n in range(middle))
     start, growth = SPACING * (rise + (left - centre) / 2), (right - left) / SPACING

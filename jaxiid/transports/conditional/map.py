@@ -115,7 +115,8 @@ class Conditional(Transport):
     source: Regressed | Solved
     shifts: Array  # (rest, smooth features): g at 0
     axes: Array  # of the rest, those that are bent; along the others g has a slope of 1
-    slopes: Array  # (knots, axes, leading smooth features): of g
+    slopes: Array  # (knots, kinds of axes, leading smooth features): of g
+    kinds: Array | None = None  # of each bent axis, if groups with the same data make many alike
     lanes: int = field(metadata=STATIC)  # points at once
 
     def forward_rows(self, z: Array) -> tuple[jax.Array, jax.Array]:
@@ -128,9 +129,9 @@ class Conditional(Transport):
         return x.reshape(z.shape), log_det + more.ravel() + (jax.lax.stop_gradient(pull) - pull)
 
     def _columns(self, hubs: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
-        smooth, count, log_slope = self.features.smooth(hubs, jnp), self.slopes.shape[1], jnp.zeros_like(z[0])
+        smooth, count, log_slope = self.features.smooth(hubs, jnp), len(self.axes), jnp.zeros_like(z[0])
         if count:
-            y, slope, _ = _bent(self.slopes, smooth, z if count == len(z) else z[self.axes])
+            y, slope, _ = _bent(self.slopes, smooth, z if count == len(z) else z[self.axes], self.kinds)
             z, log_slope = y if count == len(z) else z.at[self.axes].set(y), jnp.log(slope).sum(axis=0)
         x, _, log_det = self._placed(hubs, smooth, z, None)
         return x, log_det + log_slope
@@ -144,14 +145,16 @@ class Conditional(Transport):
         return self.partition.joined(hubs, rest).T, factor, xp.where(resolved, factor.log_det, -np.inf)
 
     def on_host(self, z: Host, scorer: Scorer) -> Pushed:
-        partition, count = self.partition, self.slopes.shape[1]
+        partition, count = self.partition, len(self.axes)
         leading, y = z[:, : len(partition.hubs)], z[:, len(partition.hubs) :].T.copy()
         hubs, log_det = self.hub_map.push(leading)
         smooth, (slope, growth) = self.features.smooth(hubs.T, np), np.empty((2, count, len(z)))
         step = max(1, BENT_AT_ONCE // max(len(z), 1))
         with aside(BENDING_WORK * count * len(z)):
             for some in (slice(first, first + step) for first in range(0, count, step)):
-                y[self.axes[some]], slope[some], growth[some] = _bent(self.slopes[:, some], smooth, y[self.axes[some]])
+                used, kinds = (some, None) if self.kinds is None else np.unique(self.kinds[some], return_inverse=True)
+                axes = self.axes[some]
+                y[axes], slope[some], growth[some] = _bent(self.slopes[:, used], smooth, y[axes], kinds)
         x, factor, more = self._placed(hubs.T, smooth, y, scorer)
 
         def pull(gradients: Host) -> Host:
@@ -176,7 +179,7 @@ class Conditional(Transport):
     @property
     def _regressions_work(self) -> int:
         source = self.source.terms.weights.size // 6 if isinstance(self.source, Regressed) else 0
-        bending = (self.shifts.size + self.slopes.size) // 6 + 4 * math.prod(self.slopes.shape[:2])
+        bending = (self.shifts.size + self.slopes.size) // 6 + 2 * len(KNOTS) * (self.slopes.shape[1] + len(self.axes))
         return self.hub_map.work + source + bending
 
     @property
@@ -201,8 +204,8 @@ class Conditional(Transport):
         return True
 
 
-def _bent(weights: Any, smooth: Any, z: Any) -> tuple[Any, Any, Any]:
+def _bent(weights: Any, smooth: Any, z: Any, kinds: Any) -> tuple[Any, Any, Any]:
     """The first feature is 1, so maps that follow no other are the same for all points."""
-    if weights.shape[2] > 1:
-        weights = (weights.reshape(len(KNOTS) * len(z), -1) @ smooth[: weights.shape[2]]).reshape(len(KNOTS), *z.shape)
-    return bend_each(weights, z)
+    if (count := weights.shape[2]) > 1:
+        weights = (weights.reshape(-1, count) @ smooth[:count]).reshape(len(KNOTS), -1, z.shape[1])
+    return bend_each(weights, z, kinds)

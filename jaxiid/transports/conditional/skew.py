@@ -22,6 +22,7 @@ ASTRAY = 50.0  # times the usual squared correction of the normal
 ROUGH = 0.03  # a variance of the log weights, past which richer features repay more sweeps
 SLIGHT = 0.001  # likewise, that further features of the slopes must remove to be worth their work
 FEW_AXES, MOST_MARGIN = 8, 2.5  # at two deviations; a tail so much wider wastes under a tenth of the proposals
+ALIKE, COMPARED = 1e-3, 8  # axes share a map if their middles and log slopes agree so closely in so many sweeps
 _NEAR, _TAILS = np.searchsorted(KNOTS, [-1.5, 0, 1.5]), np.searchsorted(KNOTS, [-2.5, 2.5])
 
 
@@ -67,25 +68,37 @@ def bent(
             break
         pool.refit(hubs, values)
         transport, rounds[:] = replace(transport, hub_map=pool.transport), rounds[-1:]
-    shifts, slopes, misfit = _regressed(features, rounds)
+    shifts, slopes, kinds, misfit = _regressed(features, rounds)
     # The features may change, unless Newton's first guess is made of them.
     if isinstance(transport.source, Regressed) and misfit > ROUGH and affordable > least_sweeps(features.size):
         features = enriched(features, transport.hub_map, rng, size)
         swept(int(np.clip(affordable, least_sweeps(features.size), 6 * features.size)))
-        shifts, slopes, _ = _regressed(features, rounds)
+        shifts, slopes, kinds, _ = _regressed(features, rounds)
     everywhere = np.zeros((size, features.size))
     everywhere[axes] = shifts
-    return replace(transport, features=features, shifts=everywhere, axes=axes.astype(np.int32), slopes=slopes)
+    return replace(
+        transport, features=features, shifts=everywhere, axes=axes.astype(np.int32), slopes=slopes, kinds=kinds
+    )
 
 
-def _regressed(features: Features, rounds: list[tuple[Host, ...]]) -> tuple[Host, Host, float]:
-    """The weights of the shifts and the slopes, and roughly the variance that their errors add to the log weights."""
+def _alike(middles: Host, slopes: Host) -> tuple[Host, Host]:
+    """From some sweeps: one axis of each kind, and the kind of each. Where most differ, each is its own."""
+    marks = np.c_[middles.T, np.log(slopes).swapaxes(0, 1).reshape(middles.shape[1], -1)]
+    _, firsts, kinds = np.unique(np.rint(marks / ALIKE), axis=0, return_index=True, return_inverse=True)
+    return (firsts, kinds.astype(np.int32)) if 2 * len(firsts) < len(marks) else (np.arange(len(marks)),) * 2
+
+
+def _regressed(features: Features, rounds: list[tuple[Host, ...]]) -> tuple[Host, Host, Host | None, float]:
+    """The weights of the shifts and slopes, the kinds, and roughly the variance that errors add to the log weights."""
     hubs, weights, middles, slopes = map(np.concatenate, zip(*rounds, strict=True))
     weights, smooth, axes = weights / weights.sum(), features.smooth(hubs.T, np), middles.shape[1]
     # Where the normal itself has gone astray, a sweep says nothing of anywhere else.
     sizes = (middles**2).sum(axis=1) + (np.log(slopes[..., _NEAR[1]]) ** 2).sum(axis=1)
     emphasis = relevance(weights) * (weights > 1e-7 / len(weights))
     emphasis /= 1 + (sizes / (ASTRAY * (np.median(sizes) + 0.01))) ** 2
+    heaviest = np.argsort(-weights)[:COMPARED]
+    firsts, kinds = _alike(middles[heaviest], slopes[heaviest])
+    middles, slopes, copies = middles[:, firsts], slopes[:, firsts], np.bincount(kinds)
     # An error counts in proportion to the spread that it is an error of.
     relative = (emphasis[:, None] / slopes[..., _NEAR].mean(axis=2) ** 2).T
     matrices = functools.cache(lambda count: regression_matrix(smooth[:count], relative[:, None]))
@@ -95,15 +108,16 @@ def _regressed(features: Features, rounds: list[tuple[Host, ...]]) -> tuple[Host
     def fitted(count: int) -> tuple[Host, float]:
         maps = (slopes.transpose(1, 2, 0) @ matrices(count)).transpose(1, 0, 2)
         by_slope = 2 * ((maps[_NEAR] @ smooth[:count] / slopes.T[_NEAR] - 1) ** 2).mean(axis=0)
-        return maps, np.average(np.minimum((by_shift + by_slope).sum(axis=0), 4), weights=emphasis + 1e-300)
+        return maps, np.average(np.minimum(copies @ (by_shift + by_slope), 4), weights=emphasis + 1e-300)
 
     # Each feature costs every proposal a product for each knot, so the fewest that will do are taken.
     linear = 1 + hubs.shape[1]
-    fits = [fitted(count) for count in (1, linear, int(np.clip(SLOPE_WEIGHTS // axes, linear, len(smooth))))]
+    fits = [fitted(count) for count in (1, linear, int(np.clip(SLOPE_WEIGHTS // len(firsts), linear, len(smooth))))]
     maps, misfit = next(fit for fit in fits if not fit[1] > fits[-1][1] + SLIGHT)
     leading = smooth[: maps.shape[2]]
     # Where there are few axes to pay for, each tail is widened by the most that the regression falls short of it.
     shortfalls = (slopes.T[_TAILS] / np.maximum(maps[_TAILS] @ leading, LEAST_SLOPE))[..., emphasis > 0.1]
     margins = np.clip(shortfalls.max(axis=2, initial=1), 1, MOST_MARGIN)[1 * (KNOTS > 0)]
     margins **= np.clip(abs(KNOTS[:, None]) - 1, 0, 2.5) * min(1, FEW_AXES / axes)
-    return shifts, np.ascontiguousarray(maps * (margins * caution(axes, 0.0)[:, None])[..., None]), float(misfit)
+    maps = np.ascontiguousarray(maps * (margins * caution(axes, 0.0)[:, None])[..., None])
+    return shifts[kinds], maps, kinds if len(firsts) < axes else None, float(misfit)
