@@ -14,9 +14,10 @@ from jaxiid.execution.node import Host, precision
 from jaxiid.execution.runner import Runner
 from jaxiid.execution.seeds import Seed
 from jaxiid.execution.threads import aside
+from jaxiid.latent.batching import HOST_AXIS_WORK
 from jaxiid.latent.density import Evaluated, Piece, power_of_two
 from jaxiid.latent.effort import EXPENSIVE
-from jaxiid.latent.host import HOST_AXIS_WORK, Latent
+from jaxiid.latent.host import Latent
 
 Outcome = TypeVar("Outcome")
 

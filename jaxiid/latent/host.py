@@ -17,18 +17,11 @@ import numpy as np
 from jaxiid.execution.compilation import compiled
 from jaxiid.execution.node import Array, Host, precision
 from jaxiid.execution.runner import Runner
-from jaxiid.execution.threads import aside
-from jaxiid.latent.density import Base, Evaluated, Piece, power_of_two
+from jaxiid.latent.batching import Batching
+from jaxiid.latent.density import Base, Evaluated, Piece
 from jaxiid.maps.base import Identity, Transport
 
-CALL_WORK, HOST_AXIS_WORK = 1.5e5, 30  # rough nanoseconds that NumPy adds to a batch, and to each of its numbers
-JOB_WORK = 4e6, 1e8  # rough nanoseconds that are worth handing to a thread, and that keep Ctrl-C prompt
-HOST_ROWS = 10  # a host density returns to the interpreter after each row, so only slow rows gain from overlapping
 VALUES_APART = 2000  # a density's work below which wasting its gradients costs less than compiling a second program
-BATCH_WORK, GPU_BATCH_WORK = 1e6, 1e9  # of the points that are evaluated together, padding included
-LOOPED_BATCH_WORK = 4e6  # each turn of a loop has an overhead, however few the points
-LEAST_BATCH = 8  # a point of a smaller batch takes two to four times as long
-SMALL_BATCH, CALL_NUMBERS = 32, 2**15  # one call loops over several such batches, with up to so many numbers in all
 NUMBERS_AT_ONCE = 2**17  # in the rows that a transport maps together on the host, so that they stay in the cache
 
 
@@ -57,11 +50,7 @@ class Latent:
     def __init__(self, run: Runner, piece: Piece) -> None:
         self.run, self.piece, self.base, self.dim = run, piece, piece.base, piece.base.dim
         self._placed: dict[Any, Piece] = {}  # on the device, when first needed: alone, and with the transport
-        least = LEAST_BATCH if self.base.lanes == 1 else min(LEAST_BATCH, self.base.lanes)
-        work = (LOOPED_BATCH_WORK if self.base.graph.loops else BATCH_WORK) if self.base.on_cpu else GPU_BATCH_WORK
-        self._batch = power_of_two(work / self.base.work, least, 256)
-        looped = self._batch <= SMALL_BATCH and self.base.lanes > 1
-        self._call = power_of_two(CALL_NUMBERS / self.dim, self._batch, 8 * self._batch) if looped else self._batch
+        self._batching = Batching(self.base)
 
     @classmethod
     def plain(cls, run: Runner, base: Base) -> "Latent":
@@ -152,7 +141,7 @@ class Latent:
         if transport.runs_on_host:
             return self._in_parts(lambda alone, rows: transport.on_host(rows, alone.base_scores)[:2], z)
         push = self._pusher(len(z))
-        return self._run(lambda rows: push(rows)[0], z, charge=False)
+        return self._run(lambda rows: push(rows)[0], z, counted=False)
 
     def _at_base(self, u: Host, scored: bool) -> tuple[Host, Host]:
         """The log-density, and if `scored` its gradient."""
@@ -177,42 +166,12 @@ class Latent:
     @property
     def _at_rest(self) -> Piece:
         if None not in self._placed:
-            base = replace(self.base, lanes=min(self.base.lanes, self._batch))
+            base = replace(self.base, lanes=min(self.base.lanes, self._batching.batch))
             self._placed[None] = jax.device_put(Piece(base, Identity(), self.piece.share))
         return self._placed[None]
 
-    def _run(self, program: Callable[[Host], Any], z: Host, charge: bool = True) -> Any:
-        count, batch, any_shape = len(z), self._batch, self.base.on_host and self.piece.transport.runs_on_host
-        rows = count if any_shape else max(1, -(-count // batch)) * batch
-        on_host = CALL_WORK * -(-rows // self._call) + count * HOST_AXIS_WORK * self.dim
-        self.run.charge(count * charge, on_host + rows * self.base.graph.gradient_work)
-        # Two jobs for each worker even out their times. Each row stays in the same batch, however many there are.
-        least, most = (max(1, int(work // (batch * self.piece.work))) for work in JOB_WORK)
-        size = batch * least if any_shape else self._call
-        step = batch * min(max(least, -(-rows // batch) // (2 * self.run.width - 1)), most)
-        step -= step % size if step > size else 0
-
-        def evaluate(_: Runner, start: int) -> list[Any]:
-            mine = z[start : start + step]
-            pieces = [mine[first : first + size] for first in range(0, max(len(mine), 1), size)]
-            with aside((HOST_ROWS if self.base.on_host else len(mine)) * self.base.graph.gradient_work):
-                return [_leading(program(self._padded(some, 0 if any_shape else size)), len(some)) for some in pieces]
-
-        outputs = self.run.jobs(evaluate, range(0, count, step)) if count > step else [evaluate(self.run, 0)]
-        parts = [part for group in outputs for part in group]
-        return jax.tree.map(lambda *arrays: np.concatenate(arrays, dtype=float), *parts)
-
-    def _padded(self, rows: Host, size: int) -> Host:
-        """Whole batches of NaN are skipped. Within one, a true point is the cheapest and safest padding."""
-        count, full = len(rows), np.full((max(size, len(rows)), self.dim), np.nan, precision())
-        full[:count] = rows
-        if count and self.base.lanes > 1 and not self.base.on_host:
-            full[count : -(-count // self._batch) * self._batch] = rows[0]
-        return full
-
-
-def _leading(outputs: Any, count: int) -> Any:
-    return jax.tree.map(lambda array: np.asarray(array)[:count], outputs)
+    def _run(self, program: Callable[[Host], Any], z: Host, counted: bool = True) -> Any:
+        return self._batching.map(self.run, self.piece, program, z, counted)
 
 
 def _or_nothing(log_density: Host) -> Host:

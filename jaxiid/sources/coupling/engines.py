@@ -12,8 +12,9 @@ from jaxiid.envelope.normals import normals, open_unit
 from jaxiid.execution.node import Host, PyTree, Rng, precision
 from jaxiid.execution.runner import Outcome, Runner
 from jaxiid.execution.seeds import Seed
+from jaxiid.latent.batching import CALL_WORK, HOST_AXIS_WORK
 from jaxiid.latent.density import Piece, power_of_two
-from jaxiid.latent.host import CALL_WORK, HOST_AXIS_WORK, Latent
+from jaxiid.latent.host import Latent
 from jaxiid.maps.base import Transport
 from jaxiid.sources.coupling.kernel import Lanes, Noise, Orders, Points, Settings, advance, fresh_lanes
 from jaxiid.sources.coupling.map import LowRank

@@ -1,0 +1,74 @@
+"""Run a program of one fixed shape on any number of rows.
+
+A *batch* of rows is evaluated together, a *call* loops over a few batches, and a *job* makes a few calls. Each row
+stays in the same batch however many jobs there are, so no result depends on the cores.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxiid.execution.node import Host, precision
+from jaxiid.execution.runner import Runner
+from jaxiid.execution.threads import aside
+from jaxiid.latent.density import Base, Piece, power_of_two
+
+CALL_WORK, HOST_AXIS_WORK = 1.5e5, 30  # rough nanoseconds that NumPy adds to a batch, and to each of its numbers
+JOB_WORK = 4e6, 1e8  # rough nanoseconds that are worth handing to a thread, and that keep Ctrl-C prompt
+HOST_ROWS = 10  # a host density returns to the interpreter after each row, so only slow rows gain from overlapping
+BATCH_WORK, GPU_BATCH_WORK = 1e6, 1e9  # of the points that are evaluated together, padding included
+LOOPED_BATCH_WORK = 4e6  # each turn of a loop has an overhead, however few the points
+LEAST_BATCH = 8  # a point of a smaller batch takes two to four times as long
+SMALL_BATCH, CALL_NUMBERS = 32, 2**15  # one call loops over several such batches, with up to so many numbers in all
+
+
+class Batching:
+    """`batch` and `call` are counts of rows."""
+
+    def __init__(self, base: Base) -> None:
+        least = LEAST_BATCH if base.lanes == 1 else min(LEAST_BATCH, base.lanes)
+        work = (LOOPED_BATCH_WORK if base.graph.loops else BATCH_WORK) if base.on_cpu else GPU_BATCH_WORK
+        self._base, self.batch = base, power_of_two(work / base.work, least, 256)
+        looped = self.batch <= SMALL_BATCH and base.lanes > 1
+        self.call = power_of_two(CALL_NUMBERS / base.dim, self.batch, 8 * self.batch) if looped else self.batch
+
+    def map(self, run: Runner, piece: Piece, program: Callable[[Host], Any], z: Host, counted: bool = True) -> Any:
+        """The arrays that `program` gives for all the rows of z. If `counted`, each row is an evaluation."""
+        base, count, batch = self._base, len(z), self.batch
+        any_shape = base.on_host and piece.transport.runs_on_host
+        rows = count if any_shape else max(1, -(-count // batch)) * batch
+        on_host = CALL_WORK * -(-rows // self.call) + count * HOST_AXIS_WORK * base.dim
+        run.charge(count * counted, on_host + rows * base.graph.gradient_work)
+        # Two jobs for each worker even out their times.
+        least, most = (max(1, int(work // (batch * piece.work))) for work in JOB_WORK)
+        size, shaped = (batch * least, _typed) if any_shape else (self.call, self._padded)
+        step = batch * min(max(least, -(-rows // batch) // (2 * run.width - 1)), most)
+        step -= step % size if step > size else 0
+
+        def job(_: Runner, start: int) -> list[Any]:
+            mine = z[start : start + step]
+            calls = [mine[first : first + size] for first in range(0, max(len(mine), 1), size)]
+            with aside((HOST_ROWS if base.on_host else len(mine)) * base.graph.gradient_work):
+                return [_leading(program(shaped(some)), len(some)) for some in calls]
+
+        outputs = run.jobs(job, range(0, count, step)) if count > step else [job(run, 0)]
+        parts = [part for group in outputs for part in group]
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays, dtype=float), *parts)
+
+    def _padded(self, rows: Host) -> Host:
+        """Whole batches of NaN are skipped. Within one, a true point is the cheapest and safest padding."""
+        count, full = len(rows), np.empty((self.call, self._base.dim), precision())
+        full[:count], full[count:] = rows, np.nan
+        if count and self._base.lanes > 1 and not self._base.on_host:
+            full[count : -(-count // self.batch) * self.batch] = rows[0]
+        return full
+
+
+def _typed(rows: Host) -> Host:
+    return np.array(rows, precision(), order="C")
+
+
+def _leading(outputs: Any, count: int) -> Any:
+    return jax.tree.map(lambda array: np.asarray(array)[:count], outputs)
