@@ -105,6 +105,12 @@ def test_a_warm_up_does_not_end_while_its_chains_drift(run, normal_sampler):
     assert not warm.done
 
 
+def test_a_warm_up_is_longer_before_more_draws(run, normal_sampler):
+    few, many = (WarmUp(normal_sampler._fitted.sources[0].piece, np.random.default_rng(0), []) for _ in range(2))
+    few.finished(run, 100), many.finished(run, 10**7)
+    assert few.windows < many.windows == len(WINDOWS)
+
+
 def test_a_coupling_that_always_shifts_is_caught(run, monkeypatch):
     monkeypatch.setattr(kernel, "coupled_momenta", lambda xp, normals, shift, uniform: (normals + shift, uniform < 2))
     assert follower_against_plain(run) < LEVEL / 2

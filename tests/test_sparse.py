@@ -11,6 +11,7 @@ from jaxiid.latent.density import Base
 from jaxiid.latent.host import Latent
 from jaxiid.maps.splines import KNOTS, bend, bend_each, knot_values, unbend
 from jaxiid.models.graph import trace
+from jaxiid.sparse import kernels
 from jaxiid.sparse.ordering import partition
 from jaxiid.sparse.pattern import find_pattern
 from jaxiid.transports.conditional.quantiles import PLACES, quantile_maps
@@ -76,6 +77,20 @@ def test_newtons_method_and_the_factor_agree_with_dense_algebra(kind):
     np.testing.assert_allclose(log_det, -np.linalg.slogdet(inner)[1] / 2, rtol=1e-7)
     np.testing.assert_allclose(deviates.T @ inner @ deviates, y.T @ y, rtol=1e-6)
     assert plan.count <= {"blocks": 3, "band": 5, "nested": 8, "crossed": 19, "map": 9, "dense": 40}[kind]
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_small_matrices_are_factored_together_as_they_are_alone(transposed):
+    random = np.random.default_rng(0)
+    halves, columns = random.normal(size=(12, 5, 5)), random.normal(size=(5, 12))
+    matrices = halves @ halves.transpose(0, 2, 1) + np.eye(5)
+    matrices[3, 4, 0] = 40  # indefinite, so that its diagonal is raised
+    roots = kernels.choleskys(np.tril(matrices))
+    solved = kernels.triangular_solves(roots, columns, transposed)
+    for n in range(12):
+        np.testing.assert_allclose(alone := kernels.choleskys(matrices[[n]]), roots[[n]], atol=1e-9)
+        np.testing.assert_allclose((alone[0].T if transposed else alone[0]) @ solved[:, n], columns[:, n], atol=1e-9)
+    assert np.isfinite(roots).all()
 
 
 def test_a_spline_its_inverse_and_its_vectorised_form_agree():
