@@ -107,7 +107,7 @@ def test_a_warm_up_does_not_end_while_its_chains_drift(run, normal_sampler):
 
 def test_a_warm_up_is_longer_before_more_draws(run, normal_sampler):
     few, many = (WarmUp(normal_sampler._fitted.sources[0].piece, np.random.default_rng(0), []) for _ in range(2))
-    few.finished(run, 100), many.finished(run, 10**7)
+    few.prolong(run, 100), many.prolong(run, 10**7)
     assert few.windows < many.windows == len(WINDOWS)
 
 

@@ -46,7 +46,7 @@ def test_a_costly_design_still_reaches_into_the_neck(run, monkeypatch):
     fitted, rng = centred_sampler()._fitted, np.random.default_rng(0)
     piece = Piece(fitted.base, fitted.modes[0].bulk)
     design = hierarchy.Hierarchy(run, rng, piece, fitted.route.structure, fitted.modes[0].bulk, 1.0)._design
-    assert design.hubs.min() < np.quantile(centred_sampler().draw(20_000).draws[:, -1], 1e-4)
+    assert design.hubs.min() < -12  # three millionths of the mass lie deeper
 
 
 def test_one_poor_solve_does_not_spoil_the_regression():

@@ -32,6 +32,7 @@ def find_basins(
     run: Runner, rng: Rng, first: WarmUp, draws: float, groups: list[Host], points: Host, peaks: Host, tolerance: float
 ) -> tuple[list[Basin], float]:
     """Heaviest first, and the share of the mass that is left out."""
+    first.prolong(run, draws)
     chains, least = first.finished(run, draws), tolerance / 20
     base, ranges = chains.piece.base, [Range.of(run, chains.piece, first.points)]
     found = suspects(run, rng, chains, ranges[0], groups, points, peaks, least)

@@ -85,7 +85,7 @@ class WarmUp:
         sound = _sound(trail)
         trail = [Points(*(column[sound] for column in points)) for points in trail[len(trail) // 4 :]]
         self._refit(run, trail, self._rng.choice(np.flatnonzero(sound), len(sound)), sound)
-        self._spent += run.ledger.work - before
+        self._spent, self._pool = self._spent + run.ledger.work - before, None
 
     def _explore(self, run: Runner, at: Points, moves: int) -> list[Points]:
         """The points after each move. The step follows the rate of acceptance, and the leaps follow the step."""
@@ -130,11 +130,16 @@ class WarmUp:
         self._at = points_at(latent.through(transport), transport.pull_back(last)[0])
         self._tune(self._settings.step * (2 if number <= FOLLOW_FROM else 1))
 
+    def prolong(self, run: Runner, draws: float) -> None:
+        """Once it is settled that chains will make the draws."""
+        while not self.done or (self.windows < len(WINDOWS) and self._spent < INVESTED * draws * self.draw_work):
+            self.window(run)
+
     def finished(self, run: Runner, draws: float) -> Chains:
         """After any windows that are left, and with the step tuned to the last map. Nothing is adapted after this."""
+        while not self.done:
+            self.window(run)
         if self._pool is None:
-            while not self.done or (self.windows < len(WINDOWS) and self._spent < INVESTED * draws * self.draw_work):
-                self.window(run)
             assert self._at
             trail = self._explore(run, self._at, 8 + POOL // self._count)
             self._pool = Points(*(np.concatenate(columns)[-POOL:] for columns in zip(*trail, strict=True)))
