@@ -13,7 +13,7 @@ from scipy import special, stats
 import jaxiid
 from jaxiid.execution.progress import Progress
 from jaxiid.execution.runner import running
-from jaxiid.fitting.plain import PlainRoute
+from jaxiid.fitting.plain import PlainRoute, _worth_a_dense_map
 from jaxiid.fitting.start import plain_base
 from jaxiid.latent.density import Piece
 from jaxiid.latent.host import Latent
@@ -278,3 +278,12 @@ def test_an_envelope_that_has_passed_is_not_given_up_for_what_it_cost(monkeypatc
     monkeypatch.setattr(PlainRoute, "look_outside", dear)
     report = jaxiid.fit(lambda x: -(x**2).sum() / 2, np.zeros(2), tolerance=0.01).report
     assert report.method == "rejection" and "pairs" not in report.stages
+
+
+@pytest.mark.parametrize(
+    ("logdensity", "worth"),
+    [(lambda x: -(x @ x + jnp.diff(x) @ jnp.diff(x)) / 2, True), (lambda x: jnp.sum(x / 2 - jnp.exp(x)), False)],
+)
+def test_a_large_model_gets_a_dense_map_only_if_it_is_nearly_normal(run, logdensity, worth):
+    latent = Latent.plain(run, plain_base(run, build_model(logdensity, Layout.of(np.zeros(400)), ())))
+    assert _worth_a_dense_map(latent, np.random.default_rng(0), np.zeros(400)) == worth

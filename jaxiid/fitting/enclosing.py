@@ -96,7 +96,7 @@ def _look_outside(state: State, attempts: list[Attempt]) -> Enclosed | NewModes 
             uncovered = state.lead(probe)
         if uncovered.component and uncovered.share > tolerance / 2 and passed and state.may_restart:
             return NewModes(sorted([*state.modes, uncovered.component], key=lambda mode: -mode.log_mass))
-        sources = list(map(Rejection, families))
-        if isinstance(state.base.frame, Box) and state.lead(walls_leak, state.target.plain, sources):
+        walled = isinstance(state.base.frame, Box)
+        if walled and state.lead(walls_leak, state.target.plain, list(map(Rejection, families))):
             return LeakingWalls()
     return Enclosed(state, attempts, uncovered)

@@ -14,7 +14,7 @@ from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
 from jaxiid.fitting.start import framed, in_base
 from jaxiid.ladder.climb import Footing, Rung, climb
-from jaxiid.ladder.route import Known, Located, Target
+from jaxiid.ladder.route import FLOW_LIMIT, Known, Located, Target
 from jaxiid.latent.decoding import Decoder
 from jaxiid.latent.density import Base
 from jaxiid.latent.host import Latent
@@ -32,7 +32,6 @@ from jaxiid.modes.variational import find_bulk
 from jaxiid.modes.walls import box_within, find_walls, meets_a_cliff, walls_near
 
 DENSE_WORK = 20  # rough nanoseconds of all its factorisations, for each unit of the dimension cubed
-MANY = 300  # dimensions, past which only an affine map is fitted in less time than chains take
 QUICK = 1200  # dimensions. The normal that lays the chords is too narrow, so a costlier map needs a plainer sign
 CHORDS, BENT = 32, 2.5  # a median miss along so many chords, at which an affine map's draw would cost over 1,000
 
@@ -42,9 +41,10 @@ class PlainRoute:
     axes = None
 
     def locate(self, run: Runner, rng: Rng, target: Target, use_walls: bool) -> Located:
+        plain = target.plain
         if not run.rival:
-            refuse_if_too_large(target.plain.dim)
-        elif target.plain.dim > MANY and not _worth_a_dense_map(Latent.plain(run, target.plain), rng, target.starts[0]):
+            refuse_if_too_large(plain.dim)
+        elif plain.dim > FLOW_LIMIT and not _worth_a_dense_map(Latent.plain(run, plain), rng, target.starts[0]):
             raise SamplingError("The model has too many parameters for a dense map.")
         return _locate(run, rng, target, use_walls)
 

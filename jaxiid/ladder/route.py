@@ -19,6 +19,8 @@ from jaxiid.modes.laplace import Mode
 from jaxiid.modes.outside import Uncovered
 from jaxiid.modes.search import NewModes
 
+FLOW_LIMIT = 300  # dimensions, past which no dense map but an affine one is fitted in less time than chains take
+
 
 @dataclass(frozen=True, kw_only=True)
 class Target:

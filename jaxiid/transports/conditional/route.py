@@ -9,7 +9,7 @@ from jaxiid.execution.errors import ImproperError, OutbidError, SamplingError
 from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
 from jaxiid.ladder.climb import Footing, Rung, climb
-from jaxiid.ladder.route import Known, Located, Route, Target
+from jaxiid.ladder.route import FLOW_LIMIT, Known, Located, Route, Target
 from jaxiid.latent.density import Base
 from jaxiid.latent.host import Latent
 from jaxiid.maps.affine import Affine
@@ -26,7 +26,6 @@ from jaxiid.transports.conditional.structure import Structure, find_structure
 SET_UP_STEPS = 2000  # of Newton's method, in a set-up that goes well
 # The log of a draw's proposals, for each unit of those, as seen on models of counts and of item responses.
 SKEW_COST, COUPLING_COST = 0.85, 14.0
-FLOW_LIMIT = 300  # dimensions, past which a dense map would take many minutes to do no better
 EXPENSIVE_STEP = 1e8  # rough nanoseconds of one Newton step, past which a flow is the quicker first try
 
 
