@@ -150,7 +150,8 @@ class Conditional(Transport):
         hubs, log_det = self.hub_map.push(leading)
         smooth, (slope, growth) = self.features.smooth(hubs.T, np), np.empty((2, count, len(z)))
         step = max(1, BENT_AT_ONCE // max(len(z), 1))
-        with aside(BENDING_WORK * count * len(z)):
+        # Beside another thread's factorisation, which is all small calls, the two would only pass Python's lock.
+        with aside(BENDING_WORK * count * len(z) - partition.elimination.work_on_host(len(z))):
             for some in (slice(first, first + step) for first in range(0, count, step)):
                 used, kinds = (some, None) if self.kinds is None else np.unique(self.kinds[some], return_inverse=True)
                 axes = self.axes[some]
