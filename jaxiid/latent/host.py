@@ -45,7 +45,7 @@ def _on_host(piece: Piece, scored: bool, u: Array) -> Any:
 
 
 class Latent:
-    roughness = 1e-5  # a gain in its value that is not worth another step of a climb
+    least_gain = 1e-5  # a gain in its value that is not worth another step of a climb
 
     def __init__(self, run: Runner, piece: Piece) -> None:
         self.run, self.piece, self.base, self.dim = run, piece, piece.base, piece.base.dim

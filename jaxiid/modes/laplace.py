@@ -100,7 +100,7 @@ def find_mode(
     evaluations = latent.base.effort.peak_evaluations
     for attempt in range(latent.base.effort.peak_rounds):
         most = evaluations if attempt else 3 * evaluations
-        reached = maximise(latent.through(normal), np.zeros((1, latent.dim)), most, latent.roughness)
+        reached = maximise(latent.through(normal), np.zeros((1, latent.dim)), most, latent.least_gain)
         trail = trail or [normal.colour(point) for point in reached.trail]
         before, height = height, max(height, reached.values[0] - normal.log_det)
         if height > RUNAWAY:

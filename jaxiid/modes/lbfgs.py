@@ -66,7 +66,7 @@ def escape(latent: Latent, point: Host) -> Host:
     return point
 
 
-def maximise(latent: Hill, starts: Host, evaluations: int, least_gain: float = 1e-5) -> Maximised:
+def maximise(latent: Hill, starts: Host, evaluations: int, least_gain: float = Latent.least_gain) -> Maximised:
     """Go uphill from up to `LANES` starts. Each lane runs its own line search, one trial at a time."""
     points, count = starts.copy(), len(starts)
     values, gradients = latent.scores(points)

@@ -53,7 +53,7 @@ class ModeSearch:
         local = latent.through(main.bulk)
         for first in range(0, len(starts), LANES):
             some = starts[first : first + LANES]
-            reached = maximise(local, main.bulk.whiten(some), latent.base.effort.lbfgs_evaluations, latent.roughness)
+            reached = maximise(local, main.bulk.whiten(some), latent.base.effort.lbfgs_evaluations, latent.least_gain)
             points, values = main.bulk.colour(reached.points), reached.values - main.bulk.log_det
             # A lower peak than this would have to be 20,000 times wider along every axis to matter.
             hopeful = np.flatnonzero(

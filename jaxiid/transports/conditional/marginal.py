@@ -204,7 +204,7 @@ class _HubSpace:
 class Marginal(Latent):
     """Through affine maps only."""
 
-    roughness = 0.01  # its value depends a little on where each solve began
+    least_gain = 0.01  # its value depends a little on where each solve began
 
     def __init__(self, solver: Solver) -> None:
         self.run, self.solver, self.dim = solver.run, solver, len(solver.structure.partition.hubs)
