@@ -30,3 +30,21 @@ def lasso(x):
 def gammas(x):
     """Logs of Gamma(2) variables."""
     return jnp.sum(2 * x - jnp.exp(x))
+
+
+def funnel(x):
+    """A shallow one, whose width a map of chains follows."""
+    return norm.logpdf(x[0]) + norm.logpdf(x[1:], 0, jnp.exp(x[0] / 2)).sum()
+
+
+def two_wells(x):
+    return jnp.logaddexp(normal(x - 6), np.log(0.3) + normal(x + 6))
+
+
+PROGRAM = """
+data { int N; array[N] int y; }
+parameters { real<lower=0> rate; vector[2] shift; }
+model { rate ~ gamma(2, 1); shift ~ normal(rate, 1); y ~ poisson(rate); }
+generated quantities { int next = poisson_rng(rate); }
+"""
+PROGRAM_DATA = {"N": 3, "y": [1, 4, 2]}

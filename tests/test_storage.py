@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from laws import assert_law, normal, skewed, skewed_sampler
-from released import centred, gammas, lasso, two_modes
+from released import PROGRAM, PROGRAM_DATA, centred, funnel, gammas, lasso, two_modes, two_wells
 from scipy import stats
 
 import jaxiid
@@ -49,12 +49,23 @@ def test_a_file_of_format_1_still_opens():
 
 @pytest.mark.parametrize(
     ("name", "density", "column"),
-    [("format_2_tilted", lasso, 0), ("format_2_solved", centred, -1), ("format_3_chains", gammas, 0)],
+    [
+        ("format_2_tilted", lasso, 0),
+        ("format_2_solved", centred, -1),
+        ("format_3_chains", gammas, 0),
+        ("format_3_parents", funnel, 0),
+        ("format_3_two_modes", two_wells, 0),
+    ],
 )
 def test_released_files_give_the_draws_that_they_gave(name, density, column):
     """A tilted normal, a conditional transport that solves for each proposal, and chains. Never regenerate them."""
     result = jaxiid.load(DATA / f"{name}.jaxiid", density).draw()
     np.testing.assert_allclose(result.draws[:3, column], np.loadtxt(DATA / f"{name}.txt"), rtol=1e-4)
+
+
+def test_a_released_stan_sampler_gives_the_draws_that_it_gave():
+    draws = jaxiid.load(DATA / "format_3_stan.jaxiid", jaxiid.from_stan(PROGRAM, PROGRAM_DATA)).draw().draws
+    np.testing.assert_allclose(np.c_[draws["rate"], draws["next"]][:8], np.loadtxt(DATA / "format_3_stan.txt"))
 
 
 def test_a_transport_that_is_code_is_asked_for_again(tmp_path):
