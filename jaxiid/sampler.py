@@ -134,8 +134,8 @@ def fit(
         TypeError, ValueError: An argument is wrong.
     """
     with running(devices, comm, progress, _in_float64(logdensity)) as run:
-        plan = Plan.read(options)
-        fitted = _fit(run, *_read_model(logdensity, init, plan), plan, Seed.read(seed))
+        plan, stream = Plan.read(options), Seed.read(seed)
+        fitted = _fit(run, *_read_model(logdensity, init, plan, stream), plan, stream)
     return Sampler(fitted, devices, comm, progress)
 
 
@@ -159,7 +159,7 @@ def sample(
     with running(devices, comm, progress, _in_float64(logdensity)) as run:
         plan, stream, count = Plan.read(options), Seed.read(seed), read_count(num_draws, "num_draws")
         plan = replace(plan, expected_draws=max(plan.expected_draws, count))
-        model, points = _read_model(logdensity, init, plan)
+        model, points = _read_model(logdensity, init, plan, stream)
         _read_draws(count, model)
         fitted = _fit(run, model, points, plan, stream, num_draws=count)
         result = _draw(run, fitted, count, stream.child(_DRAWING))
@@ -194,16 +194,18 @@ def _in_float64(logdensity: Any) -> bool:
     return precision() == np.float64 or (isinstance(logdensity, Wrapped | NumpyDensity) and logdensity.float64)
 
 
-def _read_model(logdensity: Any, init: PyTree, plan: Plan) -> tuple[Model, Host]:
+def _read_model(logdensity: Any, init: PyTree, plan: Plan, seed: Seed) -> tuple[Model, Host]:
     """The model, and init and any starts as rows of free coordinates. A missing init is a row of NaN."""
     starts = [] if plan.starts is None else list(plan.starts)
-    no_init = init is None
+    no_init, own_seed = init is None, None
     if isinstance(logdensity, Wrapped):
         if plan.constraints is not None or plan.args:
             raise ValueError(
                 "A wrapped model has its own constraints and data. Pass its data to from_numpyro or from_stan."
             )
         logdensity = logdensity.current() or logdensity
+        if logdensity.seeded:
+            logdensity = logdensity.seeded(own_seed := int(seed.key()[0] % 2**31))
         no_init &= logdensity.start is None
         init = logdensity.start or logdensity.init if init is None else logdensity.unconstrain(init)
         starts = [logdensity.unconstrain(start) for start in starts]
@@ -213,7 +215,7 @@ def _read_model(logdensity: Any, init: PyTree, plan: Plan) -> tuple[Model, Host]
     points = [layout.flatten(init, "init"), *(layout.flatten(start, f"starts[{n}]") for n, start in enumerate(starts))]
     if no_init:
         points[0][:] = np.nan
-    return build_model(logdensity, layout, plan.args), np.array(points)
+    return replace(build_model(logdensity, layout, plan.args), seed=own_seed), np.array(points)
 
 
 def _read_draws(num_draws: Any, model: Model) -> int:

@@ -64,10 +64,15 @@ def _failing_nearby(run: Runner, rng: Rng, source: Source, decoder: Decoder, tol
     if (value == np.inf).mean() > NEARBY * tolerance:
         return INFINITE
     if raises and np.isnan(value).mean() > NEARBY * tolerance:
+        point, cause = u[np.isnan(value)][0], ""
+        try:
+            decoder.model.replay(point)
+        except Exception as error:
+            cause = f" ({' '.join(str(error).split())[:200]})"
         return (
-            f"The log-density raises an error beside the mass, as at {decoder.describe(u[np.isnan(value)][0])}. "
-            "That counts as zero density, so the draws may be cut short there. Allow the solver more steps, or return "
-            "-inf if the support ends there."
+            f"The log-density raises an error beside the mass, as at {decoder.describe(point)}{cause}. That counts as "
+            "zero density, so the draws may be cut short there. Mend the error, or allow a solver more steps; or give "
+            "zero density outright if the support ends there."
         )
     return None
 

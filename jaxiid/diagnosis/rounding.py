@@ -107,11 +107,12 @@ def _frozen(latent: Latent, z: Host, spread: Host, rng: Rng, decoder: Decoder) -
     """The share of points at which a parameter has too few digits to move."""
     far = z + 0.03 * spread * rng.standard_normal((4, *z.shape))
     rows = decoder.rows(latent.evaluate(far.reshape(-1, latent.dim)).x)[0].reshape(4, len(z), -1)
-    # Some entries never move at all, such as the zeros of a Cholesky factor, or a constant deterministic site.
+    # Some entries never move at all, such as the zeros of a Cholesky factor, or the ones of a correlation matrix.
     anywhere = decoder.rows(np.geomspace(1, 8, 16)[:, None] * rng.standard_normal((16, latent.dim)))[0]
-    movable = (abs(anywhere - anywhere[0]) > 0).any(axis=0) & decoder.model.outputs_named(decoder.model.layout.names)
+    movable = (abs(anywhere - anywhere[0]) > 64 * np.finfo(precision()).eps * abs(anywhere)).any(axis=0)
+    movable &= decoder.model.outputs_named(decoder.model.layout.names)
     # A share of a simplex may round to 1, since the other shares hold its digits. The margins judge those.
-    whole = decoder.model.outputs_named(decoder.model.margin_names) & (abs(rows[0] - 1) < 1e-3)
+    whole = decoder.model.outputs_named(decoder.margins(latent.free_points(z[:1]))) & (abs(rows[0] - 1) < 1e-3)
     return float(((rows == rows[0]).all(axis=0) & movable & ~whole).any(axis=1).mean())
 
 
@@ -120,22 +121,19 @@ def _at_bounds(run: Runner, rng: Rng, source: Source, decoder: Decoder) -> dict[
 
     Beside a bound that mass falls as a power of the gap, so the lowest margins have an exponential tail to carry on.
     """
-    frame, names = source.piece.base.frame, decoder.model.margin_names
-    if not names and not isinstance(frame, Box):
-        return {}
+    frame = source.piece.base.frame
 
-    def margins_at(z: Host) -> Host:
-        x = Latent(run, source.piece).free_points(z)
-        walls = [bound_margins(x.astype(precision()), frame.lower, frame.upper)] if isinstance(frame, Box) else []
-        return np.clip(np.nan_to_num(np.hstack([decoder.margins(x), *walls])), 0, 1e4)
+    def shares_at(z: Host) -> dict[str, float]:
+        margins = decoder.margins(x := Latent(run, source.piece).free_points(z))
+        if isinstance(frame, Box):
+            walls = bound_margins(x.astype(precision()), frame.lower, frame.upper).T[..., None]
+            for name, column in zip(decoder.model.layout.coordinate_names, walls, strict=True):
+                margins[name] = np.c_[margins.get(name, x[:, :0]), column]
+        return {name: float(_below_zero(np.clip(np.nan_to_num(some), 0, 1e4)).sum()) for name, some in margins.items()}
 
-    margins, names = margins_at(source.typical), names + decoder.model.layout.coordinate_names * isinstance(frame, Box)
-    if _below_zero(margins).sum() > NEGLIGIBLE:
-        margins = margins_at(source.resample(run, rng, min(EDGE_POINTS, max(256, 2**22 // decoder.model.dim))))
-    found: dict[str, float] = {}
-    for name, share in zip(names, _below_zero(margins), strict=True):
-        found[name] = found.get(name, 0.0) + float(share)
-    return found
+    if sum((found := shares_at(source.typical)).values()) <= NEGLIGIBLE:
+        return found
+    return shares_at(source.resample(run, rng, min(EDGE_POINTS, max(256, 2**22 // decoder.model.dim))))
 
 
 def _below_zero(margins: Host) -> Host:

@@ -92,6 +92,8 @@ def run_blocks(
     def counted(alone: Runner, index: int, block: Block) -> Outcome:
         alone.charge(count := len(block.shell) * blocks.fused, count * (piece.work + PROPOSAL_WORK))
         alone.ledger.note_nans(block.x, block.value)
+        if blocks.fused and len(rows := Latent(alone, piece).phantoms(block.x, block.value)):
+            block = block._replace(log_ratio=np.where(np.isin(np.arange(count), rows), -np.inf, block.log_ratio))
         return finish(index, block)
 
     if blocks.fused:

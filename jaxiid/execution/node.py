@@ -51,7 +51,7 @@ def precision() -> np.dtype[Any]:
 
 def representable(values: Host) -> Host:
     """Round to JAX's precision, so that the host and the device reckon with the same numbers."""
-    return np.asarray(values).astype(precision()).astype(float)
+    return np.asarray(values).astype(precision(), copy=False).astype(float)
 
 
 def module_of(array: Any) -> Any:

@@ -63,7 +63,7 @@ def plain_base(run: Runner, model: Model) -> Base:
 def framed(plain: Base, frame: Transport | None, platform: str, gradient: str | None = None) -> Base:
     if frame is None:
         return replace(plain, gradient=gradient or plain.gradient)
-    base = Base.of(plain.density, frame, platform)
+    base = replace(Base.of(plain.density, frame, platform), home=plain.home)
     return replace(base, gradient=gradient) if gradient else with_traceable_gradient(base)
 
 

@@ -9,6 +9,7 @@ from jaxiid.execution.compilation import compiled
 from jaxiid.execution.node import Array, Host, PyTree, precision
 from jaxiid.execution.seeds import Seed
 from jaxiid.latent.density import Base, power_of_two
+from jaxiid.models.layout import unflatten_like
 from jaxiid.models.model import Model
 
 
@@ -33,13 +34,16 @@ class Decoder:
         columns = self._columns(x, seed)
         return columns[:, 1 : 1 + self.model.output_size], columns[:, 0]
 
-    def margins(self, x: Host) -> Host:
-        """Of each row; see `Support.margins`."""
-        return x[:, :0] if self._plain else self._columns(x)[:, 1 + self.model.output_size :]
+    def margins(self, x: Host) -> dict[str, Host]:
+        """By parameter, with a row for each point; see `Support.margins`."""
+        if self._plain or self.model.host:
+            return self.model.host.margins(np.asarray(x, float)) if self.model.host else {}
+        found = unflatten_like(self.model.margins, self._columns(x)[:, 1 + self.model.output_size :])
+        return {name: some.reshape(len(x), -1) for name, some in found.items() if some.size}
 
     def _columns(self, x: Host, seed: Seed | None = None) -> Host:
         if self.model.host:
-            return self.model.host.natural(np.asarray(x, float), seed or Seed((0,)))
+            return self.model.host.natural(np.asarray(x, float), seed)
         assert self._natural
         if parts := self._natural.dim - self.model.dim:
             x = np.c_[x, (seed or Seed((0,))).rng().integers(2**16, size=(len(x), parts))]

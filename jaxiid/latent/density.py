@@ -16,6 +16,7 @@ import numpy as np
 from scipy import special
 
 from jaxiid.execution.node import STATIC, Array, Host, Node, precision
+from jaxiid.latent.belief import Home
 from jaxiid.latent.effort import Effort, effort_for
 from jaxiid.maps.base import Transport
 from jaxiid.models.graph import Graph, Traced, factorises_in_batches
@@ -42,6 +43,7 @@ class Base(Node):
 
     density: Traced
     frame: Transport | None
+    home: Home
     lanes: int = field(metadata=STATIC)  # points vmapped at once
     on_cpu: bool = field(metadata=STATIC)
     gradient: str = field(default="reverse", metadata=STATIC)  # or "forward", or "numeric"
@@ -50,7 +52,8 @@ class Base(Node):
     def of(cls, density: Traced, frame: Transport | None, platform: str) -> "Base":
         on_cpu = platform == "cpu"
         room = (CPU_WORKING_SET if on_cpu else GPU_WORKING_SET) / max(density.graph.footprint, 1)
-        base = cls(density, frame, power_of_two(room, 1, CPU_LANES if on_cpu else GPU_LANES), on_cpu)
+        lanes = power_of_two(room, 1, CPU_LANES if on_cpu else GPU_LANES)
+        base = cls(density, frame, Home.everywhere(density.graph.dim), lanes, on_cpu)
         return replace(base, lanes=1) if density.graph.may_raise or (on_cpu and base.factorises_in_batches(2)) else base
 
     def factorises_in_batches(self, points: int) -> bool:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxiid.execution.compilation import compiled
-from jaxiid.execution.node import Array, Host, precision
+from jaxiid.execution.node import Array, Host, precision, representable
 from jaxiid.execution.runner import Runner
 from jaxiid.latent.batching import Batching
 from jaxiid.latent.density import Base, Evaluated, Piece
@@ -39,7 +39,10 @@ def _on_host(piece: Piece, scored: bool, u: Array) -> Any:
     host, u = piece.base.graph.host, np.asarray(u, float)
     x, log_det, pull = (piece.base.frame or Identity()).on_host(u, None)
     log_share, slopes = piece.share.on_host(u) if piece.share else (0.0, 0.0)
-    value, gradients = host.scores(x) if scored else (host.values(x), x)
+    value, gradients, outside = np.empty(len(x)), np.empty(x.shape), piece.base.home.outside(x)
+    for far in np.unique(outside).tolist():
+        rows = outside == far
+        value[rows], gradients[rows] = host.scores(x[rows], far) if scored else (host.values(x[rows], far), 0.0)
     evaluated = Evaluated(_or_nothing(value + log_det + log_share), x, value)
     return (evaluated, pull(gradients) + slopes) if scored else evaluated
 
@@ -69,8 +72,7 @@ class Latent:
 
     def evaluate(self, z: Host) -> Evaluated:
         u, log_det = self._to_base(z)
-        program = self._program(Piece.evaluate if self._values_apart else Piece.score)
-        found = self._run(program if self._values_apart else lambda rows: program(rows)[0], u)
+        found = self._believed(self._evaluated(u, False)[0])
         return found._replace(log_density=_or_nothing(found.log_density + log_det))
 
     def values(self, z: Host) -> Host:
@@ -102,10 +104,10 @@ class Latent:
         def chained(rows: Host) -> Any:
             (u, log_det), transpose = push(rows)
             evaluated, gradients = score(u)
-            return evaluated.log_density, log_det, pull(transpose, gradients)
+            return evaluated, log_det, pull(transpose, gradients)
 
-        values, log_det, gradients = self._run(chained, z)
-        return _or_nothing(values + log_det), gradients
+        evaluated, log_det, gradients = self._run(chained, z)
+        return _or_nothing(self._believed(evaluated).log_density + log_det), gradients
 
     def scores(self, z: Host) -> tuple[Host, Host]:
         """The log-density and its gradient, with zero where there is none."""
@@ -145,11 +147,32 @@ class Latent:
 
     def _at_base(self, u: Host, scored: bool) -> tuple[Host, Host]:
         """The log-density, and if `scored` its gradient."""
-        if self._values_apart and not scored:
-            evaluate = self._program(Piece.evaluate)
-            return self._run(lambda rows: evaluate(rows).log_density, u), u
-        score = self._program(Piece.score)
-        return self._run(lambda rows: ((found := score(rows))[0].log_density, found[1] if scored else None), u)
+        found, gradients = self._evaluated(u, scored)
+        return self._believed(found).log_density, gradients
+
+    def _evaluated(self, u: Host, scored: bool) -> tuple[Evaluated, Host]:
+        apart = self._values_apart and not scored
+        program, framed = self._program(Piece.evaluate if apart else Piece.score), self.base.frame is not None
+
+        def wanted(rows: Host) -> Any:
+            found, gradients = (program(rows), None) if apart else program(rows)
+            return found if framed else found._replace(x=None), gradients if scored else None
+
+        found, gradients = self._run(wanted, u)
+        return found if framed else found._replace(x=representable(u)), gradients
+
+    def phantoms(self, x: Host, values: Host) -> Host:
+        """The rows of free coordinates at which these values of the model's density are only rounding."""
+
+        def evaluate(x: Host) -> Host:
+            return Latent.plain(self.run, replace(self.base, frame=None))._evaluated(x, False)[0].value
+
+        return self.base.home.phantoms(x, values, evaluate)
+
+    def _believed(self, found: Evaluated) -> Evaluated:
+        rows = self.phantoms(found.x, found.value)
+        found.log_density[rows] = found.value[rows] = -np.inf
+        return found
 
     def _program(self, method: Callable[[Piece, Array], Any]) -> Callable[[Array], Any]:
         if self.base.on_host:

@@ -1,7 +1,7 @@
 """A density that JAX cannot trace. The sampler calls it on blocks of NumPy rows, and compiles nothing for it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,19 +20,23 @@ class HostDensity(ABC):
     has_gradient: bool
     raised: bool = False  # whether any NaN so far stood for an error
     outputs: PyTree  # the shape and type of each parameter on the natural scale
-    margin_names: Sequence[str] = ()  # the parameter that each margin belongs to
     auditor: Auditor | None = None
 
     @abstractmethod
-    def values(self, x: Host) -> Host: ...
+    def values(self, x: Host, far: bool = False) -> Host:
+        """It may give up sooner on rows that are `far` from the mass."""
 
     @abstractmethod
-    def scores(self, x: Host) -> tuple[Host, Host]:
+    def scores(self, x: Host, far: bool = False) -> tuple[Host, Host]:
         """The values and the gradients."""
 
     @abstractmethod
-    def natural(self, x: Host, seed: Seed) -> Host:
-        """For each row: the log-Jacobian that the values include, the flat outputs, and their margins."""
+    def natural(self, x: Host, seed: Seed | None) -> Host:
+        """For each row: the log-Jacobian that the values include, and the flat outputs. Only draws have a seed."""
+
+    @abstractmethod
+    def margins(self, x: Host) -> dict[str, Host]:
+        """By parameter, with a row for each point; see `Support.margins`."""
 
     @abstractmethod
     def replay(self, x: Host) -> None:

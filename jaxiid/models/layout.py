@@ -39,9 +39,13 @@ def unflatten_like(shapes: PyTree, rows: Any) -> PyTree:
 
 
 def _typed(part: Any, like: Any) -> Any:
-    """Integers are cast only if that loses nothing, since a quantity that failed is NaN."""
-    lossy = like.dtype.kind == "f" or (isinstance(part, np.ndarray) and not np.array_equal(part, np.rint(part)))
-    return part if lossy else part.astype(like.dtype)
+    """Integers are cast only if that loses nothing: a quantity that failed is NaN, and any huge float is whole."""
+    whole = (
+        not isinstance(part, np.ndarray)
+        or like.dtype.kind == "f"
+        or ((part == np.rint(part)) & (abs(part) < 2**52)).all()
+    )
+    return part.astype(like.dtype) if whole and like.dtype.kind != "f" else part
 
 
 def _is_number_list(value: Any) -> bool:

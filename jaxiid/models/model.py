@@ -30,7 +30,7 @@ class Model:
     density: Traced
     natural: Traced | None  # free coordinates, then any key -> the log-Jacobian, the parameters and their margins
     outputs: PyTree  # the shape and type of each parameter on the natural scale
-    margin_names: list[str]  # the parameter that each margin belongs to
+    margins: PyTree  # their shapes in `natural`, by parameter
     precise: Traced | None  # in float32, the density in float64, if it can be traced so
     retraced: Callable[[], "Model"]  # in the precision that JAX has when this is called
     replay: Callable[[Host], Any]  # runs the user's own code at one point, so that its errors reach them unchanged
@@ -38,6 +38,7 @@ class Model:
     doubts: Sequence[Doubt]
     observations: Observations
     auditor: Auditor | None  # None if the user's own code is what the sampler calls
+    seed: int | None = None  # of the random numbers in its own data
     promoted: bool = False  # to float64, since float32 was too coarse for it
 
     @property
@@ -122,7 +123,7 @@ def build_model(logdensity: Any, layout: Layout, args: tuple[Any, ...]) -> Model
         density=coarse,
         natural=natural if packaged or layout.constrained else None,
         outputs=shapes.parameters,
-        margin_names=[name for name, margins in shapes.margins.items() for _ in range(margins.size)],
+        margins=shapes.margins,
         precise=None if precision() == np.float64 or coarse.graph.calls_back else _in_float64(traced),
         retraced=lambda: build_model(logdensity, layout, args),
         replay=replay,
@@ -141,7 +142,7 @@ def _host_model(given: NumpyDensity | Hosted, layout: Layout, args: tuple[Any, .
         density=trace(host, layout.dim, "The log-density", host),
         natural=None,
         outputs=host.outputs,
-        margin_names=list(host.margin_names),
+        margins={},
         precise=None,
         retraced=lambda: _host_model(given, layout, args),
         replay=host.replay,

@@ -53,20 +53,18 @@ class Bridge(HostDensity):
         self._edges = np.cumsum([0, *map(math.prod, layout.shapes)]).tolist()
         self.work, self.has_gradient = VECTORIZED_WORK if density.vectorized else WORK, density.gradient is not None
         self.outputs = layout.treedef.unflatten(jax.ShapeDtypeStruct(shape, float) for shape in layout.shapes)
-        margins = self._margins(layout.on_host(np.zeros((1, layout.dim))).x)
-        self.margin_names = [name for name, some in zip(layout.names, margins, strict=True) for _ in range(some.size)]
 
-    def values(self, x: Host) -> Host:
+    def values(self, x: Host, far: bool = False) -> Host:
         rows, log_det, _ = self._layout.on_host(x)
         return self._each(self._values, rows, 1)[:, 0] + log_det
 
-    def scores(self, x: Host) -> tuple[Host, Host]:
+    def scores(self, x: Host, far: bool = False) -> tuple[Host, Host]:
         rows, log_det, pull = self._layout.on_host(x)
         return self._each(self._values, rows, 1)[:, 0] + log_det, pull(self._each(self._gradients, rows, rows.shape[1]))
 
-    def natural(self, x: Host, seed: Seed) -> Host:
+    def natural(self, x: Host, seed: Seed | None) -> Host:
         rows, log_det, _ = self._layout.on_host(x)
-        return np.column_stack([log_det, rows, *self._margins(rows)])
+        return np.column_stack([log_det, rows])
 
     def replay(self, x: Host) -> None:
         (row,) = self._layout.on_host(x[None]).x
@@ -77,9 +75,10 @@ class Bridge(HostDensity):
         parts = zip(self._edges, self._edges[1:], self._layout.shapes, strict=False)
         return [x[..., start:end].reshape(x.shape[:-1] + shape) for start, end, shape in parts]
 
-    def _margins(self, rows: Host) -> list[Host]:
-        found = (support.margins(leaf) for support, leaf in zip(self._layout.supports, self._leaves(rows), strict=True))
-        return [some.reshape(len(rows), some.size // max(len(rows), 1)) for some in found]
+    def margins(self, x: Host) -> dict[str, Host]:
+        layout = self._layout
+        leaves = zip(layout.names, layout.supports, self._leaves(layout.on_host(x).x), strict=True)
+        return {name: some.reshape(len(x), -1) for name, s, leaf in leaves if (some := s.margins(leaf)).size}
 
     def _each(self, function: Callable[[Host], Host], rows: Host, width: int) -> Host:
         def some(rows: Host) -> Host:

@@ -64,6 +64,7 @@ class Wrapped:
     start: Values | None = None  # free values that the model itself names
     float64: bool = False  # whatever JAX's setting
     current: Callable[[], "Wrapped | None"] = lambda: None  # wrapped afresh, if its data have changed since
+    seeded: Callable[[int], "Wrapped"] | None = None  # with another seed, if it makes random data of its own
     clipped: "Wrapped | None" = None  # with the bijections that format 1 was fitted to
 
     def __repr__(self) -> str:

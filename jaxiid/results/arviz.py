@@ -70,6 +70,10 @@ def to_arviz(
         )
         for group, leaves in data.items()
     ]
+    for (group, leaves), part in zip(data.items(), parts, strict=True):
+        for name in (plain.get(n, n) for n, leaf in leaves.items() if not leaf.ndim):  # ArviZ gives a scalar an axis
+            dataset = part[group] if arviz.__version__.startswith("0.") else part[group].to_dataset()
+            part[group] = dataset.squeeze(dataset[name].dims, drop=True)
     result = parts[0]
     for group, part in zip(list(data)[1:], parts[1:], strict=True):
         result.extend(part) if arviz.__version__.startswith("0.") else result.update({group: part[group]})

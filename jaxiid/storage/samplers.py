@@ -22,6 +22,7 @@ from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.plain import PlainRoute
 from jaxiid.fitting.plan import Plan
 from jaxiid.fitting.start import framed, guard_against_deadlock, identity
+from jaxiid.latent.belief import Home
 from jaxiid.latent.density import Base, Piece, Share
 from jaxiid.latent.host import Latent
 from jaxiid.maps.affine import Affine
@@ -50,7 +51,7 @@ from jaxiid.version import __version__
 CLASSES: dict[str, type] = {
     **{cls.__name__.lower(): cls for cls in (Affine, Box, Composed, Radial, Terms, Bounded, Ordered, Simplex)},
     **{cls.__name__.lower(): cls for cls in (Envelope, Family, Geometry, Masses, Shells, Tally)},
-    **{cls.__name__.lower(): cls for cls in (Cost, Minorization, Mode, Piece, PlainRoute, Rejection, Share)},
+    **{cls.__name__.lower(): cls for cls in (Cost, Home, Minorization, Mode, Piece, PlainRoute, Rejection, Share)},
     **{cls.__name__.lower(): cls for cls in (Chains, Coupled, LowRank, Meetings, Points, Settings)},
     **{name: cls for kind in KINDS for name, cls in kind.saved.items()},
     "options": Plan,
@@ -88,6 +89,8 @@ def write_fitted(run: Runner, fitted: Fitted, path: str | os.PathLike[str]) -> N
         "structure": _savable(layout.treedef.unflatten(range(len(layout.names)))),
         "layout": (layout.names, layout.shapes, layout.supports),
         "frame": _savable(fitted.base.frame),
+        "home": fitted.base.home,
+        "own_seed": fitted.model.seed,
         "gradient": fitted.base.gradient,
         "fingerprint": _fingerprint(run, fitted.sources),
         "versions": {"jaxiid": __version__, "jax": jax.__version__},
@@ -126,16 +129,23 @@ def _from_format_2(content: dict[str, Any]) -> dict[str, Any]:
     return content | {"sources": list(sources), "route": CLASSES["hubroute"](hierarchy) if hierarchy else PlainRoute()}
 
 
+def _from_format_3(content: dict[str, Any]) -> dict[str, Any]:
+    """It believes every value, and a Stan program's transformed data have BridgeStan's default seed."""
+    return content | {"home": None, "own_seed": None}
+
+
 def read_fitted(
     run: Runner, path: str | os.PathLike[str], logdensity: Any, args: Any, init: PyTree, transport: Any
 ) -> Fitted:
     version, content = archive.read(path, CLASSES, ("x64", "options", "layout", "fingerprint"))
-    for migration in (_from_format_1, _from_format_2)[version - 1 :]:
+    for migration in (_from_format_1, _from_format_2, _from_format_3)[version - 1 :]:
         content = migration(content)
     run.x64, platform = content["x64"], run.devices[0].platform
     if isinstance(logdensity, Wrapped):
         logdensity = logdensity.current() or logdensity
         logdensity = (content["clipped"] and logdensity.clipped) or logdensity
+        if logdensity.seeded and content["own_seed"] is not None:
+            logdensity = logdensity.seeded(content["own_seed"])
         init = logdensity.init
     options = replace(
         content["options"],
@@ -151,11 +161,12 @@ def read_fitted(
         layout = replace(layout, treedef=found.treedef)
     with run.settings():
         try:
-            model = build_model(logdensity, layout, options.args)
+            model = replace(build_model(logdensity, layout, options.args), seed=content["own_seed"])
         except (TypeError, ValueError, KeyError, IndexError, AttributeError) as error:
             raise ValueError(f"This is a different density: it fails on the saved parameters ({error}).") from error
         frame = options.frame.bind(layout) if options.frame else content["frame"]
         base = framed(Base.of(model.density, None, platform), frame, platform, content["gradient"])
+        base = replace(base, home=content["home"] or base.home)
         guard_against_deadlock(run, base)
         content |= {
             "model": model,

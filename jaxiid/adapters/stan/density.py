@@ -2,16 +2,18 @@
 
 import contextlib
 import ctypes
+import functools
 import itertools
 import math
 import re
 import threading
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxiid.adapters.stan.runtime import OUT_OF_STEPS
 from jaxiid.execution.node import Host
 from jaxiid.execution.seeds import Seed
 from jaxiid.models.audit import agree, difference
@@ -21,12 +23,16 @@ from jaxiid.models.host import HostDensity, at_finite
 # vectorised program. Nothing shows what a program does, and no choice may depend on the clock.
 LEAST_WORK, DATUM_WORK, PARAMETER_WORK = 4000, 20, 60
 SURCHARGE = 100_000  # as for a function in Python
-
+# Stan rejects a point for a domain error, and stops for any other. Only the message tells them apart.
+_FATAL = re.compile(
+    rf"index.*out of (range|bounds)|element out of range|out of bounds|must match|same size|mismatch|{OUT_OF_STEPS}"
+)
 _POINTER, _FLAG = ctypes.c_void_p, ctypes.c_bool
 _SIGNATURES = {
     "bs_log_density": [_POINTER, _FLAG, _FLAG, _POINTER, _POINTER, _POINTER],
     "bs_log_density_gradient": [_POINTER, _FLAG, _FLAG, _POINTER, _POINTER, _POINTER, _POINTER],
     "bs_param_constrain": [_POINTER, _FLAG, _FLAG, _POINTER, _POINTER, _POINTER, _POINTER],
+    "bs_free_error_msg": [_POINTER],
 }
 _thread = threading.local()
 
@@ -53,16 +59,23 @@ def variables(labels: Iterable[str]) -> dict[str, tuple[tuple[int, ...], list[in
 
 
 class StanDensity(HostDensity):
-    """A rejection, or any other error at a point, means zero density there, as it does to Stan."""
+    """A rejection means zero density, as it does to Stan. An error that would stop Stan gives NaN.
+
+    stanli runs every block whatever it is asked for, so `variant` gives the model of part of the program: up to the
+    "parameters" or the "model"; or an "impatient" one.
+    """
 
     has_gradient, surcharge = True, SURCHARGE
 
-    def __init__(self, model: Any, data_size: int, integers: Collection[str]) -> None:
+    def __init__(self, model: Any, variant: Callable[[str], Any], data_size: int, integers: Collection[str]) -> None:
         self.model, self.dim, self._library = model, model.param_unc_num(), ctypes.CDLL(model.lib_path)
         for name, signature in _SIGNATURES.items():
             getattr(self._library, name).argtypes = signature
         self._alone = contextlib.nullcontext() if "STAN_THREADS=true" in model.model_info() else threading.RLock()
-        self.work = LEAST_WORK + DATUM_WORK * data_size + PARAMETER_WORK * self.dim
+        self._variant, self.work = (
+            functools.cache(variant),
+            LEAST_WORK + DATUM_WORK * data_size + PARAMETER_WORK * self.dim,
+        )
         found = variables(model.param_names(include_tp=True, include_gq=True))
         self.outputs = {
             name: jax.ShapeDtypeStruct(shape, int if name in integers else float) for name, (shape, _) in found.items()
@@ -80,56 +93,81 @@ class StanDensity(HostDensity):
         finally:
             _thread.quiet = was
 
-    def _call(self, name: str, flag: bool, x: Host, *outputs: Host, more: tuple[Any, ...] = ()) -> Host:
-        """For each row, whether it failed."""
-        x, repeat = np.ascontiguousarray(x, float), itertools.repeat
-        arguments = (
-            *map(repeat, (self.model.model, True, flag)),
-            *map(_addresses, (x, *outputs)),
-            *map(repeat, (*more, None)),
-        )
+    def _call(self, name: str, model: Any, flags: tuple[bool, bool], *arrays: Host, more: Any = ()) -> dict[int, str]:
+        """On each row of the arrays, of which the first is the input. Returns the errors, by row."""
+        errors, repeat = np.zeros(len(arrays[0]), np.uintp), itertools.repeat
+        arguments = *map(repeat, (model.model, *flags)), *map(_addresses, arrays), *map(repeat, more)
         with self.quietly():
-            return np.fromiter(map(getattr(self._library, name), *arguments), bool, len(x))
+            for _ in map(getattr(self._library, name), *arguments, _addresses(errors)):
+                pass  # Ctrl-C is heard here
+        found = {row: ctypes.string_at(int(errors[row])).decode(errors="replace") for row in errors.nonzero()[0]}
+        for row in found:
+            self._library.bs_free_error_msg(int(errors[row]))
+        return found
 
-    def values(self, x: Host) -> Host:
+    def _densities(self, name: str, x: Host, far: bool, width: int) -> Host:
         def finite(x: Host) -> Host:
-            values = np.empty((len(x), 1))
-            values[self._call("bs_log_density", True, x, values)] = -np.inf
-            return values
-
-        return at_finite(finite, x, 1)[:, 0]
-
-    def scores(self, x: Host) -> tuple[Host, Host]:
-        def finite(x: Host) -> Host:
-            values, gradients = np.empty(len(x)), np.empty(x.shape)
-            failed = self._call("bs_log_density_gradient", True, x, values, gradients)
-            values[failed], gradients[failed] = -np.inf, np.nan
+            values, gradients = np.empty(len(x)), np.empty((len(x), width))
+            model, outputs = self._variant("impatient") if far else self.model, [values, gradients][: 1 + bool(width)]
+            for row, error in self._call(name, model, (True, True), np.ascontiguousarray(x, float), *outputs).items():
+                fatal = bool(_FATAL.search(error))
+                values[row], gradients[row], self.raised = np.nan if fatal else -np.inf, np.nan, self.raised or fatal
             return np.column_stack([values, gradients])
 
-        both = at_finite(finite, x, 1 + self.dim)
+        return at_finite(finite, x, 1 + width)
+
+    def values(self, x: Host, far: bool = False) -> Host:
+        return self._densities("bs_log_density", x, far, 0)[:, 0]
+
+    def scores(self, x: Host, far: bool = False) -> tuple[Host, Host]:
+        both = self._densities("bs_log_density_gradient", x, far, self.dim)
         return both[:, 0], both[:, 1:]
 
-    def natural(self, x: Host, seed: Seed) -> Host:
-        """Stan does not part the Jacobian from the density. Generated quantities that fail are NaN, as in CmdStan."""
-        rows, rng = np.empty((len(x), len(self._order))), self.model.new_rng(int(seed.key()[0]))
-        failed = self._call("bs_param_constrain", True, x, rows, more=(rng.ptr,))
-        if failed.any():
-            some = np.empty((failed.sum(), self.model.param_num(include_tp=True)))
-            some[self._call("bs_param_constrain", False, x[failed], some, more=(None,))] = np.nan
-            rows[failed] = np.pad(some, ((0, 0), (0, rows.shape[1] - some.shape[1])), constant_values=np.nan)
+    def _constrained(self, model: Any, x: Host, derived: bool, rng: Any = None) -> tuple[Host, dict[int, str]]:
+        rows = np.empty((len(x), model.param_num(include_tp=derived, include_gq=bool(rng))))
+        flags, x = (derived, bool(rng)), np.ascontiguousarray(x, float)
+        errors = self._call("bs_param_constrain", model, flags, x, rows, more=[rng and rng.ptr])
+        rows[list(errors)] = np.nan
+        return rows, errors
+
+    def natural(self, x: Host, seed: Seed | None) -> Host:
+        """Stan does not part the Jacobian from the density. As in CmdStan, a draw whose generated quantities are
+        rejected keeps its parameters."""
+        rows, errors = self._constrained(self.model, x, True, self.model.new_rng(int((seed or Seed((0,))).key()[0])))
+        if errors:
+            kept, lost = self._constrained(self._variant("model"), x[list(errors)], True)
+            rows[list(errors), : kept.shape[1]] = kept
+            for error in [*filter(_FATAL.search, errors.values()), *lost.values()][: seed is not None]:
+                raise ValueError(f"Stan stops at a draw, in its generated quantities: {error}")
         return np.column_stack([np.zeros(len(x)), rows[:, self._order]])
 
-    def replay(self, x: Host) -> None:
-        if error := self.error_at(x):
-            raise ValueError(f"Stan rejects the start: {error}")
+    def margins(self, x: Host) -> dict[str, Host]:
+        """Of the constrained parameters. Beside a bound, the gap is about the slope of the map onto them."""
+        model, info, found = self._variant("parameters"), np.finfo(float), {}
+        generic = np.random.default_rng(0).uniform(-2, 2, (8, self.dim))
+        (tried, values), free = np.split(self._constrained(model, np.r_[generic, x], False)[0], [8]), self._free
+        for name, (_, places) in variables(model.param_names()).items():
+            own, here = free.get(name, ((), []))[1], values[:, places]
+            if len(own) == len(places) and np.array_equal(np.sort(tried[:, places]), np.sort(generic[:, own])):
+                continue
+            signed = abs(np.sign(tried[:, places]).sum(axis=0)) == len(tried)
+            found[name] = -np.log(info.tiny) - abs(np.log(abs(here[:, signed])))
+            if len(own) == len(places):  # the entries of a simplex hold one another's digits
+                moved = self._constrained(model, x + 0.5 * np.isin(np.arange(self.dim), own), False)[0][:, places]
+                gaps = np.log(2 * abs(moved - here) / np.maximum(info.eps * abs(here), info.tiny))
+                found[name] = np.c_[found[name], gaps[:, np.ptp(tried[:, places], axis=0) > 0]]
+        return found
 
-    def error_at(self, x: Host) -> str | None:
+    @functools.cached_property
+    def _free(self) -> dict[str, tuple[tuple[int, ...], list[int]]]:
+        return variables(self.model.param_unc_names())
+
+    def replay(self, x: Host) -> None:
         try:
             with self.quietly():
                 self.model.log_density_gradient(np.array(x, float))
         except RuntimeError as error:
-            return str(error).strip()
-        return None
+            raise ValueError(f"Stan fails at this point: {str(error).strip()}") from error
 
 
 class _Auditor:

@@ -1,0 +1,56 @@
+"""Which values of the density can be believed. Far from the mass, a height may be nothing but rounding.
+
+A difference of two log-gammas is noise of thousands where a shape is e⁴⁰, and a search would take its highest luck for
+a peak. Such a value changes when the point moves by a few units in its last place. It counts as zero density.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxiid.execution.node import Host, Node, precision
+
+REACH = 12.0  # deviations. A normal falls by 72 in so many, and noise must climb out of a deeper valley to mislead
+NOISE = 10.0  # in logs. A true peak bends so much over these few steps only if floats cannot resolve it
+PAIRS = 8  # of neighbours in a round, since coarse values often agree by chance
+
+
+@dataclass(frozen=True, eq=False)
+class Home(Node):
+    """The box, in free coordinates, around the mass that is known. Inside it, values are taken on trust."""
+
+    lower: Any
+    upper: Any
+    floor: Any  # so are lower values than this, which can mislead nobody
+
+    @classmethod
+    def everywhere(cls, dim: int) -> "Home":
+        return cls(np.full(dim, -np.inf), np.full(dim, np.inf), np.array(-np.inf))
+
+    @classmethod
+    def around(cls, centres: Host, deviations: Host | float, height: float) -> "Home":
+        """A row for each mode. Far mass may be much wider, so it may lie lower for each axis."""
+        reach, floor = REACH * deviations, np.array(height - 30 - 10 * centres.shape[1], float)
+        return cls((centres - reach).min(axis=0), (centres + reach).max(axis=0), floor)
+
+    def outside(self, x: Host) -> Host:
+        return ((x < self.lower) | (x > self.upper)).any(axis=1)
+
+    def phantoms(self, x: Host, values: Host, evaluate: Callable[[Host], Host]) -> Host:
+        """The rows whose values are noise. The others are tried again for as long as any is unmasked."""
+        rows, eps = (
+            np.flatnonzero(self.outside(x) & (values > self.floor) & (values < np.inf)),
+            np.finfo(precision()).eps,
+        )
+        found, tried = [rows[:0]], 0
+        while len(rows):
+            count = -(-PAIRS // len(rows))
+            steps = eps * np.random.default_rng(tried := tried + 1).uniform(-8, 8, (count, 1, x.shape[1])) * x[rows]
+            ahead, behind = evaluate(np.concatenate([*(x[rows] + steps), *(x[rows] - steps)])).reshape(2, count, -1)
+            bends = np.nan_to_num(abs(ahead + behind - 2 * values[rows]), posinf=0.0)  # a wall is no noise
+            noisy = (bends > NOISE + 32 * eps * abs(values[rows])).any(axis=0)
+            found.append(rows[noisy])
+            rows = rows[~noisy] if noisy.any() else rows[:0]
+        return np.concatenate(found)
