@@ -8,7 +8,7 @@ from jaxiid.across import across_models
 from jaxiid.adapters.numpyro.wrap import from_numpyro
 from jaxiid.adapters.pymc.wrap import from_pymc
 from jaxiid.adapters.stan.wrap import from_stan
-from jaxiid.envelope.radii import Shells
+from jaxiid.endings.shells.radii import Shells
 from jaxiid.execution.errors import Interrupted, ReliabilityWarning, SamplingError
 from jaxiid.maps.affine import Affine
 from jaxiid.maps.radial import Radial

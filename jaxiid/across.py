@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from jaxiid.drawing.loop import draw
-from jaxiid.execution.errors import Interrupted
 from jaxiid.execution.node import Host
 from jaxiid.execution.runner import running
 from jaxiid.execution.seeds import Seed
@@ -19,7 +18,7 @@ from jaxiid.fitting.start import guard_against_deadlock
 from jaxiid.models.identity import digest
 from jaxiid.models.packaged import Doubt
 from jaxiid.results.across import JointResult, join
-from jaxiid.results.assessment import warned
+from jaxiid.results.assessment import raise_if_stopped, warned
 from jaxiid.sampler import Sampler
 
 
@@ -50,11 +49,9 @@ def across_models(
             _refuse_doubtful(name, fitted.model.doubts)
             with numerical_settings(fitted.x64):
                 guard_against_deadlock(run, fitted.base)
-        joint = join(
-            list(models), draw(run, list(map(_among_models, fits)), np.log(weights), count, stream), weights, count
-        )
-        if joint.report.partial:
-            raise Interrupted(joint)
+        drawn = draw(run, list(map(_among_models, fits)), np.log(weights), count, stream)
+        joint = join(list(models), drawn, weights, count)
+        raise_if_stopped(drawn.stop, joint)
     return warned(joint)
 
 

@@ -1,40 +1,38 @@
-"""The entry points.
-
-    density -> pilot -> transport -> shells -> draws -> report
-
-`_read_model` makes the density; `_fit` runs the pilot, the transports and the shells; `_draw` draws and reports.
-"""
+"""The entry points. `_read_model` makes the density, `_fit` sets a sampler up for it, and `_draw` draws and reports."""
 
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from jaxiid.drawing.loop import draw
 from jaxiid.execution.compilation import programs_of
-from jaxiid.execution.errors import Interrupted
+from jaxiid.execution.errors import SamplingError, StoppedError
+from jaxiid.execution.ledger import Deadline
 from jaxiid.execution.node import Host, PyTree, precision
 from jaxiid.execution.runner import Runner, running
 from jaxiid.execution.seeds import Seed
 from jaxiid.execution.settings import numerical_settings
 from jaxiid.fitting.fitted import Fitted
+from jaxiid.fitting.loop import first_state, set_up
 from jaxiid.fitting.plan import Plan, check_output_size, read_count
-from jaxiid.fitting.setup import set_up
+from jaxiid.fitting.problem import Problem
 from jaxiid.fitting.start import guard_against_deadlock, identity
 from jaxiid.models.identity import digest
 from jaxiid.models.layout import Layout
 from jaxiid.models.model import Model, build_model
 from jaxiid.models.numpy_density import NumpyDensity
 from jaxiid.models.packaged import Wrapped
-from jaxiid.results.assessment import as_result, assess, warned
+from jaxiid.results.assessment import as_result, assess, interruption, raise_if_stopped, warned
 from jaxiid.results.plots import plot_sources
 from jaxiid.results.report import Report
 from jaxiid.results.result import Result
-from jaxiid.storage.samplers import read_fitted, write_fitted
+from jaxiid.storage.samplers import attached, detached, read_fitted, write_fitted
 
 _FITTING, _DRAWING, _BATCHES = range(3)  # branches of a seed
+_LAST_DRAWS = 256  # that a call makes when it is stopped in the set-up
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,9 +56,12 @@ class Sampler:
         with numerical_settings(self._fitted.x64):
             return assess(self._fitted, 0, self._fitted.cost, self._fitted.chain_share, None)
 
-    def draw(self, num_draws: int = 10_000, seed: Any = 0) -> Result:
-        """Independent draws, and their report. Calls with the same seed give the same draws."""
-        return warned(self._draw(num_draws, seed, _DRAWING))
+    def draw(self, num_draws: int = 10_000, seed: Any = 0, *, time_limit: float | None = None) -> Result:
+        """Independent draws, and their report. Calls with the same seed give the same draws.
+
+        After `time_limit` seconds it returns those that it has made, marked as partial.
+        """
+        return warned(self._draw(num_draws, seed, _DRAWING, time_limit=time_limit))
 
     def batches(self, num_draws: int, batch_size: int, seed: Any = 0, *, start: int = 0) -> Iterator[Result]:
         """`num_draws` draws in results of `batch_size`, the last perhaps smaller, made one at a time.
@@ -83,8 +84,8 @@ class Sampler:
         """A Matplotlib figure of the mass, bounds and acceptance in each shell, which shows where a fit is poor."""
         return plot_sources(self._fitted.sources)
 
-    def _draw(self, num_draws: int, seed: Any, *branch: int) -> Result:
-        with running(self._devices, self._comm, self._progress, self._fitted.x64) as run:
+    def _draw(self, num_draws: int, seed: Any, *branch: int, time_limit: float | None = None) -> Result:
+        with running(self._devices, self._comm, self._progress, self._fitted.x64, time_limit) as run:
             count, stream = _read_draws(num_draws, self._fitted.model), Seed.read(seed).child(*branch)
             run.require_same(lambda: {"num_draws": count, "seed": stream, "the sampler": digest(self._fitted.peaks)})
             guard_against_deadlock(run, self._fitted.base)
@@ -99,6 +100,8 @@ def fit(
     init: PyTree = None,
     *,
     seed: Any = 0,
+    time_limit: float | None = None,
+    reuse: Any = None,
     devices: Any = None,
     comm: Any = None,
     progress: bool | None = None,
@@ -116,12 +119,14 @@ def fit(
         tolerance: The total-variation error above which draws are called unreliable. The default is 1e-3.
         expected_draws: How many draws the set-up should be worth. The default is 10,000; more buys cheaper draws.
         starts: A list of further points like `init`, near modes that the search might miss.
+        time_limit: Seconds, within which the call returns with the best that it has, give or take one compilation.
+        reuse: An earlier sampler or result with the same parameters, whose maps this fit may start from.
         progress: Whether to show a progress bar. The default is to show one on a terminal or in a notebook.
 
     Rarely needed:
         method: "rejection", "coupling", or "minorization" (the paper's Algorithm 1). The default is the cheaper of
             the first two for `expected_draws`; with `transport` or `shells` it is "rejection".
-        transport: "affine" or "flow", rather than choosing between them; `Affine(loc, scale)`; `Radial(b)`; a JAX
+        transport: "affine" or "flow", in place of the automatic choice; `Affine(loc, scale)`; `Radial(b)`; a JAX
             function from a latent vector to the parameters; or several of the last three joined by `@`.
         pilot: "hmc", the default where there is a gradient, or "tmcmc".
         shells: `Shells(first, step, count, size)`, the paper's hand-set radii.
@@ -133,9 +138,9 @@ def fit(
         SamplingError: No draws can be made, or the budget is spent.
         TypeError, ValueError: An argument is wrong.
     """
-    with running(devices, comm, progress, _in_float64(logdensity)) as run:
+    with running(devices, comm, progress, _in_float64(logdensity), time_limit) as run:
         plan, stream = Plan.read(options), Seed.read(seed)
-        fitted = _fit(run, *_read_model(logdensity, init, plan, stream), plan, stream)
+        fitted = _fit(run, *_read_model(logdensity, init, plan, stream), plan, stream, reuse)
     return Sampler(fitted, devices, comm, progress)
 
 
@@ -145,6 +150,8 @@ def sample(
     num_draws: int = 10_000,
     seed: Any = 0,
     *,
+    time_limit: float | None = None,
+    reuse: Any = None,
     devices: Any = None,
     comm: Any = None,
     progress: bool | None = None,
@@ -153,16 +160,19 @@ def sample(
     """Independent draws from a log-density, with a report of how far their law may be from it.
 
     The same as `fit(logdensity, init, seed=seed, ...).draw(num_draws, seed)`; `fit` lists the options.
-    `expected_draws` is raised to `num_draws` if that is more.
+    `expected_draws` is `num_draws`, unless it is given and is more.
     Unreliable draws come with a `ReliabilityWarning`.
     """
-    with running(devices, comm, progress, _in_float64(logdensity)) as run:
+    with running(devices, comm, progress, _in_float64(logdensity), time_limit) as run:
         plan, stream, count = Plan.read(options), Seed.read(seed), read_count(num_draws, "num_draws")
-        plan = replace(plan, expected_draws=max(plan.expected_draws, count))
+        plan = replace(plan, expected_draws=max(plan.expected_draws if "expected_draws" in options else 1, count))
         model, points = _read_model(logdensity, init, plan, stream)
         _read_draws(count, model)
-        fitted = _fit(run, model, points, plan, stream, num_draws=count)
-        result = _draw(run, fitted, count, stream.child(_DRAWING))
+        fitted = _fit(run, model, points, plan, stream, reuse, count)
+        try:
+            result = _draw(run, fitted, count, stream.child(_DRAWING))
+        except StoppedError as stop:  # the draws would overrun the budget
+            _give_up(run, fitted, stream, count, stop)
     return warned(result)
 
 
@@ -224,11 +234,11 @@ def _read_draws(num_draws: Any, model: Model) -> int:
     return count
 
 
-def _fit(run: Runner, model: Model, points: Host, plan: Plan, seed: Seed, **also: Any) -> Fitted:
+def _fit(run: Runner, model: Model, points: Host, plan: Plan, seed: Seed, reuse: Any, num_draws: int = 0) -> Fitted:
     def call() -> dict[str, Any]:
         named = ("method", "tolerance", "pilot", "shells", "max_evaluations", "expected_draws")
         return (
-            also
+            {"num_draws": num_draws, "reuse": earlier and digest(earlier.peaks)}
             | {name: getattr(plan, name) for name in named}
             | {
                 "seed": seed.words,
@@ -237,19 +247,58 @@ def _fit(run: Runner, model: Model, points: Host, plan: Plan, seed: Seed, **also
                 "the shape of init": dict(zip(model.layout.names, model.layout.shapes, strict=True)),
                 "constraints": list(map(str, model.layout.supports)),
                 "the values of init and starts": digest(points),
-                "transport": (list(map(str, plan.ladder)), plan.frame and plan.frame.name),
+                "transport": plan.frame.name if plan.frame else str(plan.transport),
                 "the log-density or its data": identity(run, model, points),
             }
         )
 
+    def fitted(run: Runner) -> tuple[Fitted, BaseException | None]:
+        salt = identity(run, model, points)
+        rng, deadline, run.deadline = seed.salted(salt).child(_FITTING).rng(), run.deadline, Deadline()
+        timed = num_draws if deadline.at < np.inf else 0
+        problem = Problem.checked(run, rng, model, points, plan, salt=salt, timed_draws=timed, earlier=earlier)
+        state, run.deadline = first_state(run, problem), deadline
+        run.ledger.budget = problem.budget - min(_LAST_DRAWS * 4, problem.budget // 4)
+        found, stop = set_up(run, rng, state)
+        return detached(found) if run_on_ranks else found, stop
+
+    earlier, run_on_ranks = _earlier(reuse, model), run.ranks is not None
     run.require_same(call)
-    salt = run.lead(identity, model, points)
-    return set_up(run, seed.salted(salt).child(_FITTING).rng(), model, points, plan, salt)
+    found, stop = run.lead(fitted)
+    found = attached(run, found, model, plan) if run_on_ranks else found
+    if stop:
+        _give_up(run, found, seed, num_draws, stop)
+    return found
+
+
+def _earlier(reuse: Any, model: Model) -> Fitted | None:
+    if reuse is None:
+        return None
+    if not isinstance(reuse, Sampler | Result):
+        raise TypeError(f"reuse must be a Sampler or a Result of an earlier fit, not a {type(reuse).__name__}.")
+    if reuse._fitted is None:
+        raise ValueError("This result was pickled, and so holds no fit to reuse. Save its sampler, and load that.")
+    ours, theirs = (dict(zip(m.layout.names, m.layout.free_shapes, strict=True)) for m in (model, reuse._fitted.model))
+    if list(ours.items()) != list(theirs.items()):
+        raise ValueError(f"reuse needs a fit of the same parameters. It has {theirs}, and this model has {ours}.")
+    return reuse._fitted
+
+
+def _give_up(run: Runner, fitted: Fitted, seed: Seed, asked: int, stop: BaseException) -> NoReturn:
+    """With a few draws from the fit as it stands, if they are cheap enough."""
+    count = min(asked or _LAST_DRAWS, _LAST_DRAWS, max(1, int(_LAST_DRAWS * 100 / fitted.cost)))
+    try:
+        (made,) = draw(run, [fitted], np.zeros(1), count, seed.child(_DRAWING).salted(fitted.salt)).made
+    except SamplingError:
+        made = None
+    if not (made and made.count):
+        raise SamplingError(str(stop)) if isinstance(stop, SamplingError) else stop
+    raise_if_stopped(stop, as_result(made, interruption(made.count, asked or count, stop)))
+    raise stop
 
 
 def _draw(run: Runner, fitted: Fitted, count: int, seed: Seed) -> Result:
-    drawn = draw(run, [fitted], np.zeros(1), count, seed.salted(fitted.salt))
-    result = as_result(drawn.made[0], count if drawn.interrupted else None)
-    if drawn.interrupted:
-        raise Interrupted(result)
+    _, (made,), stop = draw(run, [fitted], np.zeros(1), count, seed.salted(fitted.salt))
+    result = as_result(made, interruption(made.count, count, stop) if stop else None)
+    raise_if_stopped(stop, result)
     return result

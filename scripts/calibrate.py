@@ -30,8 +30,8 @@ from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.start import in_base
 from jaxiid.latent.host import Latent
 from jaxiid.maps.splines import LEAST_SLOPE, knot_values, unbend
-from jaxiid.sources.coupling.engines import plain_orders, points_at
-from jaxiid.sources.coupling.kernel import fresh_lanes
+from jaxiid.chains.engines import plain_orders, points_at
+from jaxiid.chains.kernel import fresh_lanes
 from jaxiid.sparse.kernels import host_steps
 from jaxiid.transports.conditional.map import Conditional
 

@@ -16,7 +16,7 @@ import numpy as np  # noqa: E402
 import jaxiid  # noqa: E402
 from jaxiid.execution import ranks  # noqa: E402
 from jaxiid.execution.runner import running  # noqa: E402
-from jaxiid.modes.search import ModeSearch  # noqa: E402
+from jaxiid.search.peaks import PeakSearch  # noqa: E402
 
 comm, rank = None, 0
 if mpi:
@@ -79,7 +79,7 @@ def repair():
     def spent(*_):
         raise jaxiid.SamplingError("on the leader")
 
-    ModeSearch.search_from = spent
+    PeakSearch.search_from = spent
     pending = comm.Ibarrier() if rank == 0 else None
     with warnings.catch_warnings(action="ignore"):
         np.save(Path(folder) / f"{rank}.npy", sampler.draw(50_000).report.reliable)

@@ -13,8 +13,8 @@ from scipy import stats
 
 import jaxiid
 from jaxiid.execution.progress import Progress
-from jaxiid.sources.rejection import Rejection
-from jaxiid.sources.source import Source
+from jaxiid.endings.shells.rejection import Rejection
+from jaxiid.endings.source import Source
 
 matplotlib.use("Agg")
 

@@ -21,13 +21,13 @@ from jaxiid.maps.affine import Affine
 from jaxiid.maps.base import Identity
 from jaxiid.models.layout import Layout
 from jaxiid.models.model import build_model
-from jaxiid.sources.coupling import engines, kernel
-from jaxiid.sources.coupling.adaptation import fit_low_rank
-from jaxiid.sources.coupling.engines import Chains, plain_orders, points_at
-from jaxiid.sources.coupling.kernel import Settings, fresh_lanes
-from jaxiid.sources.coupling.meetings import Meetings, Pairs
-from jaxiid.sources.coupling.outside import Range, suspects
-from jaxiid.sources.coupling.warmup import WINDOWS, WarmUp
+from jaxiid.chains import engines, kernel
+from jaxiid.transports.low_rank.fit import fit_low_rank
+from jaxiid.chains.engines import Chains, plain_orders, points_at
+from jaxiid.chains.kernel import Settings, fresh_lanes
+from jaxiid.endings.coupling.meetings import Meetings, Pairs
+from jaxiid.endings.coupling.outside import Range, suspects
+from jaxiid.chains.warmup import WINDOWS, WarmUp
 
 matplotlib.use("Agg")
 

@@ -9,7 +9,7 @@ import pytest
 from laws import skewed, skewed_sampler
 
 import jaxiid
-from jaxiid.envelope import accepting
+from jaxiid.endings.shells import accepting
 from jaxiid.execution.runner import Runner
 from jaxiid.latent.host import Latent
 

@@ -13,9 +13,9 @@ from laws import assert_evidence, assert_law, banana, normal, skewed_sampler
 from scipy import stats
 
 import jaxiid
-from jaxiid.envelope.accepting import accept_block, slots
-from jaxiid.envelope.blocks import Task, propose_block
-from jaxiid.envelope.envelope import build_envelope
+from jaxiid.endings.shells.accepting import accept_block, slots
+from jaxiid.endings.shells.blocks import Task, propose_block
+from jaxiid.endings.shells.envelope import build_envelope
 from jaxiid.execution.seeds import Seed
 from jaxiid.fitting import plan
 from jaxiid.ladder import examiner
@@ -23,7 +23,7 @@ from jaxiid.ladder.climb import Candidate
 from jaxiid.ladder.rungs import AffineRung
 from jaxiid.latent.density import Piece
 from jaxiid.results.assessment import assess
-from jaxiid.sources.rejection import Rejection
+from jaxiid.endings.shells.rejection import Rejection
 
 
 def test_the_affine_path_compiles_the_density_and_its_audit_alone(compilations):

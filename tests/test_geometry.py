@@ -6,8 +6,8 @@ import pytest
 from laws import LEVEL, assert_law, assert_share
 from scipy import integrate, special, stats
 
-from jaxiid.envelope.geometry import Geometry, propose, propose_on_host
-from jaxiid.envelope.normals import normals
+from jaxiid.endings.shells.geometry import Geometry, propose, propose_on_host
+from jaxiid.execution.normals import normals
 from jaxiid.execution.seeds import Seed
 
 BOTH = pytest.mark.parametrize("draw", [jax.jit(propose, static_argnums=3), propose_on_host], ids=["fused", "host"])

@@ -6,7 +6,7 @@ from laws import LEVEL, assert_evidence, assert_law, cauchy, normal, skewed, ske
 from scipy import special, stats
 
 import jaxiid
-from jaxiid.sources.minorization import coalescence_times, final_states, residual_log_uniforms
+from jaxiid.endings.shells.minorization import coalescence_times, final_states, residual_log_uniforms
 
 METHODS = pytest.mark.parametrize("method", ["rejection", "minorization"])
 

@@ -6,7 +6,7 @@ from laws import assert_evidence, assert_law, assert_share
 from scipy import stats
 
 import jaxiid
-from jaxiid.modes.search import ModeSearch
+from jaxiid.search.peaks import PeakSearch
 
 
 def mixture(x, weights, locs, scales):
@@ -57,7 +57,7 @@ def test_a_far_narrow_mode_is_found_from_a_start():
 
 
 def test_a_mode_that_only_the_survey_meets_is_added(monkeypatch):
-    monkeypatch.setattr(ModeSearch, "explore", lambda *_: None)
+    monkeypatch.setattr(PeakSearch, "explore", lambda *_: None)
     assert_masses(sample_mixture([0.7, 0.3], [[0, 0], [2, 2]], [1, 0.03]), [0.7, 0.3])
 
 

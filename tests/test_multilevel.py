@@ -22,7 +22,7 @@ from jaxiid.latent.density import Base
 from jaxiid.latent.host import Latent
 from jaxiid.models.layout import Layout
 from jaxiid.models.model import build_model
-from jaxiid.modes.outside import Uncovered
+from jaxiid.search.outside import Uncovered
 from jaxiid.transports.conditional import hierarchy, outside, route, rung, structure
 from jaxiid.transports.conditional.dense_hubs import dense_hubs
 from jaxiid.transports.conditional.outside import uncovered_by_hubs

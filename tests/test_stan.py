@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import jaxiid
 from jaxiid.execution.runner import running
-from jaxiid.sources.minorization import compile_chains
+from jaxiid.endings.shells.minorization import compile_chains
 
 COUNTS = """
 data { int<lower=0> N; array[N] int<lower=0> y; }

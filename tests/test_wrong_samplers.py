@@ -8,13 +8,13 @@ from laws import assert_law, skewed_sampler
 from scipy import stats
 
 from jaxiid.drawing import loop
-from jaxiid.envelope.blocks import Task, run_blocks
-from jaxiid.envelope.checks import check_envelope
-from jaxiid.envelope.tally import Tally
+from jaxiid.endings.shells.blocks import Task, run_blocks
+from jaxiid.endings.shells.checks import check_envelope
+from jaxiid.endings.shells.tally import Tally
 from jaxiid.execution.runner import running
-from jaxiid.sources import minorization
-from jaxiid.sources.rejection import Rejection
-from jaxiid.sources.source import Draws
+from jaxiid.endings.shells import minorization
+from jaxiid.endings.shells.rejection import Rejection
+from jaxiid.endings.source import Draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxiid.ReliabilityWarning")
 

@@ -1,1 +1,1 @@
-"""The pilot's Markov chains, which explore and test. An error here costs speed, and never correctness."""
+"""Markov chains, many at once: the one Hamiltonian kernel, its warm-up, and moves that need no gradient."""

@@ -1,122 +1,168 @@
-"""Estimate location and scale from chains, using their gradients as well as their positions."""
+"""The one warm-up. Chains run in windows, and after each the step is tuned and the map may be fitted afresh."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxiid.chains.walk import walk
+from jaxiid.chains.engines import Chains, lane_count, points_at
+from jaxiid.chains.gradient_free import tmcmc
+from jaxiid.chains.kernel import CYCLE, Counts, Points, Settings, fresh_lanes
 from jaxiid.execution.node import Host, Rng
+from jaxiid.execution.runner import Runner
+from jaxiid.latent.cost import leap_work
+from jaxiid.latent.density import Piece, power_of_two
 from jaxiid.latent.host import Latent
-from jaxiid.maps.affine import Affine
+from jaxiid.latent.visits import scatter
+from jaxiid.maps.base import Identity, Transport
 
-ELLIPTICAL = 0.01  # a roughness below which the peak's own curvature cannot be bettered
+WINDOWS = (4, 6, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 48, 48)  # moves; most targets settle within the first half
+ARRIVAL = 3  # windows, in which the chains are still on their way to the mass
+POOL = 256  # starts; a chain forgets which it had, so more would only fill the file
+ACCEPTANCE = 0.88  # higher than one chain would want, since a pair is thrown apart when only one of them is accepted
+LONGEST_STEP = 1.3  # the time in which a normal all but forgets its start
+TIME = 1.45  # of a trajectory. Longer ones would suit a wide direction, but all the others come full circle
 
 
-@dataclass(frozen=True)
-class Visits:
-    """Points from the target in latent space, held back from fitting it, with their latent log-densities."""
+class Examples(NamedTuple):
+    """Points of the target in base coordinates, with the log-density and its gradient."""
 
     points: Host
     values: Host
+    scores: Host
+
+
+def first_settings(piece: Piece) -> Settings:
+    learned = piece.transport.learned
+    return _with_step(
+        Settings(0, 0, 0.2, turn=1.0 * bool(piece.transport.hub_count)),
+        0.8 if learned else 0.5 / piece.base.dim**0.25,
+        4,
+    )
+
+
+def _with_step(settings: Settings, step: float, most_leaps: int) -> Settings:
+    """Beside few leaps a Langevin step is costly, and the map so good that close chains stay close until one."""
+    step = float(np.clip(step, 1e-9, LONGEST_STEP))
+    leaps = int(np.clip(round(TIME / step), 1, most_leaps))
+    period = 1 if leaps > 8 or settings.turn else CYCLE // 2 if leaps > 4 else CYCLE
+    return settings._replace(step=step, leaps=leaps, period=period)
+
+
+def tuned(
+    run: Runner, rng: Rng, chains: Chains, moves: int, most_leaps: int, pilot: str
+) -> tuple[list[Points], Settings]:
+    """Run the pool's chains on: their points after each move, and settings that follow the rate of acceptance."""
+    trail, at, settings, totals = list[Points](), chains.pool, chains.settings, Counts()
+    while len(trail) < moves:
+        if pilot == "tmcmc":
+            at, rate = tmcmc(Latent(run, chains.piece), rng, at, settings.step)
+            trail, settings = [*trail, at], settings._replace(step=settings.step * np.exp(2 * (rate - 0.44)))
+            continue
+        ((at, *_, sums),) = replace(chains, settings=settings, fused=False).advanced(run, rng, [fresh_lanes(at)], 1)
+        counts, damping = Counts(*sums), 0.5 / (1 + len(trail)) ** 0.7  # the changes shrink, since the rates are noisy
+        rate = (counts.accepted + 1e-3) / (counts.ordinary + 1e-3)
+        change = ((1 - ACCEPTANCE) / (1.005 - rate)) ** damping  # the error in energy goes as the square of the step
+        settings = _with_step(
+            settings, settings.step * np.clip(change, 0.3, 2) * (0.3 if rate < 0.05 else 1), most_leaps
+        )
+        if counts.turns:
+            turn = settings.turn * np.exp(4 * damping * (counts.turned / counts.turns - 0.6))
+            settings = settings._replace(turn=float(np.clip(turn, 0.02, LONGEST_STEP)))
+        if rate > 0.3 or settings.step < 1e-8:  # otherwise the move only told of the step
+            trail, totals = [*trail, at], Counts(*np.add(totals, counts))
+    return trail, settings._replace(short=float(np.clip(0.04 + 8 * totals.rough / (totals.ordinary + 1), 0, 0.3)))
+
+
+@dataclass(frozen=True, eq=False)
+class WarmUp:
+    """The pool of its chains is where each of them stands."""
+
+    chains: Chains
+    examples: Examples | None = None  # that the map was fitted to
+    forecasts: tuple[float, ...] = ()  # of the work of a draw, after each window
+    ends: tuple[Host, ...] = ()  # of the last three windows, in base coordinates
+    moves: float = 8.0  # that a draw is forecast to need
 
     @classmethod
-    def none(cls, dim: int) -> "Visits":
-        return cls(np.zeros((0, dim)), np.zeros(0))
+    def starting(cls, run: Runner, rng: Rng, piece: Piece) -> "WarmUp":
+        """From the map's own proposals, with as many chains as hide the overhead of a leap in NumPy."""
+        latent, count = Latent(run, piece), power_of_two(1.5e6 / leap_work(piece), 32, 128)
+        return cls(
+            Chains(
+                piece, first_settings(piece), points_at(latent, scatter(latent, rng, count)), lane_count(piece), False
+            )
+        )
 
     @property
-    def roughness(self) -> float:
-        """The spread of the log-density that the radius does not explain. Zero for a spherical target."""
-        if not len(self.values):
-            return 0.0
-        squares = (self.points**2).sum(axis=1)
-        knots = np.quantile(squares, [0.02, 0.3, 0.7, 0.95]) + 1e-30
-        basis = np.c_[np.ones(len(squares)), np.log1p(squares[:, None] / (knots * [0.5, 1, 3, 10]))]
-        values = self.values - np.median(self.values)
-        return float(np.std(values - basis @ np.linalg.lstsq(basis, values)[0]))
+    def windows(self) -> int:
+        return len(self.forecasts)
+
+    @property
+    def settled(self) -> bool:
+        """A window must be long enough for the chains to cross the mass, or what looks settled is only slow."""
+        costs, fitted = self.forecasts, self.examples is not None
+        if self.windows <= (ARRIVAL if fitted else 1) or self.windows == len(WINDOWS):
+            return self.windows == len(WINDOWS)
+        gaining = fitted and self.chains.settings.leaps > 2 and min(costs[-2:]) < 0.85 * min(costs[:-2])
+        # Chains that slide down a funnel together look well mixed within each window.
+        changes = self.ends[-1] - self.ends[0]
+        drifting = (abs(changes.mean(axis=0)) * len(changes) ** 0.5 > 4.5 * changes.std(axis=0)).any()
+        return not (gaining or drifting) and self.moves < 3 * WINDOWS[self.windows - 1]
+
+    @property
+    def _most_leaps(self) -> int:
+        return min(64, 8 * 2**self.windows)  # the first maps are too poor to repay long trajectories
+
+    def window(self, run: Runner, rng: Rng, pilot: str, refit: Callable[[Examples], Transport] | None) -> "WarmUp":
+        trail, settings = tuned(run, rng, self.chains, WINDOWS[self.windows], self._most_leaps, pilot)
+        chains, latent, moves = (
+            replace(self.chains, settings=settings),
+            Latent(run, self.chains.piece),
+            _moves_needed(trail),
+        )
+        forecast, sound = moves * chains.fused_for(np.inf).move_work, _sound(trail)
+        heirs = np.where(sound, np.arange(len(sound)), rng.choice(np.flatnonzero(sound), len(sound)))
+        at, examples = trail[-1].take(heirs), None
+        ends = latent.base_points(at.z)
+        if refit:
+            examples = self._examples(latent, trail[len(trail) // 4 :], np.flatnonzero(sound))
+            latent = latent.through(refit(examples))
+            at, step = points_at(latent, latent.latent_points(ends)), settings.step * (1 + (self.windows <= ARRIVAL))
+            settings = settings if pilot == "tmcmc" else _with_step(settings, step, self._most_leaps)
+        chains = replace(chains, piece=latent.piece, settings=settings, pool=at)
+        return WarmUp(chains, examples, (*self.forecasts, forecast), (*self.ends[-2:], ends), moves)
+
+    def _examples(self, latent: Latent, trail: list[Points], sound: Host) -> Examples:
+        """An even number of chains in turn, with those of the window before once they have arrived."""
+        even = sound[: len(sound) // 2 * 2]
+        room = max(2, min(4096, 2**22 // latent.dim) // len(even))
+        x = latent.base_points(np.concatenate([at.z[even] for at in trail[:: -max(1, len(trail) // room)][:room]]))
+        found = Examples(x, *latent.through(Identity()).scores(x))
+        if self.examples is None or self.windows <= ARRIVAL + 1:
+            return found
+        kept = min(room * len(even), 2 * len(x))
+        return Examples(*(np.concatenate(pair)[-kept:] for pair in zip(self.examples, found, strict=True)))
+
+    def finished(self, run: Runner, rng: Rng) -> Chains:
+        """With the step tuned to the last map, and a full pool. Nothing is adapted after this."""
+        moves = 6 + POOL // len(self.chains.pool.z)
+        trail, settings = tuned(run, rng, self.chains, moves, self._most_leaps, "hmc")
+        pool = Points.joined(at.take(_sound(trail)) for at in trail[2:]).take(slice(-POOL, None))
+        return replace(self.chains, settings=settings, pool=pool)
 
 
-def fit_affine(z: Host, scores: Host | None) -> Affine:
-    """Exact for a normal, however few the points: the geometric mean of Cov(z) and the inverse of Cov(score).
-
-    Far points and steep ones are weighted down, so that heavy tails do no harm.
-    """
-    dim = z.shape[1]
-    weights = np.ones(len(z))
-    for rows in (z - np.median(z, axis=0),) if scores is None else (z - np.median(z, axis=0), scores):
-        sizes = (rows**2).sum(axis=1) + 1e-30
-        weights *= np.minimum(1, np.quantile(sizes, 0.9) / sizes)
-    weights /= weights.sum()
-    # Stein's identity makes this -1. It fails if the density is flat or cut off, and then gradients mislead.
-    if scores is None or not -2 < weights @ ((z - weights @ z) * scores).sum(axis=1) / dim < -0.4:
-        shrinkage = dim / (dim + len(z) / 10)
-        moments = _covariance(z, weights, 1e-6)
-        return Affine(weights @ z, _power((1 - shrinkage) * moments + shrinkage * np.diag(np.diag(moments)), 0.5))
-    return matched_normal(z, scores, weights, 1.0)
+def _sound(trail: list[Points]) -> Host:
+    """The chains that are neither stuck nor far below the others. The search for mass outside looks there again."""
+    values = np.array([points.value for points in trail[len(trail) // 2 :]])
+    low, middle, high = np.quantile(values, [0.25, 0.5, 0.75], method="nearest")
+    sound = (trail[0].z != trail[-1].z).any(axis=1) & (values.max(axis=0) > middle - 4 * (high - low) - 5)
+    return sound if sound.sum() >= 4 else np.ones(len(sound), bool)
 
 
-def matched_normal(z: Host, scores: Host, weights: Host, reach: float) -> Affine:
-    """The normal with these gradients at these points. Its centre is within `reach` deviations of their mean."""
-    weights = weights / weights.sum()
-    root = _power(_covariance(z, weights, 1e-4), 0.5)
-    scale = _power(root @ _power(root @ _covariance(scores, weights, 1e-4) @ root, -0.5) @ root, 0.5)
-    return Affine(weights @ z + scale @ np.clip(scale @ (weights @ scores), -reach, reach), scale)
-
-
-def _covariance(rows: Host, weights: Host, ridge: float) -> Host:
-    centred = rows - weights @ rows
-    return (centred.T * weights) @ centred + ridge * np.eye(rows.shape[1])
-
-
-def _power(symmetric: Host, exponent: float) -> Host:
-    values, vectors = np.linalg.eigh(symmetric)
-    return (vectors * np.maximum(values, 1e-14 * values[-1]) ** exponent) @ vectors.T
-
-
-def is_elliptical(latent: Latent, rng: Rng) -> bool:
-    """Whether the latent density is the same in every direction, from the centre to well beyond the bulk."""
-    directions = rng.standard_normal((32, latent.dim))
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    radii = np.array([0.5, 1.0, 2.0]) * (latent.dim**0.5 + 1)
-    return bool((latent.values(radii[:, None, None] * directions).std(axis=1) < ELLIPTICAL * np.array([1, 2, 8])).all())
-
-
-def scatter(latent: Latent, rng: Rng, count: int) -> Host:
-    """Normal points, drawn in toward the centre where the density is zero or far too low."""
-    z = rng.standard_normal((count, latent.dim))
-    floor = latent.values(np.zeros(latent.dim)) - 20 - 2 * latent.dim
-    for _ in range(12):
-        poor = ~(latent.values(z) > floor)
-        if not poor.any():
-            return z
-        z[poor] = 0.7 * np.linalg.norm(z[poor], axis=1, keepdims=True) * rng.standard_normal(z[poor].shape)
-        z[poor] /= latent.dim**0.5
-    return z * ~poor[:, None]
-
-
-def chain_count(latent: Latent) -> int:
-    return latent.base.effort.pilot_chains
-
-
-def warm_up(latent: Latent, rng: Rng, pilot: str) -> tuple[Affine, Visits]:
-    """Improve the affine transport of `latent` in windows, until it stops changing."""
-    affine = latent.piece.transport
-    assert isinstance(affine, Affine)
-    if pilot != "tmcmc" and is_elliptical(latent, rng):
-        return affine, Visits.none(latent.dim)
-    z, dim = scatter(latent, rng, chain_count(latent)), latent.dim
-    step: float | None = None
-    length = max(12, -(-3 * dim // len(z)))
-    for window in range(latent.base.effort.pilot_windows):
-        trail, _, step = walk(latent, rng, z, length, pilot, step)
-        points = trail[length // 3 :].reshape(-1, dim)
-        change = fit_affine(points, latent.scores(points)[1])
-        stuck = (trail[0] == trail[-1]).all(axis=1)
-        z = trail[-1]
-        if not stuck.all():
-            z[stuck] = rng.choice(z[~stuck], stuck.sum())
-        affine, z = affine.refined(change), change.whiten(z)
-        latent = latent.through(affine)
-        if window and abs(np.log(np.linalg.eigvalsh(change.scale))).max() < 0.15 + 0.5 * (dim / len(points)) ** 0.5:
-            break
-    trail, values, _ = walk(latent, rng, z, length, pilot, step)
-    return affine, Visits(trail.reshape(-1, dim), values.ravel())
+def _moves_needed(trail: list[Points]) -> float:
+    """A forecast of a draw's moves, from how slowly the slowest coordinates, or the density, forget their past."""
+    series = np.array([np.c_[points.z, points.value] for points in trail[len(trail) // 4 :]])
+    jumps = (np.diff(series, axis=0) ** 2).mean(axis=(0, 1)) / (2 * series.var(axis=(0, 1)) + 1e-300)
+    return float(8 + 10 / np.clip(np.nan_to_num(jumps.min()), 0.002, 1))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxiid.endings.source import Source
 from jaxiid.execution.node import Host
 from jaxiid.execution.runner import Runner
 from jaxiid.latent.decoding import Decoder
@@ -11,7 +12,6 @@ from jaxiid.latent.host import Latent
 from jaxiid.models.audit import extremes
 from jaxiid.models.indices import describe_stray, index_sites, is_write, stray_indices
 from jaxiid.models.model import Model
-from jaxiid.sources.source import Source
 
 AUDITED = "The audit found this at"
 NEIGHBOURS = 3  # of the start, which is often a special point: a rate of 0 there, or a term that vanishes

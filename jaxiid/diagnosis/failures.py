@@ -3,17 +3,16 @@
 import numpy as np
 from scipy.special import ndtri
 
-from jaxiid.envelope.attempt import Attempt
-from jaxiid.envelope.envelope import UNCONTAINED
-from jaxiid.execution.node import Host, Rng
+from jaxiid.endings.shells.envelope import UNCONTAINED, Envelope
+from jaxiid.endings.source import Source
+from jaxiid.execution.node import Host
 from jaxiid.execution.runner import Runner
 from jaxiid.latent.decoding import Decoder
 from jaxiid.latent.host import Latent
 from jaxiid.models.wording import TURN_ON_FLOAT64, combination, listed
-from jaxiid.modes.laplace import Mode
-from jaxiid.modes.probes import axis_scales
-from jaxiid.modes.search import MAX_MODES
-from jaxiid.sources.source import Source
+from jaxiid.search.laplace import Mode
+from jaxiid.search.peaks import MAX_MODES
+from jaxiid.search.probes import axis_scales
 
 
 def typical_points(run: Runner, source: Source) -> Host:
@@ -24,19 +23,20 @@ def spread_of(x: Host) -> Host:
     return np.median(abs(x - np.median(x, axis=0)), axis=0) / 0.67 + 1e-300
 
 
-def failure(run: Runner, rng: Rng, attempt: Attempt, mode: Mode, decoder: Decoder, chosen: bool) -> str:
-    """Name the parameters in which an envelope fails, and a remedy. The user may have `chosen` the transport."""
-    envelope, latent = attempt.envelope, Latent(run, attempt.envelope.piece)
-    points, values = attempt.visits.points, attempt.visits.values
-    if len(points) < 64:
-        points = rng.standard_normal((256, latent.dim))
-        values = latent.values(points)
+def failure(latent: Latent, envelope: Envelope, points: Host, mode: Mode, decoder: Decoder, chosen: bool) -> str:
+    """Name the parameters in which an envelope fails, and a remedy. Most of the latent `points` are typical, and the
+    user may have `chosen` the transport."""
+    run, values = latent.run, latent.values(points)
     shell, log_ratio = envelope.geometry.locate(points, values)
     heights = log_ratio - envelope.log_masses[shell] + envelope.geometry.log_volumes[shell]  # above the shell's mean
     x, worst = latent.free_points(points), np.argsort(-heights)[: max(16, len(points) // 100)]
     whole = Latent.plain(run, latent.base)
-    widths = axis_scales(whole, mode.peak.loc) / spread_of(latent.base_points(points))
-    if widths.min() < 1e-5 and mode.height > np.median(whole.values(latent.base_points(points[:64]))) + 5:
+    joint = len(mode.peak.loc) == whole.dim and mode.peak.dense
+    if (
+        joint
+        and (axis_scales(whole, mode.peak.loc) / spread_of(u := latent.base_points(points))).min() < 1e-5
+        and mode.height > np.median(whole.values(u[:64])) + 5
+    ):
         peak = decoder.describe(whole.free_points(mode.peak.loc[None])[0])
         return (
             f"The density has a pole, or a neck that narrows without end, near {peak}, and no envelope covers that. "
@@ -44,7 +44,7 @@ def failure(run: Runner, rng: Rng, attempt: Attempt, mode: Mode, decoder: Decode
             "density is bounded."
         )
     if envelope.tail_share > UNCONTAINED:
-        return heavy_tail(latent, np.r_[points, attempt.maxima[:1]], decoder)
+        return heavy_tail(latent, points, decoder)
     scores = ndtri((x.argsort(axis=0).argsort(axis=0)[worst] + 0.5) / len(x))
     extremity, side = (scores**2).mean(axis=0), scores.mean(axis=0) / np.sqrt((scores**2).mean(axis=0))
     names = decoder.model.layout.coordinate_names
@@ -63,7 +63,7 @@ def failure(run: Runner, rng: Rng, attempt: Attempt, mode: Mode, decoder: Decode
 
 def uncovered_problem(coordinates: Host, names: list[str]) -> str:
     return (
-        f"Some mass lies outside the envelope, where {listed(names, coordinates)} reach further than in the draws. If "
+        f"Some mass lies outside the draws, in another mode or a tail of {listed(names, coordinates)}. If "
         "a prior is a mixture, such as of a spike and a slab, fit each case as a model of its own; otherwise "
         "reparametrise these parameters, or tighten their priors."
     )
@@ -80,9 +80,10 @@ def heavy_tail(latent: Latent, z: Host, decoder: Decoder) -> str:
     )
 
 
-def too_many_modes(x64: bool) -> str:
+def rugged_problem(x64: bool) -> str:
     return (
-        f"The target has more than {MAX_MODES} modes, which is jaxiid's limit. If they come from "
+        f"The target is rugged: it has more than {MAX_MODES} modes, or the search had to stop while it still found new "
+        "peaks, so the draws may lack some. Pass starts= near those that you know. If they come from "
         "interchangeable labels or signs, break the symmetry, as jaxiid.constraints.ordered does. If they "
         "lie along a ridge, some parameters are not identified: give them proper priors, or remove one."
         + ("" if x64 else f" Rounding in float32 makes false peaks too. For float64, {TURN_ON_FLOAT64}.")

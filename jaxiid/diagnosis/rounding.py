@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxiid.endings.source import Source
 from jaxiid.execution.compilation import compiled
 from jaxiid.execution.node import Host, Rng, precision
 from jaxiid.execution.runner import Runner
@@ -15,9 +16,7 @@ from jaxiid.maps.box import Box
 from jaxiid.models.bounds import bound_margins
 from jaxiid.models.graph import Traced
 from jaxiid.models.wording import TURN_ON_FLOAT64
-from jaxiid.modes.laplace import Mode
-from jaxiid.modes.probes import with_traceable_gradient
-from jaxiid.sources.source import Source
+from jaxiid.search.probes import with_traceable_gradient
 
 STEP = 0.002  # in the target's own deviations: too short for a smooth density to show in a fourth difference
 STENCIL = np.array([1.0, -4.0, 6.0, -4.0, 1.0]) / np.sqrt(70)  # unit variance on independent noise
@@ -157,15 +156,6 @@ def bounds_problem(at_bounds: dict[str, float], x64: bool) -> str:
         f"bound in float{64 if x64 else 32}, and the density cannot be evaluated there. {remedy} the density in terms "
         "of the log or logit of that parameter, or use a prior that piles less mass on the bound."
     )
-
-
-def rounding_hint(mode: Mode) -> str:
-    """A sentence to end an error with, if float32 is coarse at this peak. Otherwise nothing."""
-    eps = np.finfo(np.float32).eps
-    coarse = eps * abs(mode.height) > 0.01 or (eps * abs(mode.peak.loc) > 0.01 * mode.peak.deviations).any()
-    if precision() == np.float64 or not coarse:
-        return ""
-    return f" Rounding in float32 may be the real cause. To use float64, {TURN_ON_FLOAT64}."
 
 
 def _trimmed_mean(values: Host) -> float:

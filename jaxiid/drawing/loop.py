@@ -14,15 +14,15 @@ from scipy.special import softmax
 
 from jaxiid.diagnosis.audit import AUDITED, audit_points
 from jaxiid.drawing.merging import interleave
-from jaxiid.envelope.blocks import PROPOSAL_WORK
-from jaxiid.execution.errors import SamplingError
-from jaxiid.execution.ledger import Ledger
+from jaxiid.endings.source import Draws
+from jaxiid.execution.errors import OutOfTimeError, SamplingError, StoppedError
+from jaxiid.execution.ledger import Deadline, Ledger
 from jaxiid.execution.node import Host
 from jaxiid.execution.runner import Runner
 from jaxiid.execution.seeds import Seed
 from jaxiid.fitting.fitted import Fitted
-from jaxiid.fitting.setup import repair
-from jaxiid.sources.source import Draws
+from jaxiid.fitting.loop import repaired
+from jaxiid.latent.cost import proposal_work
 
 MAX_REPAIRS = 2  # an envelope that fails a third time will not be saved by raising it
 DRAW_WORK, LEAST_PER_DRAW = 3e11, 200  # the default budget: rough nanoseconds, but no fewer evaluations for each draw
@@ -82,9 +82,9 @@ class Made:
 
 
 class Drawn(NamedTuple):
-    models: Host  # the number of each draw's model, if there are several; fewer than were asked for after Ctrl-C
+    models: Host  # the number of each draw's model, if there are several; fewer than were asked for if stopped
     made: list[Made]
-    interrupted: bool
+    stop: BaseException | None  # Ctrl-C, the time limit or the budget
 
 
 def draw(run: Runner, models: list[Fitted], log_priors: Host, count: int, seed: Seed) -> Drawn:
@@ -92,15 +92,15 @@ def draw(run: Runner, models: list[Fitted], log_priors: Host, count: int, seed: 
     runs, models = [_resumed(run, fitted, count) for fitted in models], list(models)
     _check_budget(runs, models, log_priors, count)
     for attempt in range(MAX_REPAIRS + 1):
-        drawn = _draw_once(runs, models, log_priors, count, seed.child(attempt))
+        drawn = _draw_once(run, runs, models, log_priors, count, seed.child(attempt))
         errors = [(fitted.tv_error, made.tested.tv_error) for fitted, made in zip(models, drawn.made, strict=True)]
         failed = [n for n, (before, now) in enumerate(errors) if before <= models[n].plan.tolerance < now]
-        if drawn.interrupted or attempt == MAX_REPAIRS or not failed:
+        if drawn.stop or attempt == MAX_REPAIRS or not failed or run.deadline.at < np.inf:
             break
         try:
             for n in failed:
                 with runs[n].settings():
-                    models[n] = repair(runs[n], seed.child(MAX_REPAIRS + 1, attempt, n).rng(), drawn.made[n].tested)
+                    models[n] = repaired(runs[n], seed.child(MAX_REPAIRS + 1, attempt, n).rng(), drawn.made[n].tested)
             _check_budget(runs, models, log_priors, count)
         except SamplingError:
             break  # flagged draws are of more use than none
@@ -109,7 +109,7 @@ def draw(run: Runner, models: list[Fitted], log_priors: Host, count: int, seed: 
 
 def _resumed(run: Runner, fitted: Fitted, count: int) -> Runner:
     """With the model's precision and its own budget, and with its books carried on from the set-up."""
-    work, spent = max(source.piece.work for source in fitted.sources) + PROPOSAL_WORK, run.ledger.spent
+    work, spent = max(proposal_work(source.piece) for source in fitted.sources), run.ledger.spent
     patience = DRAW_WORK if fitted.tv_error <= fitted.plan.tolerance else DRAW_WORK / 10  # less for poor draws
     # Where chains were on offer, the set-up has already bounded the cost of a draw.
     bounded = fitted.plan.may_couple and fitted.base.gradient != "numeric"
@@ -117,7 +117,7 @@ def _resumed(run: Runner, fitted: Fitted, count: int) -> Runner:
         np.inf if bounded else spent + max(LEAST_PER_DRAW * count, patience / work)
     )
     ledger = Ledger(budget, spent, fitted.nan_count, fitted.nan_example)
-    return replace(run, x64=fitted.x64, ledger=ledger, costs=dict(fitted.costs), rival=None)
+    return replace(run, x64=fitted.x64, ledger=ledger, costs=dict(fitted.costs), deadline=Deadline())
 
 
 def _check_budget(runs: list[Runner], models: list[Fitted], log_priors: Host, count: int) -> None:
@@ -125,14 +125,16 @@ def _check_budget(runs: list[Runner], models: list[Fitted], log_priors: Host, co
     for run, fitted, share in zip(runs, models, count * chances, strict=True):
         left = run.ledger.budget - run.ledger.spent
         if not share * fitted.cost <= left:
-            raise SamplingError(
+            raise StoppedError(
                 f"{share:,.0f} draws would take about {share * fitted.cost:.2g} evaluations ({fitted.cost:.3g} each), "
                 f"and the budget has {left:.2g} left. Raise max_evaluations or expected_draws, ask for less, or "
                 "reparametrise. " + " ".join(fitted.problems)
             )
 
 
-def _draw_once(runs: list[Runner], models: list[Fitted], log_priors: Host, count: int, seed: Seed) -> Drawn:
+def _draw_once(
+    run: Runner, runs: list[Runner], models: list[Fitted], log_priors: Host, count: int, seed: Seed
+) -> Drawn:
     made = [Made(fitted, run, count) for fitted, run in zip(models, runs, strict=True)]
     listed = [(m, n) for m, fitted in enumerate(models) for n in range(len(fitted.sources)) if log_priors[m] > -np.inf]
     log_masses, log_rates = np.array(
@@ -143,11 +145,12 @@ def _draw_once(runs: list[Runner], models: list[Fitted], log_priors: Host, count
     ).T
     expected, (model_of, number_of) = count * softmax(log_masses), np.array(listed).T
     streams = [made[m].stream(n, seed.child(s + 1), expected[s]) for s, (m, n) in enumerate(listed)]
-    order, left, interrupted = [np.zeros(0, int)], count, False
+    order, left, stop = [np.zeros(0, int)], count, None
     try:
         with contextlib.ExitStack() as stack:
-            for run in runs:
-                stack.enter_context(run.stage("draws", count))
+            for each in runs:
+                stack.enter_context(each.stage("draws", count))
+                stack.callback(each.abandon_jobs)
             for owners, parts in interleave(streams, log_rates, seed.child(0)):
                 owners = owners[:left]
                 for m in np.unique(model_of):
@@ -158,8 +161,12 @@ def _draw_once(runs: list[Runner], models: list[Fitted], log_priors: Host, count
                 runs[0].progress.advance(len(owners))
                 if not left:
                     break
-    except KeyboardInterrupt:
-        interrupted = True
-    for each in made:
-        each.close(audited=not interrupted)
-    return Drawn(np.concatenate(order), made, interrupted)
+                for each in runs if left < count else ():  # the first draws are made whatever the time
+                    each.deadline.at = run.deadline.at
+                if left < count and not run.seconds_left():
+                    raise OutOfTimeError
+    except (KeyboardInterrupt, StoppedError) as error:
+        stop = error
+    for some in made:
+        some.close(audited=not isinstance(stop, KeyboardInterrupt))
+    return Drawn(np.concatenate(order), made, stop)

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxiid.endings.source import Draws
 from jaxiid.execution.node import Host
 from jaxiid.execution.seeds import Seed
-from jaxiid.sources.source import Draws
 
 
 def interleave(

@@ -6,15 +6,21 @@ from typing import Any
 
 
 class SamplingError(RuntimeError):
-    """No draws could be made, or the budget of evaluations is spent."""
+    """No draws could be made, or the budget of evaluations is spent. Then `result` may hold flagged draws."""
+
+    result: Any = None
 
 
 class ImproperError(SamplingError):
     """The target has no draws, so no other way of fitting it is tried."""
 
 
-class OutbidError(SamplingError):
-    """The envelopes would take more work than chains."""
+class StoppedError(SamplingError):
+    """A limit that the user set has been reached."""
+
+
+class OutOfTimeError(StoppedError):
+    """The time for the call, or for one step of it, is up."""
 
 
 class ReliabilityWarning(UserWarning):
@@ -22,7 +28,7 @@ class ReliabilityWarning(UserWarning):
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C arrived while drawing. `result` holds the draws made so far, marked as partial."""
+    """Ctrl-C arrived. `result` holds the draws made so far, marked as partial."""
 
     def __init__(self, result: Any) -> None:
         super().__init__(

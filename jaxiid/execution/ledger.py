@@ -1,11 +1,23 @@
-"""The count of density evaluations, against a budget."""
+"""What a call has spent, against its limits: evaluations of the density, and time."""
 
+import time
 from dataclasses import dataclass
 
 import numpy as np
 
-from jaxiid.execution.errors import SamplingError
+from jaxiid.execution.errors import StoppedError
 from jaxiid.execution.node import Host
+
+
+@dataclass
+class Deadline:
+    """One for a whole call, so that moving it stops the jobs that are under way."""
+
+    at: float = np.inf  # by `time.monotonic`
+
+    @property
+    def left(self) -> float:
+        return self.at - time.monotonic()
 
 
 @dataclass
@@ -17,13 +29,11 @@ class Ledger:
     nan_count: int = 0
     nan_example: Host | None = None
     work: float = 0.0  # rough nanoseconds, from the sizes of the programs and never from the clock
-    testing: float = 0.0  # the part of it that was set aside for tests of envelopes whose cost was known
-    allowance: float = np.inf  # of work, past which the runner asks its `rival` whether to go on
 
     def charge(self, evaluations: int, work: float) -> None:
         self.spent, self.work = self.spent + int(evaluations), self.work + work
         if self.spent > self.budget:
-            raise SamplingError(
+            raise StoppedError(
                 f"The budget of {self.budget:,.0f} density evaluations is spent. Raise max_evaluations, "
                 "loosen the tolerance, or reparametrise the model so that it is closer to a normal."
             )

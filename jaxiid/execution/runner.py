@@ -3,10 +3,11 @@
 import contextlib
 import functools
 import itertools
+import numbers
 import time
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -14,7 +15,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 from threadpoolctl import ThreadpoolController
 
 from jaxiid.execution.compilation import compiled, mesh_of
-from jaxiid.execution.ledger import Ledger
+from jaxiid.execution.errors import OutOfTimeError
+from jaxiid.execution.ledger import Deadline, Ledger
 from jaxiid.execution.progress import Progress
 from jaxiid.execution.ranks import Ranks, allowed_cores
 from jaxiid.execution.settings import numerical_settings
@@ -33,15 +35,6 @@ class Cost(NamedTuple):
     seconds: float = 0.0
 
 
-class Rival(Protocol):
-    """Another way to do a call's job, whose cost limits what is spent on this one."""
-
-    def ceiling(self, run: "Runner", stake: float) -> float: ...
-
-    def review(self, run: "Runner") -> None:
-        """Raise the ledger's allowance, or an error."""
-
-
 @dataclass
 class Runner:
     """The resources of one call, and what it has spent."""
@@ -53,7 +46,7 @@ class Runner:
     threads: Threads | None = None
     ranks: Ranks | None = None
     costs: dict[str, Cost] = field(default_factory=dict)
-    rival: Rival | None = None
+    deadline: Deadline = field(default_factory=Deadline)
 
     @contextlib.contextmanager
     def settings(self) -> Iterator[None]:
@@ -62,7 +55,7 @@ class Runner:
 
     @contextlib.contextmanager
     def stage(self, name: str, draws: int | None = None) -> Iterator[None]:
-        self.progress.start(name, "evaluations" if draws is None else "draws", draws)
+        self.progress.start(name, draws)
         spent, start = self.ledger.spent, time.perf_counter()
         try:
             yield
@@ -72,27 +65,35 @@ class Runner:
 
     def charge(self, evaluations: int, work: float = 0.0) -> None:
         self.ledger.charge(evaluations, work)
-        self.progress.count_evaluations(evaluations)
-        if self.rival and self.ledger.work > self.ledger.allowance:
-            self.rival.review(self)
+        self.progress.worked(work)
+        if not self.ranks and self.deadline.left < 0:  # ranks stop together, when they next exchange their jobs
+            raise OutOfTimeError
 
-    def affords(self, work: float) -> bool:
-        """Whether so much more work is less than the rival would take."""
-        return self.rival is None or work < self.rival.ceiling(self, work)
+    def seconds_left(self) -> float:
+        """The same on every rank. With no time limit it is infinite, and nothing depends on the clock."""
+        left = self.deadline.left
+        return max(0.0, min(self.ranks.exchange(left)) if self.ranks and left < np.inf else left)
 
     @contextlib.contextmanager
-    def committed(self) -> Iterator[None]:
-        """Around the last steps of a way that has succeeded. What it has cost so far is no reason to turn back."""
-        rival, self.rival = self.rival, None
+    def within(self, share: float) -> Iterator[None]:
+        """A step that gets this share of the time that is left. If that runs out, the step just ends."""
+        if (whole := self.deadline).at < np.inf:
+            self.deadline = Deadline(time.monotonic() + share * self.seconds_left())
         try:
             yield
+        except OutOfTimeError:
+            pass
         finally:
-            self.rival = rival
+            self.deadline = whole
 
     @property
     def width(self) -> int:
         """How many jobs can run at once. It is the same on every rank, and no result may depend on it."""
         return self.ranks.size * self.ranks.least_threads if self.ranks else self.threads.cores if self.threads else 1
+
+    def abandon_jobs(self) -> None:
+        """Those that are under way stop at their next evaluation."""
+        self.deadline.at, self.deadline = -np.inf, Deadline()
 
     def one_at_a_time(self) -> None:
         """Give up threads and extra devices, for a program that must not run beside itself."""
@@ -103,9 +104,10 @@ class Runner:
             self.ranks.require_same(settings())
 
     def lead(self, work: Callable[..., Outcome], *arguments: Any) -> Outcome:
-        """Work whose course depends on rounding. Rank 0's outcome is handed round, so that all go the same way.
+        """Work whose course depends on rounding.
 
-        Ranks that round alike all take that course, and share its jobs. Otherwise rank 0 does it alone.
+        Ranks that round alike all take that course, and share its jobs. Otherwise rank 0 does it alone, and hands round
+        its outcome.
         """
         if not self.ranks:
             return work(self, *arguments)
@@ -113,9 +115,9 @@ class Runner:
 
         def led() -> Any:
             outcome = work(runner, *arguments) if leading or runner is self else None
-            return leading and (outcome, runner.ledger)
+            return leading and (outcome, runner.ledger, runner.x64)
 
-        outcome, self.ledger = self.ranks.outcomes(led)[0]
+        outcome, self.ledger, self.x64 = self.ranks.outcomes(led)[0]
         return outcome
 
     def jobs(self, work: Callable[["Runner", Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
@@ -178,7 +180,7 @@ class Runner:
     def _alone(self, ledger: Ledger, threads: Threads | None) -> Iterator["Runner"]:
         """For one job, on whichever thread."""
         with self.settings():
-            yield Runner(self.devices, self.x64, ledger, Progress(False), threads)
+            yield Runner(self.devices, self.x64, ledger, Progress(False), threads, deadline=self.deadline)
 
     def _on_threads(self, job: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
         return self.threads.map(job, items) if self.threads and len(items) > 1 else map(job, items)
@@ -187,7 +189,7 @@ class Runner:
         assert self.ranks
         rank, size = self.ranks.rank, self.ranks.size
         place = self.ledger.spent, len(items)
-        stride = self.width * JOBS_PER_EXCHANGE
+        stride = self.width * (JOBS_PER_EXCHANGE if self.deadline.at == np.inf else 1)
         for start in range(0, len(items), stride):
             wave = items[start : start + stride]
             done = self.ranks.outcomes(functools.partial(list, self._on_threads(job, wave[rank::size])), place)
@@ -209,9 +211,9 @@ def _blas() -> ThreadpoolController:
 
 
 @contextlib.contextmanager
-def running(devices: Any, comm: Any, progress: Any, x64: bool) -> Iterator[Runner]:
+def running(devices: Any, comm: Any, progress: Any, x64: bool, time_limit: Any = None) -> Iterator[Runner]:
     """Hold the threads, the bar and the ranks for one call. Leaving it by an exception ends the call on every rank."""
-    ranks = None if comm is None else Ranks(comm)
+    began, ranks = time.monotonic(), None if comm is None else Ranks(comm)
     with contextlib.ExitStack() as stack:
         try:
             devices = _read_devices(devices)
@@ -219,11 +221,15 @@ def running(devices: Any, comm: Any, progress: Any, x64: bool) -> Iterator[Runne
             if progress not in (None, True, False):
                 raise TypeError(f"progress must be True, False or None (show it on a terminal), not {progress!r}.")
             bar = Progress(False if ranks and ranks.rank else progress)
-            run = Runner(devices, x64, Ledger(np.inf), bar, ranks=ranks)
+            run = Runner(
+                devices, x64, Ledger(np.inf), bar, ranks=ranks, deadline=Deadline(began + _read_seconds(time_limit))
+            )
+            run.require_same(lambda: {"time_limit": time_limit})
             warm_allocator()
             if cores > 1:
                 run.threads = stack.enter_context(borrowed_threads(cores))
             stack.callback(bar.close)
+            stack.callback(run.abandon_jobs)
             stack.enter_context(_blas().limit(limits=1))  # BLAS threads only fight with ours
             stack.enter_context(run.settings())
             yield run
@@ -233,6 +239,16 @@ def running(devices: Any, comm: Any, progress: Any, x64: bool) -> Iterator[Runne
             raise
         if ranks:
             ranks.exchange(None)  # a rank that failed after the last exchange is still waiting to say so
+
+
+def _read_seconds(time_limit: Any) -> float:
+    if time_limit is None:
+        return np.inf
+    if isinstance(time_limit, bool) or not isinstance(time_limit, numbers.Real):
+        raise TypeError(f"time_limit must be a number of seconds, such as 60, not {time_limit!r}.")
+    if not float(time_limit) > 0:
+        raise ValueError(f"time_limit must be above 0 seconds, not {time_limit}.")
+    return float(time_limit)
 
 
 def _read_devices(devices: Any) -> tuple[Any, ...]:

@@ -6,15 +6,16 @@ from functools import cached_property
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from jaxiid.endings.error import mixed, total, weights_error
+from jaxiid.endings.source import Source
 from jaxiid.execution.node import Host
 from jaxiid.execution.runner import Cost
 from jaxiid.fitting.plan import Plan
-from jaxiid.ladder.route import Route
 from jaxiid.latent.decoding import Decoder
 from jaxiid.latent.density import Base
 from jaxiid.models.model import Model
-from jaxiid.modes.laplace import Mode
-from jaxiid.sources.source import Source, weights_error
+from jaxiid.search.laplace import Mode
+from jaxiid.transports.conditional.structure import Structure
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,10 +25,11 @@ class Fitted:
     x64: bool
     pilot: str
     transport: str  # in words
-    route: Route
-    modes: list[Mode]  # in the route's coordinates
+    hubs: Structure | None
+    modes: list[Mode]  # in base coordinates, or in those of the hubs
     peaks: Host  # of the modes, in free coordinates
     sources: list[Source]  # one for each mode
+    outside: float  # the share of the mass that was found where the draws do not go
     rounding: float  # the total variation that floating point adds
     at_bounds: dict[str, float]  # the part of that which rounds onto each parameter's bound
     salt: str  # of the seeds
@@ -62,15 +64,13 @@ class Fitted:
     @property
     def errors(self) -> dict[str, float]:
         """The parts of the total variation."""
-        errors = {"rounding": self.rounding, "weights": weights_error(self.shares, self.rate_errors)}
-        for share, source in zip(self.shares, self.sources, strict=True):
-            errors |= {cause: errors.get(cause, 0.0) + float(share * error) for cause, error in source.errors.items()}
-        return errors
+        terms = mixed(self.shares, (source.errors for source in self.sources))
+        terms["rounding"] = terms.get("rounding", 0.0) + self.rounding
+        return terms | {"outside": self.outside, "weights": weights_error(self.shares, self.rate_errors)}
 
     @property
     def tv_error(self) -> float:
-        total = sum(self.errors.values())
-        return total if total < 1 else 1.0  # NaN too
+        return total(self.errors)
 
     @property
     def chain_share(self) -> float:

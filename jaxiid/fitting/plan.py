@@ -9,19 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxiid.envelope.radii import Shells
-from jaxiid.ladder.climb import Rung
-from jaxiid.ladder.rungs import AffineRung, Given, Unmapped
+from jaxiid.endings.shells.radii import Shells
 from jaxiid.maps.base import Transport, as_transport
 from jaxiid.maps.radial import Radial
 from jaxiid.models.model import frozen_copy
-from jaxiid.transports import KINDS
 
 MIN_TOLERANCE = 1e-6  # testing a tolerance takes some multiple of 1 / tolerance evaluations
 MAX_OUTPUT_BYTES = 2**36  # more than nearly any machine holds; batches serve past it
-
-AUTOMATIC: tuple[Rung, ...] = (AffineRung(), *(kind.rung for kind in KINDS if kind.rung))
-BY_NAME: dict[str, Rung] = {"affine": AffineRung()} | {k.name: k.rung for k in KINDS if k.name and k.rung}
 
 
 def read_count(value: Any, name: str, least: int = 1) -> int:
@@ -47,7 +41,7 @@ def _check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
 
 @dataclass(frozen=True)
 class Plan:
-    """The options, which `jaxiid.fit` lists, and what they mean. Nothing past this class reads `transport`."""
+    """The options, which `jaxiid.fit` lists, and what they mean."""
 
     method: str | None = None
     tolerance: float = 1e-3
@@ -65,7 +59,7 @@ class Plan:
         known = [field.name for field in fields(cls)]
         for name in given:
             if name not in known:
-                known += ["devices", "comm", "progress", "seed"]
+                known += ["devices", "comm", "progress", "seed", "time_limit", "reuse"]
                 close = difflib.get_close_matches(name, [*known, "num_draws"], 1)
                 hint = f"Did you mean {close[0]!r}?" if close and close[0] != name else f"It takes: {', '.join(known)}."
                 raise TypeError(f"This call has no option {name!r}. {hint}")
@@ -78,29 +72,15 @@ class Plan:
         whole = not (self.transport is None or isinstance(self.transport, str | Radial))
         return as_transport(self.transport) if whole else None
 
-    @cached_property
-    def ladder(self) -> tuple[Rung, ...]:
-        if self.frame:
-            return (Unmapped(),)
-        if isinstance(self.transport, Radial):
-            return (Given(self.transport),)
-        # Hand-set radii mean the paper's ellipsoids.
-        return (BY_NAME[self.transport or "affine"],) if self.transport or self.shells else AUTOMATIC
-
     @property
-    def seeks_routes(self) -> bool:
-        """Whether any route but the plain one may be taken."""
-        return self.ladder is AUTOMATIC and self.pilot != "tmcmc"
+    def automatic(self) -> bool:
+        """Whether any map may be tried. Hand-set radii mean the paper's ellipsoids."""
+        return self.transport is None and not self.shells
 
     @property
     def may_couple(self) -> bool:
         """Hand-set shells, or a transport, ask for an envelope."""
-        return self.method == "coupling" or (self.method is None and self.ladder is AUTOMATIC)
-
-    @property
-    def chosen(self) -> bool:
-        """Whether the user chose the transport."""
-        return self.transport is not None
+        return self.method == "coupling" or (self.method is None and self.automatic)
 
     def __post_init__(self) -> None:
         if self.method is not None:
@@ -112,7 +92,7 @@ class Plan:
         if self.pilot is not None:
             _check_choice(self.pilot, "pilot", ("hmc", "tmcmc"))
         if isinstance(self.transport, str):
-            _check_choice(self.transport, "A transport given by name", tuple(BY_NAME))
+            _check_choice(self.transport, "A transport given by name", ("affine", "flow"))
         elif self.transport is not None:
             as_transport(self.transport)
         for name in ("tolerance", "max_evaluations", "expected_draws"):

@@ -1,23 +1,17 @@
-"""From the user's start to the base space."""
+"""The user's start, and what is readied before the set-up begins."""
 
 from dataclasses import replace
 
-import jax
 import numpy as np
 
 from jaxiid.diagnosis.audit import audit_start
-from jaxiid.execution.compilation import compiled
 from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
 from jaxiid.latent.decoding import Decoder
 from jaxiid.latent.density import Base
 from jaxiid.latent.host import Latent
-from jaxiid.maps.affine import Affine
-from jaxiid.maps.base import Transport
-from jaxiid.maps.box import Box
-from jaxiid.models.bounds import box_coordinates
 from jaxiid.models.model import Model
-from jaxiid.modes.probes import with_traceable_gradient
+from jaxiid.search.probes import with_traceable_gradient
 
 
 def checked_starts(run: Runner, rng: Rng, plain: Base, points: Host, decoder: Decoder) -> Host:
@@ -58,36 +52,6 @@ def guard_against_deadlock(run: Runner, base: Base) -> None:
 
 def plain_base(run: Runner, model: Model) -> Base:
     return with_traceable_gradient(Base.of(model.density, None, run.devices[0].platform))
-
-
-def framed(plain: Base, frame: Transport | None, platform: str, gradient: str | None = None) -> Base:
-    if frame is None:
-        return replace(plain, gradient=gradient or plain.gradient)
-    base = replace(Base.of(plain.density, frame, platform), home=plain.home)
-    return replace(base, gradient=gradient) if gradient else with_traceable_gradient(base)
-
-
-def _inverse_rows(frame: Transport, x: Host) -> jax.Array:
-    return jax.lax.map(frame.inverse, x)
-
-
-def in_base(run: Runner, base: Base, points: Host) -> Host:
-    if base.frame is None:
-        return points
-    if isinstance(base.frame, Box):
-        inside = box_coordinates(np.asarray(base.frame.lower), np.asarray(base.frame.upper), points)
-        return np.where(np.isfinite(inside), inside, np.clip(np.nan_to_num(inside), -2, 2))  # a start on a wall
-    if isinstance(base.frame, Affine):
-        return base.frame.whiten(points)
-    inside = np.array(compiled(_inverse_rows, base.graph)(base.frame, points), float)
-    latent = Latent.plain(run, base)
-    inside[~np.isfinite(latent.values(inside))] = 0.1
-    if not np.isfinite(latent.values(inside[0])):
-        raise ValueError(
-            "The transport has no finite log-density near init or near the origin. It must be differentiable and "
-            "one to one, and map the latent space onto the model's support."
-        )
-    return inside
 
 
 def identity(run: Runner, model: Model, points: Host) -> str:

@@ -1,106 +1,191 @@
-"""What the set-up knows of the target so far."""
+"""What the set-up knows so far. It is a value, and flagged draws can be made from any."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import softmax
 
+from jaxiid.chains.engines import points_at
+from jaxiid.chains.warmup import ARRIVAL, WarmUp
+from jaxiid.endings.coupling.source import Coupled
+from jaxiid.endings.error import total
+from jaxiid.endings.source import Source
+from jaxiid.endings.step import Request, Step
 from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
-from jaxiid.fitting.plan import Plan
-from jaxiid.ladder.examiner import Examiner
-from jaxiid.ladder.route import Route, Target
-from jaxiid.latent.decoding import Decoder
-from jaxiid.latent.density import Base, Piece
+from jaxiid.fitting.problem import Problem
+from jaxiid.fitting.steps import ByChains, Ground, Improving, Pilot, Steps
+from jaxiid.fitting.terrain import DENSE, ENCLOSABLE, Terrain
+from jaxiid.latent.cost import leap_work
+from jaxiid.latent.density import Piece
 from jaxiid.latent.host import Latent
-from jaxiid.models.model import Model
-from jaxiid.modes.laplace import Mode
-from jaxiid.modes.search import MAX_MODES, ModeSearch, NewModes
-from jaxiid.sources.source import Source
+from jaxiid.latent.visits import Visits, is_elliptical
+from jaxiid.latent.widened import Widened
+from jaxiid.maps.affine import Affine
+from jaxiid.search.laplace import Mode
+from jaxiid.search.peaks import MAX_MODES, shares_of
+from jaxiid.transports.conditional.map import Conditional
+from jaxiid.transports.conditional.way import conditional_trial, conditional_way, hub_tails
+from jaxiid.transports.low_rank.map import LowRank
+from jaxiid.transports.triangular.importance import EXCESS
+from jaxiid.transports.triangular.map import Triangular
+from jaxiid.transports.triangular.way import triangular_way
+from jaxiid.transports.way import Trial
 
-Found = TypeVar("Found")
-
-MAX_RESTARTS = 4  # for new modes; each refits them all, and a ridge would yield new ones for ever
-ENVELOPE_SHARE = 0.6  # of the tolerance under minorization, which leaves room for the error of the masses
-LOOSEST = 0.05  # the tolerance of a mode, however light
+LOOSEST = 0.05  # the tolerance of a mode, however light, and of a fit that will be flagged anyway
+DRAW_WORK, DRAW_GRADIENTS = 6e7, 600  # that one reliable draw is worth, whichever is more; NUTS seldom takes so many
+IMPROVING = 0.15  # of that patience, which maps may take
 
 
-def mode_tolerances(whole: float, shares: Host) -> Host:
-    """A tenth of the tolerance is shared equally, so that a light mode may be fitted loosely."""
-    return np.minimum(whole * (0.9 + 0.1 / (len(shares) * shares)), max(whole, LOOSEST))
+@dataclass(frozen=True, eq=False)
+class Basin:
+    """The fit of one mode."""
+
+    mode: Mode
+    ground: Ground
+    steps: dict[str, Step]  # that might be taken next
+    spent: dict[str, float] = field(default_factory=dict)  # work, by step
+    improving: tuple[float, float] = (0.0, 0.0)  # the work and the seconds that went into maps
+    sources: tuple[Source, ...] = ()  # that have been tested
+    errors: tuple[Exception, ...] = ()  # of the steps that failed
+
+    @property
+    def source(self) -> Source | None:
+        return min(self.sources, key=lambda source: total(source.errors), default=None)
+
+    @property
+    def passes(self) -> bool:
+        return self.source is not None and total(self.source.errors) <= self.ground.request.tolerance
+
+    def with_steps(self, steps: Steps) -> "Basin":
+        return replace(self, steps={name: step for name, step in (self.steps | steps).items() if step})
+
+    def choice(self, seconds: float) -> tuple[str, bool] | None:
+        """The step with the best outlook, and whether it is to improve a map. None once there is nothing to gain."""
+        patience, (work, used) = self.ground.request.patience, self.improving
+        finishing = {name: step.finishing for name, step in self.steps.items() if step.finishing < np.inf}
+        outlooks = {name: step.outlook(self.spent.get(name, 0.0)) for name, step in self.steps.items()}
+        costs = outlooks if work < IMPROVING * patience and used < 0.7 * seconds else finishing
+        chains = {name: cost for name, cost in finishing.items() if isinstance(self.steps[name], ByChains)}
+        # Chains can be cut to any length, and so are the last resort.
+        last = chains if not any(isinstance(source, Coupled) for source in self.sources) else {}
+        limit = min(patience, 3e9 * seconds) if costs is finishing else patience
+        for among in (
+            {n: cost for n, cost in costs.items() if cost < limit},
+            last,
+            *[finishing, outlooks] * (not self.sources),
+        ):
+            if not self.passes and (name := min(among, key=among.__getitem__, default=None)) and among[name] < np.inf:
+                return name, among[name] < self.steps[name].finishing
+        return None
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class State:
-    run: Runner
-    rng: Rng
-    target: Target
-    plan: Plan
-    salt: str
-    route: Route
-    base: Base
-    modes: list[Mode]
-    restarts: int = 0
-    resumed: list[Source] | None = None  # to repair, one for each mode
+    problem: Problem
+    terrain: Terrain
+    basins: list[Basin] = field(default_factory=list)  # heaviest first; none until the terrain is explored
+    rounding: float = 0.0  # the forecast of its term of the error
+    outside: tuple[float, Host] | None = None  # once it has been sought: its term, and the coordinates where it lies
+    restarts: int = 0  # for new modes
+    use_walls: bool = True
+    use_hubs: bool = True
+    merged: bool = False  # whether the modes that the heaviest one's chains reach have been joined to it
 
-    @property
-    def model(self) -> Model:
-        return self.target.model
+    def with_basin(self, number: int, basin: Basin) -> "State":
+        return replace(self, basins=[basin if n == number else other for n, other in enumerate(self.basins)])
 
-    @property
-    def pilot(self) -> str:
-        return self.plan.pilot or ("tmcmc" if self.base.gradient == "numeric" else "hmc")
-
-    @property
-    def decoder(self) -> Decoder:
-        return Decoder(self.model, self.base)
-
-    @property
-    def may_restart(self) -> bool:
-        return self.restarts < MAX_RESTARTS and len(self.modes) <= MAX_MODES
-
-    @property
-    def shares(self) -> Host:
-        """Rough ones, of the modes' mass."""
-        return softmax([mode.log_mass for mode in self.modes])
-
-    @property
-    def examiners(self) -> list[Examiner]:
-        """One for each mode."""
-        shares = self.shares
-        whole = self.plan.tolerance * (ENVELOPE_SHARE if self.plan.method == "minorization" else 1.0)
-        tolerances = mode_tolerances(whole, shares)
-        return [
-            Examiner(
-                run=self.run,
-                rng=self.rng,
-                tolerance=tolerance,
-                expected_draws=share * self.plan.expected_draws,
-                pilot=self.pilot,
-                shells=self.plan.shells,
-                search_modes=self.search_modes,
+    def shared_out(self, run: Runner, rng: Rng, terrain: Terrain) -> "State":
+        """With a basin for each mode. Each starts from the nearest fit that there has been, if there is one."""
+        problem, plan, modes = self.problem, self.problem.plan, terrain.modes
+        modes = modes[: MAX_MODES if len(modes) <= MAX_MODES else MAX_MODES // 4]
+        weights, basins = softmax([mode.log_mass for mode in modes]), []
+        whole = max(plan.tolerance - 1.5 * self.rounding, plan.tolerance / 2) * (
+            0.6 if plan.method == "minorization" else 0.95
+        )
+        for mode, share, weight in zip(
+            modes, shares_of(terrain.space(run), modes, rng, terrain.axes), weights, strict=True
+        ):
+            piece = Piece(terrain.base, terrain.normal(run, mode), share)
+            # A tenth of the tolerance is shared equally, so that a light mode may be fitted loosely.
+            tolerance = min(whole * (0.9 + 0.1 / (len(modes) * weight)), max(whole, LOOSEST))
+            request = _request(problem, piece, weight, LOOSEST if terrain.rugged else tolerance)
+            ground = Ground(problem, piece, request)
+            basins.append(
+                Basin(mode, ground, {}).with_steps(
+                    _first_steps(run, rng, ground, terrain, mode, self._nearest(run, piece))
+                )
             )
-            for share, tolerance in zip(shares, tolerances, strict=True)
-        ]
+        return replace(self, terrain=terrain, basins=basins, outside=None)
 
-    def lead(self, work: Callable[..., Found], *arguments: Any) -> Found:
-        """work(run, rng, *arguments) through `Runner.lead`, with a stream that leaves ours the same on every rank."""
-        return self.run.lead(work, self.rng.spawn(1)[0], *arguments)
-
-    def search_modes(self, piece: Piece, z: Host) -> NewModes | None:
-        def search(run: Runner, rng: Rng) -> NewModes | None:
-            space = self.route.mode_space(run, self.base)
-            found, u = (
-                ModeSearch(space, rng, self.modes, self.plan.tolerance),
-                Latent(run, piece).base_points(z[: space.base.effort.restart_points]),
-            )
-            found.search_from(u if self.route.axes is None else u[:, self.route.axes])
-            known = all(any(new is old for old in self.modes) for new in found.modes)
-            return None if known else NewModes(found.modes)
-
-        if not (len(z) and self.may_restart):
+    def _nearest(self, run: Runner, piece: Piece) -> Source | None:
+        earlier = self.problem.earlier
+        if earlier is None or earlier.base.frame is not None or piece.base.frame is not None:
             return None
-        with self.run.stage("modes"):
-            return self.lead(search)
+        assert isinstance(piece.transport, Affine)
+        return earlier.sources[np.linalg.norm(piece.transport.whiten(earlier.peaks), axis=1).argmin()]
+
+
+def _request(problem: Problem, piece: Piece, weight: float, tolerance: float) -> Request:
+    plan, several = problem.plan, piece.share is not None
+    each = max(DRAW_WORK, DRAW_GRADIENTS * leap_work(piece))
+    patience = (
+        plan.max_evaluations * leap_work(piece)
+        if plan.max_evaluations
+        else each * (weight * plan.expected_draws + 2500 * max(weight, 0.2))
+    )
+    return Request(
+        draws=weight * plan.expected_draws,
+        timed_draws=problem.timed_draws,
+        tolerance=tolerance,
+        patience=max(patience, 1e9),
+        # Alone it is wanted for a Bayes factor to 3%. Between modes, its error is part of that of the draws.
+        mass_error=min(0.02 / weight**0.5, plan.tolerance / 8 / max(weight * (1 - weight), 1e-12)),
+        mass_work=3.0 if several else 0.03 if any(not doubt.mendable for doubt in problem.model.doubts) else 0.15,
+        pilot=plan.pilot or ("tmcmc" if piece.base.gradient == "numeric" else "hmc"),
+        shells=plan.shells,
+    )
+
+
+def _first_steps(run: Runner, rng: Rng, ground: Ground, terrain: Terrain, mode: Mode, earlier: Source | None) -> Steps:
+    problem, piece, structure, normal = ground.problem, ground.piece, terrain.structure, ground.piece.transport
+    assert isinstance(normal, Affine)
+    steps, old = Steps(), earlier and earlier.piece.transport
+    if structure and (terrain.axes is not None or piece.share is None):
+        same = isinstance(old, Conditional) and np.array_equal(old.partition.hubs, structure.partition.hubs)
+        start = old.hub_map if same and isinstance(old, Conditional) else None if terrain.axes is None else mode.bulk
+        for_shells = problem.encloses and (structure.cost < ENCLOSABLE or not problem.couples)
+        steps["conditional"] = Improving(ground, conditional_way(piece, structure, start, problem.names, for_shells))
+    if normal.dense and problem.encloses and problem.plan.pilot != "tmcmc" and is_elliptical(Latent(run, piece), rng):
+        steps |= ground.affine_offers(run, Trial(normal, 1.0, Visits.none(piece.base.dim)))
+    if normal.dense or (problem.encloses and piece.base.dim <= DENSE):
+        dense = normal if normal.dense else Affine.diagonal(normal.loc, normal.scale)
+        # A target that has hubs is far from any one normal.
+        steps["pilot"] = Pilot(replace(ground, piece=piece.through(dense)), 100.0 if structure else 1.3)
+    if problem.couples and (structure or "pilot" not in steps):
+        steps["low-rank"] = ByChains(ground, piece, 8, True)
+    return steps | (_from_earlier(run, rng, ground, earlier) if earlier and problem.plan.automatic else {})
+
+
+def _from_earlier(run: Runner, rng: Rng, ground: Ground, earlier: Source) -> Steps:
+    """An earlier fit's map, measured on this target. A stale one just loses to the others."""
+    transport = earlier.piece.transport
+    latent, steps = Latent(run, piece := ground.piece.through(transport)), Steps()
+    if isinstance(transport, Conditional):
+        steps = ground.offers("earlier", conditional_trial(piece, transport, hub_tails(piece, 1000, run, rng)))
+    elif transport.learned:
+        probes = Widened.draw(latent, rng, 2000)
+        steps = ground.offers("earlier", trial := Trial(transport, probes.cost(EXCESS), probes=lambda *_: probes))
+        if isinstance(transport, Triangular) and (way := triangular_way(piece, trial)):
+            steps["earlier triangular"] = Improving(ground, way, False)
+    if isinstance(earlier, Coupled) and ground.problem.couples:
+        pool = points_at(latent, earlier.typical[:128])
+        if np.isfinite(pool.value).all():
+            chains = replace(
+                earlier.chains, piece=piece, pool=pool, fused=False, settings=earlier.chains.settings._replace(long=0)
+            )
+            steps["earlier chains"] = ByChains(ground, piece, 2, False, WarmUp(chains))
+            if isinstance(transport, LowRank):
+                warm = WarmUp(chains, forecasts=(np.inf,) * (ARRIVAL + 1), ends=(latent.base_points(pool.z),))
+                steps["low-rank"] = ByChains(ground, piece, 8, True, warm)
+    return steps

@@ -1,128 +1,174 @@
 """The end of the set-up: look for what the sources' own tests cannot see, and put every failure into words."""
 
-import itertools
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import softmax
 
+from jaxiid.chains.kernel import NEVER
+from jaxiid.chains.warmup import WarmUp
 from jaxiid.diagnosis.audit import audit_sources
-from jaxiid.diagnosis.failures import uncovered_problem
+from jaxiid.diagnosis.failures import failure, rugged_problem, uncovered_problem
 from jaxiid.diagnosis.hidden import hidden_problems
-from jaxiid.diagnosis.rounding import rounding_error, rounding_hint
-from jaxiid.envelope.attempt import Attempt
-from jaxiid.envelope.checks import Family
-from jaxiid.execution.errors import SamplingError
-from jaxiid.execution.node import Host
+from jaxiid.diagnosis.rounding import rounding_error
+from jaxiid.endings.coupling.meetings import Meetings
+from jaxiid.endings.coupling.source import Coupled
+from jaxiid.endings.error import total
+from jaxiid.endings.shells.ending import ByShells
+from jaxiid.endings.shells.envelope import Envelope
+from jaxiid.endings.shells.masses import estimate_masses
+from jaxiid.endings.shells.minorization import Minorization, compile_chains
+from jaxiid.endings.shells.rejection import Rejection
+from jaxiid.endings.source import Source
+from jaxiid.execution.errors import OutOfTimeError, SamplingError
+from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
 from jaxiid.fitting.fitted import Fitted
-from jaxiid.fitting.state import State
+from jaxiid.fitting.state import Basin, State
+from jaxiid.fitting.steps import ByChains
+from jaxiid.latent.decoding import Decoder
+from jaxiid.latent.density import Piece
 from jaxiid.latent.host import Latent
-from jaxiid.modes.laplace import Mode
-from jaxiid.modes.outside import Uncovered
-from jaxiid.sources.coupling.source import Coupled
-from jaxiid.sources.masses import estimate_masses
-from jaxiid.sources.minorization import Minorization, compile_chains
-from jaxiid.sources.rejection import Rejection
-from jaxiid.sources.source import Source
+from jaxiid.search.laplace import Mode
+from jaxiid.search.locate import rounding_hint
+from jaxiid.transports.conditional.map import Conditional
+from jaxiid.transports.conditional.messages import conditional_failure
+
+UNFINISHED = "The time limit cut the fit short. Allow more time, and pass this as reuse= to carry on from it."
 
 
-@dataclass(frozen=True)
-class Enclosed:
-    """The best attempt for each mode, which may have failed its test, and any mass found outside them all."""
-
-    state: State
-    attempts: list[Attempt]
-    uncovered: Uncovered
-
-    @property
-    def families(self) -> list[Family]:
-        """The tested envelopes, each charged with the uncovered mass."""
-        return [replace(a.family, missed=max(a.family.missed, self.uncovered.share)) for a in self.attempts if a.family]
-
-    @property
-    def error(self) -> float:
-        return float(softmax([f.log_mass for f in self.families]) @ [f.excess for f in self.families])
-
-    def failures(self) -> Iterator[str]:
-        state = self.state
-        for attempt, mode, examiner in zip(self.attempts, state.modes, state.examiners, strict=True):
-            if not attempt.passes(examiner.tolerance):
-                yield state.lead(state.route.explain, attempt, mode, state.target)
-        if self.uncovered.share > state.plan.tolerance:
-            yield uncovered_problem(self.uncovered.coordinates, state.model.layout.coordinate_names)
-
-
-def conclude(enclosed: Enclosed) -> Fitted:
-    state, run, plan = enclosed.state, enclosed.state.run, enclosed.state.plan
-    peaks = run.lead(state.route.peaks, state.base, state.modes)
-    fitted = examined(state, list(map(Rejection, enclosed.families)), peaks, enclosed.failures())
-    if plan.method != "minorization":
-        return fitted
-    with run.stage("masses"):
-        goal = max(0.85 * (plan.tolerance - fitted.tv_error), 0.25 * plan.tolerance)
-        masses = estimate_masses(run, state.rng, enclosed.families, goal)
-        compile_chains()
-    return replace(fitted, sources=Minorization.of(enclosed.families, masses, bool(plan.shells)), costs=dict(run.costs))
-
-
-def conclude_chains(state: State, sources: list[Coupled]) -> Fitted:
-    def highest(run: Runner, source: Coupled) -> Host:
-        pool = source.chains.pool
-        return Latent(run, source.piece).free_points(pool.z[None, pool.value.argmax()])[0]
-
-    shares = softmax([source.log_mass for source in sources])
-    worst = sources[np.argmax(shares * [sum(source.errors.values()) for source in sources])]
-    peaks = np.array([state.run.lead(highest, source) for source in sources])
-    return examined(state, list(sources), peaks, iter([worst.failure(state.model.layout.coordinate_names)]))
-
-
-def examined(state: State, sources: list[Source], peaks: Host, failures: Iterator[str]) -> Fitted:
-    """With the checks that any source gets. The first of `failures` is told only if the whole error is too large."""
-    run, decoder, shares = state.run, state.decoder, softmax([source.log_mass for source in sources])
-    with run.stage("checks"):
-        roundings = [state.lead(rounding_error, source, decoder) for source in sources]
-        problems = state.lead(hidden_problems, sources, shares, decoder, state.plan.tolerance)
-        problems += run.lead(audit_sources, sources, decoder)
-        rounding = float(shares @ [each.total for each in roundings])
-        if rounding + shares @ [sum(source.errors.values()) for source in sources] > state.plan.tolerance:
-            problems += itertools.islice(failures, 1)
-    return Fitted(
-        model=state.model,
-        plan=replace(state.plan, starts=None),
-        x64=run.x64,
-        pilot=state.pilot,
-        transport=_describe_transport(state, sources),
-        route=state.route,
-        modes=state.modes,
-        peaks=peaks,
-        sources=sources,
-        rounding=rounding,
-        at_bounds={name: float(shares @ [r.at_bounds[name] for r in roundings]) for name in roundings[0].at_bounds},
-        salt=state.salt,
-        starts=state.target.starts,
+def concluded(run: Runner, rng: Rng, state: State) -> Fitted:
+    sources = [_weighed(basin.source, basin.mode) for basin in state.basins if basin.source]
+    fitted, plan = _fitted(run, state, sources), state.problem.plan
+    shares, decoder, problems = fitted.shares, fitted.decoder, [UNFINISHED]
+    with run.stage("checks"), run.within(0.5):
+        roundings = [rounding_error(run, rng, source, decoder) for source in sources]
+        at_bounds = {
+            name: float(shares @ [each.at_bounds[name] for each in roundings]) for name in roundings[0].at_bounds
+        }
+        fitted = replace(fitted, rounding=float(shares @ [each.total for each in roundings]), at_bounds=at_bounds)
+        found = hidden_problems(run, rng, sources, shares, decoder, plan.tolerance) + audit_sources(
+            run, sources, decoder
+        )
+        found += [rugged_problem(run.x64)] * state.terrain.rugged
+        if fitted.tv_error > plan.tolerance:
+            found += _largest_term(run, rng, state, fitted)
+        hurried = fitted.tv_error > plan.tolerance and run.deadline.at < np.inf
+        problems = found + [UNFINISHED] * (hurried or not state.terrain.explored)
+    if plan.method == "minorization":
+        families = [source.family for source in sources if isinstance(source, Rejection)]
+        with run.stage("masses"):
+            masses = estimate_masses(
+                run, rng, families, max(0.85 * (plan.tolerance - fitted.tv_error), 0.25 * plan.tolerance)
+            )
+            compile_chains()
+        fitted = replace(fitted, sources=Minorization.of(families, masses, bool(plan.shells)))
+    ledger = run.ledger
+    return replace(
+        fitted,
         problems=tuple(problems),
+        costs=dict(run.costs),
+        nan_count=ledger.nan_count,
+        nan_example=ledger.nan_example,
+    )
+
+
+def cut_short(run: Runner, rng: Rng, state: State, stop: BaseException) -> Fitted:
+    """From any state, with next to no more work. A mode that has no tested source gets chains of one move."""
+    run.abandon_jobs()
+    run.ledger.budget = np.inf
+    with run.settings():
+        modes = [basin.mode for basin in state.basins] or state.terrain.modes[:1]
+        sources = [basin.source or _untested(run, rng, basin.ground.piece, basin) for basin in state.basins]
+        sources = sources or [_untested(run, rng, Piece(state.terrain.base, state.terrain.normal(run, modes[0])), None)]
+        cause = UNFINISHED if isinstance(stop, OutOfTimeError) else "The fit was stopped before its checks were made."
+        return replace(_fitted(run, state, list(map(_weighed, sources, modes))), problems=(cause,))
+
+
+def _untested(run: Runner, rng: Rng, piece: Piece, basin: Basin | None) -> Coupled:
+    warmed = [step for step in (basin.steps.values() if basin else ()) if isinstance(step, ByChains) and step.warm]
+    chains = (min(warmed, key=lambda step: step.finishing).warm if warmed else None) or WarmUp.starting(run, rng, piece)
+    short = replace(chains.chains, lanes=256, settings=chains.chains.settings._replace(leaps=1, period=NEVER))
+    nothing = Meetings(np.array([2]), 1, 1, np.zeros(piece.base.dim), 0.0, True)
+    return Coupled.of(short, nothing, (np.nan, np.inf))
+
+
+def _weighed(source: Source, mode: Mode) -> Source:
+    """Where there was no time to estimate a mode's mass, its rough one serves."""
+    return (
+        replace(source, mass=(mode.log_mass, np.inf))
+        if isinstance(source, Coupled) and np.isnan(source.log_mass)
+        else source
+    )
+
+
+def _fitted(run: Runner, state: State, sources: list[Source]) -> Fitted:
+    problem, terrain = state.problem, state.terrain
+    modes, frame = [basin.mode for basin in state.basins] or terrain.modes[:1], terrain.base.frame
+    names = sorted({source.piece.transport.name for source in sources})
+    names = [f"{frame.name} + {name}" for name in names] if frame else names
+    left_out = softmax([mode.log_mass for mode in terrain.modes])[len(modes) :].sum()
+    return Fitted(
+        model=problem.model,
+        plan=replace(problem.plan, starts=None),
+        x64=run.x64,
+        pilot=state.basins[0].ground.request.pilot if state.basins else "hmc",
+        transport=f"{frame.name} (given)" if frame and len(sources) == 1 and problem.plan.frame else ", ".join(names),
+        hubs=terrain.structure,
+        modes=modes,
+        peaks=terrain.peaks(run, modes),
+        sources=sources,
+        outside=max(state.outside[0] if state.outside else 0.0, float(left_out) * terrain.rugged),
+        rounding=state.rounding,
+        at_bounds={},
+        salt=problem.salt,
+        starts=problem.starts,
+        problems=(),
         costs=dict(run.costs),
         nan_count=run.ledger.nan_count,
         nan_example=run.ledger.nan_example,
     )
 
 
-def refusal(state: State, attempt: Attempt, mode: Mode) -> SamplingError:
-    """For an envelope from which no draws can be made."""
-    opening = (
-        f"One draw would take about {attempt.cost:.0e} evaluations." if attempt.cost > 100 else "No envelope fits."
+def _largest_term(run: Runner, rng: Rng, state: State, fitted: Fitted) -> list[str]:
+    """Where it lies among the parameters, if it is one that has a place."""
+    term = max(fitted.errors, key=fitted.errors.__getitem__)
+    if term == "outside" and state.outside and len(state.outside[1]):
+        return [uncovered_problem(state.outside[1], state.problem.names)]
+    worst = int(np.argmax(fitted.shares * [total(source.errors) for source in fitted.sources]))
+    source, basin = fitted.sources[worst], state.basins[worst]
+    if term not in source.errors or basin.passes:
+        return []
+    if isinstance(source, Coupled):
+        return [source.failure(state.problem.names)]
+    assert isinstance(source, Rejection)
+    tally = source.family.tally
+    breaches = tally.breach_points[np.argsort(-tally.breach_log_weights)[:16]]
+    return [_explained(run, rng, state, basin, source.family.envelope, source.typical, breaches)]
+
+
+def _explained(
+    run: Runner, rng: Rng, state: State, basin: Basin, envelope: Envelope, typical: Host, worst: Host
+) -> str:
+    latent, problem = Latent(run, envelope.piece), state.problem
+    if isinstance(envelope.piece.transport, Conditional) and state.terrain.structure:
+        return conditional_failure(
+            latent, rng, worst if len(worst) else typical, state.terrain.structure, problem.names
+        )
+    decoder = Decoder(problem.model, latent.base)
+    return failure(latent, envelope, np.r_[typical, worst], basin.mode, decoder, problem.plan.transport is not None)
+
+
+def refusal(run: Runner, state: State, basin: Basin) -> SamplingError:
+    """For a mode from which no draws can be made."""
+    laid = [step for step in basin.steps.values() if isinstance(step, ByShells) and step.envelope]
+    if not laid or not (envelope := (best := min(laid, key=lambda step: step.cost)).envelope):
+        return SamplingError(
+            str(basin.errors[0]) if basin.errors else "No envelope fits: next to none of its proposals is accepted."
+        )
+    rng, visits = np.random.default_rng(0), best.trial.visits
+    points = visits.points if visits and len(visits.points) else rng.standard_normal((256, envelope.geometry.dim))
+    opening = f"One draw would take about {best.cost:.0e} evaluations." if best.cost > 100 else "No envelope fits."
+    return SamplingError(
+        f"{opening} {_explained(run, rng, state, basin, envelope, points, points[:0])}{rounding_hint(basin.mode)}"
     )
-    with state.run.stage("checks"):
-        cause = state.lead(state.route.explain, attempt, mode, state.target)
-    return SamplingError(f"{opening} {cause}{rounding_hint(state.modes[0])}")
-
-
-def _describe_transport(state: State, sources: list[Source]) -> str:
-    inner, frame = sorted({source.piece.transport.name for source in sources}), state.base.frame
-    if frame is None:
-        return ", ".join(inner)
-    if len(sources) == 1 and state.plan.frame:
-        return f"{frame.name} (given)"
-    return ", ".join(f"{frame.name} + {name}" for name in inner)

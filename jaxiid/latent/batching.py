@@ -13,9 +13,9 @@ import numpy as np
 from jaxiid.execution.node import Host, precision
 from jaxiid.execution.runner import Runner
 from jaxiid.execution.threads import aside
+from jaxiid.latent.cost import CALL_WORK, HOST_AXIS_WORK
 from jaxiid.latent.density import Base, Piece, power_of_two
 
-CALL_WORK, HOST_AXIS_WORK = 1.5e5, 30  # rough nanoseconds that NumPy adds to a batch, and to each of its numbers
 JOB_WORK = 4e6, 1e8  # rough nanoseconds that are worth handing to a thread, and that keep Ctrl-C prompt
 HOST_ROWS = 10  # a host density returns to the interpreter after each row, so only slow rows gain from overlapping
 BATCH_WORK, GPU_BATCH_WORK = 1e6, 1e9  # of the points that are evaluated together, padding included

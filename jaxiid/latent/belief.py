@@ -12,7 +12,6 @@ import numpy as np
 
 from jaxiid.execution.node import Host, Node, precision
 
-REACH = 12.0  # deviations. A normal falls by 72 in so many, and noise must climb out of a deeper valley to mislead
 NOISE = 10.0  # in logs. A true peak bends so much over these few steps only if floats cannot resolve it
 PAIRS = 8  # of neighbours in a round, since coarse values often agree by chance
 
@@ -30,9 +29,9 @@ class Home(Node):
         return cls(np.full(dim, -np.inf), np.full(dim, np.inf), np.array(-np.inf))
 
     @classmethod
-    def around(cls, centres: Host, deviations: Host | float, height: float) -> "Home":
-        """A row for each mode. Far mass may be much wider, so it may lie lower for each axis."""
-        reach, floor = REACH * deviations, np.array(height - 30 - 10 * centres.shape[1], float)
+    def around(cls, centres: Host, reach: float, height: float) -> "Home":
+        """Points, a row each. Far mass may be much wider, so it may lie lower for each axis."""
+        floor = np.array(height - 30 - 10 * centres.shape[1], float)
         return cls((centres - reach).min(axis=0), (centres + reach).max(axis=0), floor)
 
     def outside(self, x: Host) -> Host:

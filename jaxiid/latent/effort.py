@@ -28,27 +28,21 @@ class Effort:
     curvature_rounds: int = _row(7, 5, 2)  # rescalings of the Hessian at a peak
     mass_points: int = _row(256, 128, 64)  # for a mode's rough mass
 
-    # The pilot, and maps that learn from it
-    pilot_chains: int = _row(256, 96, 32)
-    pilot_windows: int = _row(8, 6, 4)
+    # The warm-up, and maps that learn from it
     tmcmc_moves: int = _row(8, 8, 1)  # for each dimension in each recorded state, up to a limit
     examples: int = _row(8192, 4096, 2048)  # new in each round of training a map
     probe_margin: int = _row(4, 8, 20)  # by which a learned map should beat the tolerance; wider where tests are short
-    strict_rounds: int = _row(2, 2, 1)  # in which only a very cheap learned map is worth an envelope
 
     # The shells and their checks
     profile_directions: int = _row(64, 24, 8)  # pairs, over which the radial profile is averaged
     survey_points: int = _row(4096, 1024, 256)  # in each shell
-    check_draws: int = _row(48, 16, 6)  # over the tolerance: the draws' worth of proposals in a test
-    check_length: int = _row(32, 16, 12)  # of each chain
-    check_visits: int = _row(24, 12, 6)  # over the tolerance: the states of all chains
+    check_draws: int = _row(48, 16, 10)  # over the tolerance: the draws' worth of proposals in a test
+    check_chains: int = _row(24, 12, 10)  # likewise, the chains that set out from those draws
 
-    # Mass outside the envelopes
+    # Mass outside
     prior_points: int = _row(256, 64, 16)
     probe_points: int = _row(256, 128, 32)  # that weigh one normal
-    probed_starts: int = _row(8, 4, 2)  # starts and prior draws above the envelope that get a normal of their own
-    probed_normals: int = _row(4, 2, 1)  # modes that are widened, and widened normals that are followed up
-    widened_groups: int = _row(60, 30, 9)
+    probed_normals: int = _row(8, 4, 2)  # of each kind, that set out to look for mass
     tail_probes: int = _row(512, 256, 128)  # widened points at which a finished map is tried
 
     # Diagnosis

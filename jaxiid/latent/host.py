@@ -20,6 +20,7 @@ from jaxiid.execution.runner import Runner
 from jaxiid.latent.batching import Batching
 from jaxiid.latent.density import Base, Evaluated, Piece
 from jaxiid.maps.base import Identity, Transport
+from jaxiid.models.bounds import Pushed
 
 VALUES_APART = 2000  # a density's work below which wasting its gradients costs less than compiling a second program
 NUMBERS_AT_ONCE = 2**17  # in the rows that a transport maps together on the host, so that they stay in the cache
@@ -49,6 +50,7 @@ def _on_host(piece: Piece, scored: bool, u: Array) -> Any:
 
 class Latent:
     least_gain = 1e-5  # a gain in its value that is not worth another step of a climb
+    is_cheap = True  # beside one whose every value takes a solve
 
     def __init__(self, run: Runner, piece: Piece) -> None:
         self.run, self.piece, self.base, self.dim = run, piece, piece.base, piece.base.dim
@@ -83,6 +85,19 @@ class Latent:
     def base_points(self, z: Host) -> Host:
         return self._to_base(z)[0]
 
+    def latent_points(self, u: Host) -> Host:
+        return self.piece.transport.pull_back(u, self.base_scores)[0]
+
+    def given(self, hubs: Host) -> Callable[[Host], tuple[Host, Host]]:
+        """`scores` along the rest of a conditional map, with one factor for each row of latent hubs."""
+        self.run.charge(0, self.piece.transport.work_on_host(len(hubs)))
+        push = self.piece.transport.given(hubs, self.base_scores)
+        return lambda rest: _usable(*self._pulled(push(rest)))
+
+    def _pulled(self, pushed: Pushed) -> tuple[Host, Host]:
+        values, gradients = self.base_scores(pushed.x)
+        return _or_nothing(values + pushed.log_det), pushed.pull(gradients)
+
     def free_points(self, z: Host) -> Host:
         return self.base_points(z) if self.base.frame is None else self.evaluate(z).x
 
@@ -92,13 +107,7 @@ class Latent:
         if self.base.gradient == "numeric":
             return self._differences(z)
         if transport.runs_on_host:
-
-            def scored(alone: Self, rows: Host) -> tuple[Host, Host]:
-                u, log_det, pull = transport.on_host(rows, alone.base_scores)
-                values, gradients = alone.base_scores(u)
-                return _or_nothing(values + log_det), pull(gradients)
-
-            return self._in_parts(scored, z)
+            return self._in_parts(lambda alone, rows: alone._pulled(transport.on_host(rows, alone.base_scores)), z)
         push, score, pull = self._pusher(len(z)), self._program(Piece.score), compiled(_pull, self.base.graph)
 
         def chained(rows: Host) -> Any:
@@ -111,8 +120,7 @@ class Latent:
 
     def scores(self, z: Host) -> tuple[Host, Host]:
         """The log-density and its gradient, with zero where there is none."""
-        values, gradients = self.raw_scores(z)
-        return values, np.where(np.isfinite(gradients) & np.isfinite(values)[:, None], gradients, 0.0)
+        return _usable(*self.raw_scores(z))
 
     def base_scores(self, u: Host) -> tuple[Host, Host]:
         """`raw_scores` at points of the base space."""
@@ -195,6 +203,10 @@ class Latent:
 
     def _run(self, program: Callable[[Host], Any], z: Host, counted: bool = True) -> Any:
         return self._batching.map(self.run, self.piece, program, z, counted)
+
+
+def _usable(values: Host, gradients: Host) -> tuple[Host, Host]:
+    return values, np.where(np.isfinite(gradients) & np.isfinite(values)[:, None], gradients, 0.0)
 
 
 def _or_nothing(log_density: Host) -> Host:

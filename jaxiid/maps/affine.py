@@ -70,36 +70,49 @@ class Affine(Transport):
         return self.scale.size // 8
 
     def on_host(self, z: Host, scorer: Any) -> Pushed:
-        if self.log_det is None:
-            return Pushed(self.loc + self.scale * z, np.full(len(z), np.log(self.scale).sum()), self.scale.__mul__)
-        return Pushed(self.colour(z), np.full(len(z), self.log_det), lambda gradients: gradients @ self.scale)
+        pull = (lambda gradients: gradients @ self.scale) if self.dense else self.scale.__mul__
+        return Pushed(self.colour(z), np.full(len(z), self.log_volume), pull)
 
     @property
     def runs_on_host(self) -> bool:
         return True
 
-    # The pilot's arithmetic: on the host, on rows of points, for a matrix scale.
+    # The search's arithmetic: on the host, on rows of points. The scale is a matrix or a vector.
+
+    @property
+    def dense(self) -> bool:
+        return self.log_det is not None
+
+    @property
+    def log_volume(self) -> float:
+        return float(self.log_det if self.dense else np.log(self.scale).sum())
 
     def colour(self, z: Host) -> Host:
-        return self.loc + z @ self.scale.T
+        return self.loc + (z @ self.scale.T if self.dense else z * self.scale)
 
     def whiten(self, x: Host) -> Host:
+        if not self.dense:
+            return (x - self.loc) / self.scale
         rows = _row_sizes(self.scale)
         return np.linalg.solve(self.scale / rows[:, None], ((x - self.loc) / rows).T).T
 
-    def pull_back(self, x: Host) -> tuple[Host, Host]:
-        return self.whiten(x), np.full(len(x), self.log_det)
+    def pull_back(self, x: Host, scorer: Any = None) -> tuple[Host, Host]:
+        return self.whiten(x), np.full(len(x), self.log_volume)
 
     def refined(self, inner: "Affine") -> "Affine":
-        """`self @ inner`, as one affine map."""
-        return Affine(self.colour(inner.loc), self.scale @ inner.scale)
+        """`self @ inner`, as one affine map. `inner` is dense."""
+        return Affine(
+            self.colour(inner.loc), self.scale @ inner.scale if self.dense else self.scale[:, None] * inner.scale
+        )
 
     def moved_to(self, loc: Host) -> "Affine":
-        return Affine(loc, self.scale)
+        return self.tree_unflatten((), [loc, self.scale, self.log_det])
 
     @property
     def deviations(self) -> Host:
         """Of each coordinate of θ, when z is standard normal."""
+        if not self.dense:
+            return self.scale
         rows = _row_sizes(self.scale)
         return rows * np.linalg.norm(self.scale / rows[:, None], axis=1)
 

@@ -21,8 +21,9 @@ class Transport(Node):
     """A diffeomorphism θ = T(z) on flat vectors. `outer @ inner` applies `inner` first."""
 
     def forward(self, z: Array) -> tuple[jax.Array, jax.Array]:
-        """T(z), and log |det ∇T(z)|."""
-        raise NotImplementedError
+        """T(z), and log |det ∇T(z)|. A transport defines either this or `forward_rows`."""
+        x, log_det = self.forward_rows(jnp.asarray(z)[None])
+        return x[0], log_det[0]
 
     def inverse(self, x: Array) -> jax.Array:
         """The z for which T(z) = x."""
@@ -37,7 +38,7 @@ class Transport(Node):
         z = jax.vmap(self.inverse)(x)
         return z, self.forward_rows(z)[1]
 
-    def pull_back(self, x: Host) -> tuple[Host, Host]:
+    def pull_back(self, x: Host, scorer: Any = None) -> tuple[Host, Host]:
         """`inverse_rows` from the host, through a program of one shape."""
         call, count = compiled(type(self).inverse_rows, ("inverse", x.shape[1]), light=True), len(x)
         batches = np.resize(x, (-(-count // HOST_BATCH), HOST_BATCH, x.shape[1]))
@@ -47,6 +48,23 @@ class Transport(Node):
     def on_host(self, z: Host, scorer: Any) -> Pushed:
         """`forward_rows` in NumPy, for a transport that `runs_on_host`. `scorer` gives the density's gradients."""
         raise NotImplementedError
+
+    def given(self, hubs: Host, scorer: Any) -> Callable[[Host], Pushed]:
+        """`on_host` of the rest, for a transport that has hubs."""
+        raise NotImplementedError
+
+    def for_forces(self) -> "Transport":
+        """Any force gives a valid trajectory, so a cheaper form of the map may serve for those."""
+        return self
+
+    def in_latent_order(self, masks: Host) -> Host:
+        """Columns by coordinate, as columns by the latent axis that mostly makes each."""
+        return masks
+
+    @property
+    def hub_count(self) -> int:
+        """Of leading latent axes along which it has no true derivative."""
+        return 0
 
     @property
     def runs_on_host(self) -> bool:
@@ -130,7 +148,7 @@ class Composed(Transport):
     def inverse(self, x: Array) -> jax.Array:
         return self.inner.inverse(self.outer.inverse(x))
 
-    def pull_back(self, x: Host) -> tuple[Host, Host]:
+    def pull_back(self, x: Host, scorer: Any = None) -> tuple[Host, Host]:
         middle, outer_log_det = self.outer.pull_back(x)
         z, inner_log_det = self.inner.pull_back(middle)
         return z, inner_log_det + outer_log_det

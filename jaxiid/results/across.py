@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from jaxiid.drawing.loop import Drawn
+from jaxiid.endings.error import share_errors, weights_error
 from jaxiid.execution.node import Host, PyTree
 from jaxiid.execution.runner import Cost
 from jaxiid.models.packaged import evidence_note
@@ -15,7 +16,6 @@ from jaxiid.results.plots import plot_probabilities
 from jaxiid.results.report import Report
 from jaxiid.results.result import Result
 from jaxiid.results.summary import Summary
-from jaxiid.sources.source import share_errors, weights_error
 
 # An unreliable model's evidence may be far too low, so its probability must be this far below the tolerance to be moot.
 MOOT = 1e-6
@@ -87,7 +87,7 @@ def _picked_by_estimates(tv_error: float, picking: float) -> str:
 
 
 def join(names: list[str], drawn: Drawn, prior: Host, asked: int) -> JointResult:
-    results = {name: as_result(made, None) for name, made in zip(names, drawn.made, strict=True)}
+    results = {name: as_result(made) for name, made in zip(names, drawn.made, strict=True)}
     reports, stages = (
         [result.report for result in results.values()],
         [made.tested.costs["draws"] for made in drawn.made],
@@ -121,14 +121,15 @@ def join(names: list[str], drawn: Drawn, prior: Host, asked: int) -> JointResult
         problems=(
             *(problems if any(doubtful) else ()),
             *[_picked_by_estimates(tv_error, picking)] * (tv_error > tolerance and picking > tolerance / 20),
-            *[interruption(len(models), asked)] * drawn.interrupted,
+            *([interruption(len(models), asked, drawn.stop)] if drawn.stop else []),
         ),
-        partial=drawn.interrupted,
+        partial=bool(drawn.stop),
         notes=(
             *doubts,
             *(() if any(doubtful) else (f"{text} That model is too unlikely to matter." for text in problems)),
         ),
         tv_error=tv_error,
+        terms={"models": tv_error - picking, "weights": picking},
         tolerance=tolerance,
         log_evidence=float(logsumexp(log_masses)),
         log_evidence_se=float(np.linalg.norm(spreads)),

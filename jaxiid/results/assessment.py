@@ -8,14 +8,16 @@ import numpy as np
 from jaxiid.diagnosis.hidden import INFINITE
 from jaxiid.diagnosis.rounding import bounds_problem
 from jaxiid.drawing.loop import Made
-from jaxiid.execution.errors import ReliabilityWarning
+from jaxiid.endings.error import TERMS
+from jaxiid.execution.errors import Interrupted, OutOfTimeError, ReliabilityWarning, SamplingError
 from jaxiid.execution.settings import numerical_settings
 from jaxiid.fitting.fitted import Fitted
-from jaxiid.fitting.plain import PlainRoute
+from jaxiid.latent.cost import COMPILING_WORK, proposal_work
 from jaxiid.models.wording import TURN_ON_FLOAT64
 from jaxiid.results.report import ModeReport, Report
 from jaxiid.results.result import Result
-from jaxiid.transports import KINDS
+from jaxiid.transports.conditional.map import Conditional
+from jaxiid.transports.conditional.messages import describe_structure
 
 Reported = TypeVar("Reported", bound=Any)
 
@@ -25,11 +27,11 @@ PROMOTED = (
 )
 
 
-def as_result(made: Made, interrupted_of: int | None) -> Result:
+def as_result(made: Made, shortfall: str | None = None) -> Result:
     (rows, log_density), tested, count = made.draws, made.tested, max(made.count, 1)
     with numerical_settings(tested.x64):
-        report = assess(tested, made.count, made.evaluations / count, made.chained / count, interrupted_of)
-    return Result(tested.model.unpack(rows), log_density, report, tested.model.observations)
+        report = assess(tested, made.count, made.evaluations / count, made.chained / count, shortfall)
+    return Result(tested.model.unpack(rows), log_density, report, tested.model.observations, tested)
 
 
 def warned(result: Reported) -> Reported:
@@ -40,17 +42,30 @@ def warned(result: Reported) -> Reported:
     return result
 
 
-def interruption(made: int, asked: int) -> str:
+def interruption(made: int, asked: int, stop: BaseException) -> str:
+    cause = "The time limit was reached" if isinstance(stop, OutOfTimeError) else "Drawing was interrupted"
     return (
-        f"Drawing was interrupted, so these are a partial result: {made:,} of {asked:,} draws. "
-        "They are the first that the same call would give if left to finish."
+        f"{cause}, so these are a partial result: {made:,} of {asked:,} draws. They are the first that the fit gives."
     )
+
+
+def raise_if_stopped(stop: BaseException | None, result: Any) -> None:
+    """By Ctrl-C or the budget. A time limit is no error."""
+    if isinstance(stop, KeyboardInterrupt):
+        raise Interrupted(result)
+    if stop and not isinstance(stop, OutOfTimeError):
+        error = SamplingError(f"{stop} The draws so far are in this exception's `result`.")
+        error.result = result
+        raise error
 
 
 def _advice(fitted: Fitted, num_draws: int) -> tuple[str, ...]:
     """Whether so many draws would have repaid a better transport, or compiling more."""
-    source, free = fitted.sources[0], fitted.plan.seeks_routes and fitted.route == PlainRoute()
-    better = free and any(kind.repays and kind.repays(source.piece, fitted.cost, num_draws) for kind in KINDS)
+    source = fitted.sources[0]
+    better = (
+        fitted.plan.automatic and num_draws * (fitted.cost - 1.5) * proposal_work(source.piece) > 4 * COMPILING_WORK
+    )
+    better &= num_draws > 4 * fitted.plan.expected_draws
     if num_draws <= fitted.plan.expected_draws or not (better or source.would_refit(num_draws * fitted.shares[0])):
         return ()
     return (
@@ -62,12 +77,12 @@ def _advice(fitted: Fitted, num_draws: int) -> tuple[str, ...]:
 def _too_large(fitted: Fitted) -> str:
     errors = fitted.errors
     cause, error = max(errors.items(), key=lambda item: item[1])
-    opening = f"The estimated error, {fitted.tv_error:.2g}, is above the tolerance, {fitted.plan.tolerance:g}."
+    opening = (
+        f"The estimated error, {fitted.tv_error:.2g}, is above the tolerance, {fitted.plan.tolerance:g}. Its largest "
+        f"term, {error:.2g}, is for {TERMS[cause]}."
+    )
     if cause == "masses":
-        return (
-            f"{opening} The shells' estimated masses add {error:.2g} to it. Use method='rejection', which needs no "
-            "masses, or raise max_evaluations."
-        )
+        return f"{opening} Use method='rejection', which needs no masses, or raise max_evaluations."
     if cause == "rounding" or errors["rounding"] > fitted.plan.tolerance:
         if sum(fitted.at_bounds.values()) > fitted.rounding / 4:
             return f"{opening} {bounds_problem(fitted.at_bounds, fitted.x64)}"
@@ -83,7 +98,7 @@ def _too_large(fitted: Fitted) -> str:
             f"their masses, whose errors add {errors['weights']:.2g} to it. If the modes only swap labels or signs, "
             "break that symmetry, as jaxiid.constraints.ordered does. Otherwise loosen the tolerance."
         )
-    if cause != "envelope":
+    if cause not in ("envelope", "beyond"):
         return opening  # the set-up has said why
     return (
         f"{opening} Part of the target stands above the envelope, and the draws hold too little of it. Loosen the "
@@ -91,24 +106,24 @@ def _too_large(fitted: Fitted) -> str:
     )
 
 
-def assess(
-    fitted: Fitted, num_draws: int, evaluations: float, chain_share: float, interrupted_of: int | None
-) -> Report:
+def assess(fitted: Fitted, num_draws: int, evaluations: float, chain_share: float, shortfall: str | None) -> Report:
     problems, tv_error, shares, decoder = list(fitted.problems), fitted.tv_error, fitted.shares, fitted.decoder
+    names, terms = fitted.model.layout.coordinate_names, fitted.errors
     if tv_error > fitted.plan.tolerance:
         problems.insert(0, _too_large(fitted))
     if any(source.infinities[1] for source in fitted.sources) and INFINITE not in problems:
         problems.append(INFINITE)
-    problems += [text for source in fitted.sources for text in source.problems(fitted.model.layout.coordinate_names)]
-    if interrupted_of:
-        problems.append(interruption(num_draws, interrupted_of))
+    problems += [text for source in fitted.sources for text in source.problems(names, fitted.plan.tolerance)]
+    problems += [shortfall] if shortfall else []
     errors = np.array([source.evidence[1] for source in fitted.sources])
     # Mass that proposals seldom reach biases the evidence down, and their own variance does not show it.
-    unseen = shares @ [source.missed for source in fitted.sources] / 2 + fitted.rounding
+    unseen = (terms.get("beyond", terms.get("envelope", 0.0)) + fitted.outside) / 2 + fitted.rounding
+    hubs = fitted.hubs if any(isinstance(source.piece.transport, Conditional) for source in fitted.sources) else None
     example = fitted.nan_example
     return Report(
         problems=tuple(problems),
         tv_error=tv_error,
+        terms={name: term for name, term in terms.items() if term},
         tolerance=fitted.plan.tolerance,
         log_evidence=fitted.log_mass,
         log_evidence_se=float(np.hypot(np.linalg.norm(shares * errors), unseen)),
@@ -118,11 +133,11 @@ def assess(
         method=" + ".join(dict.fromkeys(source.method for source in fitted.sources)),
         transport=fitted.transport,
         modes=tuple(ModeReport(decoder.point(fitted.peaks[n]), float(shares[n])) for n in np.argsort(-shares)),
-        structure=fitted.route.describe(fitted.model.layout.coordinate_names),
+        structure=describe_structure(hubs, names) if hubs else "",
         stages=dict(fitted.costs),
         nan_count=fitted.nan_count,
         nan_example=None if example is None else decoder.point(example),
         notes=(*[PROMOTED] * fitted.model.promoted, *fitted.model.notes, *_advice(fitted, num_draws)),
-        partial=bool(interrupted_of),
+        partial=bool(shortfall),
         _nan_text="" if example is None else decoder.describe(example),
     )

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
+from jaxiid.endings.shells.plots import ACCENT, ALARM, INK
+from jaxiid.endings.source import Source
 from jaxiid.execution.errors import import_extra
 from jaxiid.execution.node import Host
 from jaxiid.results.report import Report
 from jaxiid.results.summary import chosen, columns_of, printable
-from jaxiid.sources.plots import ACCENT, ALARM, INK
-from jaxiid.sources.source import Source
 
 DEFAULT_PANELS, MAX_PANELS, POINTS_SHOWN = 6, 16, 4000  # what stays legible in one figure
 

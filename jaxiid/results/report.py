@@ -21,7 +21,8 @@ class Report:
     Attributes:
         reliable: Every check passed, and `tv_error` is within `tolerance`.
         problems: Sentences, each a cause and what to try. Empty when reliable.
-        tv_error: An upper estimate of the total-variation distance from one draw's law to the target.
+        tv_error: An upper limit of the total-variation distance from one draw's law to the target.
+        terms: Of that sum, by name.
         log_evidence: The log of the normalising constant.
         log_evidence_se: Its standard error.
         evaluations_per_draw: Density evaluations for each draw, set-up aside.
@@ -34,7 +35,7 @@ class Report:
         nan_count: How many proposals and probes met a NaN, which counts as zero density.
         nan_example: One such point, or None.
         notes: Advice that does not bear on reliability, such as that a new fit would pay.
-        partial: Drawing was interrupted, so there are fewer draws than were asked for.
+        partial: Ctrl-C or a limit stopped the call, so there are fewer draws than were asked for.
     """
 
     problems: tuple[str, ...]
@@ -52,6 +53,7 @@ class Report:
     nan_count: int
     nan_example: PyTree
     partial: bool
+    terms: Mapping[str, float] = field(default_factory=dict)
     structure: str = ""
     notes: tuple[str, ...] = ()
     _nan_text: str = field(default="", repr=False)

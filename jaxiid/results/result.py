@@ -31,6 +31,7 @@ class Result:
     log_density: Host
     report: Report
     _observations: Observations = field(default_factory=Observations)
+    _fitted: Any = None  # for `reuse`; a pickle cannot hold it
 
     def summary(
         self, quantiles: Sequence[float] = (0.05, 0.5, 0.95), names: Sequence[str] | str | None = None
@@ -79,7 +80,9 @@ class Result:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Result":
         """The model's code and data never change, so a copy shares them."""
-        return Result(*copy.deepcopy((self.draws, self.log_density, self.report), memo), self._observations)
+        return Result(
+            *copy.deepcopy((self.draws, self.log_density, self.report), memo), self._observations, self._fitted
+        )
 
     def __repr__(self) -> str:
         shapes = ", ".join(f"{name} {leaf.shape}" for name, leaf in self._by_name().items())

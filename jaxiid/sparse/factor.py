@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxiid.execution.node import STATIC, Array, Node, module_of
+from jaxiid.execution.node import STATIC, Array, Host, Node, module_of
 from jaxiid.sparse import kernels
 from jaxiid.sparse.kernels import positive
 
@@ -86,6 +86,12 @@ class Elimination(Node):
         """R y."""
         scaled = self._scaled(factor, y, transposed=True)
         return self._in_turn("colour", scaled, lambda x, entry, row, _: factor.lower[entry] * x[row])
+
+    def uncolour(self, factor: Factor, x: Host) -> Host:
+        """R⁻¹ x, on the host."""
+        swept = self._in_turn("colour", x.copy(), lambda _, entry, row, __: -factor.lower[entry] * x[row])
+        head, root = swept[: self.sparse] * factor.steepness[: self.sparse], swept[self.sparse :]
+        return np.r_[head, (root.T[:, None] @ np.tril(factor.root))[:, 0].T] if self.root else head
 
     def _scaled(self, factor: Factor, x: Any, transposed: bool) -> Any:
         xp = module_of(x)

@@ -6,22 +6,30 @@ change one, raise `archive.FORMAT`, convert older files when reading, and add a 
 
 import os
 from dataclasses import fields, replace
+from types import SimpleNamespace
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxiid.envelope.checks import Family
-from jaxiid.envelope.envelope import Envelope
-from jaxiid.envelope.geometry import Geometry
-from jaxiid.envelope.radii import Shells
-from jaxiid.envelope.tally import Tally
+from jaxiid.chains.engines import Chains
+from jaxiid.chains.kernel import Points, Settings
+from jaxiid.endings.coupling.meetings import Meetings
+from jaxiid.endings.coupling.source import Coupled
+from jaxiid.endings.shells.checks import Family
+from jaxiid.endings.shells.envelope import Envelope
+from jaxiid.endings.shells.geometry import Geometry
+from jaxiid.endings.shells.masses import Masses
+from jaxiid.endings.shells.minorization import Minorization
+from jaxiid.endings.shells.radii import Shells
+from jaxiid.endings.shells.rejection import Rejection
+from jaxiid.endings.shells.tally import Tally
+from jaxiid.endings.source import Source
 from jaxiid.execution.node import Host, PyTree, precision
 from jaxiid.execution.runner import Cost, Runner
 from jaxiid.fitting.fitted import Fitted
-from jaxiid.fitting.plain import PlainRoute
 from jaxiid.fitting.plan import Plan
-from jaxiid.fitting.start import framed, guard_against_deadlock, identity
+from jaxiid.fitting.start import guard_against_deadlock, identity
 from jaxiid.latent.belief import Home
 from jaxiid.latent.density import Base, Piece, Share
 from jaxiid.latent.host import Latent
@@ -31,29 +39,33 @@ from jaxiid.maps.box import Box
 from jaxiid.maps.radial import Radial
 from jaxiid.maps.terms import Terms
 from jaxiid.models.layout import Layout
-from jaxiid.models.model import build_model
+from jaxiid.models.model import Model, build_model
 from jaxiid.models.packaged import Wrapped
 from jaxiid.models.supports import Bounded, Ordered, Simplex, Support
-from jaxiid.modes.laplace import Mode
-from jaxiid.sources.coupling.engines import Chains
-from jaxiid.sources.coupling.kernel import Points, Settings
-from jaxiid.sources.coupling.map import LowRank
-from jaxiid.sources.coupling.meetings import Meetings
-from jaxiid.sources.coupling.source import Coupled
-from jaxiid.sources.masses import Masses
-from jaxiid.sources.minorization import Minorization
-from jaxiid.sources.rejection import Rejection
-from jaxiid.sources.source import Source
+from jaxiid.search.frames import framed
+from jaxiid.search.laplace import Mode
+from jaxiid.sparse.factor import Elimination
+from jaxiid.sparse.newton import Partition
 from jaxiid.storage import archive
-from jaxiid.transports import KINDS
+from jaxiid.transports.conditional.map import Conditional, Features, Regressed, Solved
+from jaxiid.transports.conditional.structure import Structure
+from jaxiid.transports.flow.map import Bend, Coupling, Flow, Tails, Triangle
+from jaxiid.transports.low_rank.map import LowRank
+from jaxiid.transports.tilted.map import Tilted
+from jaxiid.transports.triangular.map import Triangular
 from jaxiid.version import __version__
 
 CLASSES: dict[str, type] = {
     **{cls.__name__.lower(): cls for cls in (Affine, Box, Composed, Radial, Terms, Bounded, Ordered, Simplex)},
     **{cls.__name__.lower(): cls for cls in (Envelope, Family, Geometry, Masses, Shells, Tally)},
-    **{cls.__name__.lower(): cls for cls in (Cost, Home, Minorization, Mode, Piece, PlainRoute, Rejection, Share)},
+    **{cls.__name__.lower(): cls for cls in (Cost, Home, Minorization, Mode, Piece, Rejection, Share)},
     **{cls.__name__.lower(): cls for cls in (Chains, Coupled, LowRank, Meetings, Points, Settings)},
-    **{name: cls for kind in KINDS for name, cls in kind.saved.items()},
+    **{
+        cls.__name__.lower(): cls
+        for cls in (Conditional, Elimination, Features, Partition, Regressed, Solved, Structure)
+    },
+    **{cls.__name__.lower(): cls for cls in (Bend, Coupling, Flow, Tails, Tilted, Triangle, Triangular)},
+    **dict.fromkeys(("plainroute", "hubroute"), SimpleNamespace),  # of format 3
     "options": Plan,
     "real": Support,
 }
@@ -98,6 +110,29 @@ def write_fitted(run: Runner, fitted: Fitted, path: str | os.PathLike[str]) -> N
     archive.write(path, content, CLASSES)
 
 
+def detached(fitted: Fitted) -> Any:
+    """Without its code, so that it can pass between ranks."""
+    base, sources = fitted.base, [source.on_base(None) for source in fitted.sources]
+    walls = None if fitted.plan.frame else base.frame
+    return (
+        vars(replace(fitted, sources=sources)) | {"model": fitted.model.promoted, "plan": None},
+        walls,
+        base.gradient,
+        base.home,
+    )
+
+
+def attached(run: Runner, parts: Any, model: Model, plan: Plan) -> Fitted:
+    content, walls, gradient, home = parts
+    with run.settings():
+        model = replace(model.retraced(), promoted=True) if content["model"] else model
+        frame = plan.frame.bind(model.layout) if plan.frame else walls
+        base = replace(framed(Base.of(model.density, None, run.devices[0].platform), frame, gradient), home=home)
+        guard_against_deadlock(run, base)
+    sources = [source.on_base(base) for source in content["sources"]]
+    return Fitted(**content | {"model": model, "plan": replace(plan, starts=None), "sources": sources})
+
+
 def _given(saved: Any, given: Any, name: str) -> Any:
     if given is None and isinstance(saved, str) and saved == CODE:
         raise ValueError(
@@ -126,12 +161,18 @@ def _from_format_2(content: dict[str, Any]) -> dict[str, Any]:
     """It has envelopes and their masses in place of sources, and a hierarchy in place of a route."""
     families, masses, hierarchy = content["families"], content["masses"], content["hierarchy"]
     sources = Minorization.of(families, masses, bool(content["options"].shells)) if masses else map(Rejection, families)
-    return content | {"sources": list(sources), "route": CLASSES["hubroute"](hierarchy) if hierarchy else PlainRoute()}
+    return content | {"sources": list(sources), "route": SimpleNamespace(structure=hierarchy)}
 
 
 def _from_format_3(content: dict[str, Any]) -> dict[str, Any]:
-    """It believes every value, and a Stan program's transformed data have BridgeStan's default seed."""
-    return content | {"home": None, "own_seed": None}
+    """It believes every value, gives Stan's transformed data the default seed, and counts mass outside by source."""
+    outside = max(getattr(source, "outside", 0.0) for source in content["sources"])
+    return content | {
+        "home": None,
+        "own_seed": None,
+        "hubs": getattr(content["route"], "structure", None),
+        "outside": outside,
+    }
 
 
 def read_fitted(
@@ -165,7 +206,7 @@ def read_fitted(
         except (TypeError, ValueError, KeyError, IndexError, AttributeError) as error:
             raise ValueError(f"This is a different density: it fails on the saved parameters ({error}).") from error
         frame = options.frame.bind(layout) if options.frame else content["frame"]
-        base = framed(Base.of(model.density, None, platform), frame, platform, content["gradient"])
+        base = framed(Base.of(model.density, None, platform), frame, content["gradient"])
         base = replace(base, home=content["home"] or base.home)
         guard_against_deadlock(run, base)
         content |= {

@@ -10,7 +10,6 @@ from jaxiid.execution.runner import Runner
 from jaxiid.latent.density import GPU_LANES, GPU_WORKING_SET, Piece, power_of_two
 from jaxiid.latent.host import Latent
 from jaxiid.latent.widened import Widened
-from jaxiid.maps.affine import Affine
 from jaxiid.maps.splines import KNOTS
 from jaxiid.sparse.newton import NEWTON_STEPS
 from jaxiid.transports.conditional.features import features_for, regression_matrix
@@ -36,8 +35,6 @@ from jaxiid.transports.triangular.map import Triangular
 DESIGN_WORK = 1.2e10  # rough nanoseconds of solves, past which the hubs' map is left to cheaper evaluations
 ROUND_WORK = 1e9  # rough nanoseconds, within which a round or the sweeps take more points than they must
 NEGLIGIBLE = 16.0  # in logs, below the highest tenth of the weights: a point that would only distort the regressions
-EXACT = 0.02  # a variance of the log weights that Newton's method could not noticeably better
-EXPENSIVE_SOLVE = 5e7  # work past which Newton's method in every proposal would take hours
 DESIGN_TOLERANCE = 0.003  # of Newton's method; a curvature taken off the mode is noise, which hides the smaller terms
 SWEEP_WORK, SWEEP_VALUES = 5e9, 16_000  # rough sweeps may take so much work, or as much as so many values
 NEARLY_NORMAL = 30.0  # proposals for each draw of the hubs from their normal
@@ -53,16 +50,12 @@ class _Drawn(NamedTuple):
 
 
 class Hierarchy:
-    """Holds the map of the hubs between rounds. `piece` has the share of one mode, whose normal is `bulk`.
+    """Holds the map of the hubs between rounds. `piece` has the share of one mode."""
 
-    A draw of that mode may cost `slack` times the usual.
-    """
-
-    def __init__(self, run: Runner, rng: Rng, piece: Piece, structure: Structure, bulk: Affine, slack: float) -> None:
-        self._rng, self._piece, self._structure, self._slack = rng, piece, structure, slack
+    def __init__(self, run: Runner, rng: Rng, piece: Piece, structure: Structure, start: Triangular) -> None:
+        self._rng, self._piece, self._structure = rng, piece, structure
         self._partition, self._count = structure.partition, len(structure.partition.hubs)
         self._solve_work = NEWTON_STEPS * newton_work(piece.base, self._partition)
-        start = Triangular.like(Affine(bulk.loc, 1.1 * bulk.scale), np.arange(self._count))
         solver = Solver(run, piece.base, structure, DESIGN_TOLERANCE)
         self._integrated = solver.integrates
         designs: list[Design] = []
@@ -70,10 +63,10 @@ class Hierarchy:
         self._pool = Pool(start)
         while True:
             drawn = self._draw_design(solver)
-            designs, costs = [*designs[-1:], drawn.design], [*costs, drawn.probes.cost(EXCESS) / slack]
+            designs, costs = [*designs[-1:], drawn.design], [*costs, drawn.probes.cost(EXCESS)]
             if len(costs) > 1 and settled(costs):
                 break
-            self._pool.refit(drawn.hubs, drawn.values)
+            self._pool.refit(run, drawn.hubs, drawn.values)
             # A regression fails soon past its design, and a normal's points stop far short of a scale's neck.
             reaches = efficiency(drawn.probes.masses) > 0.1 and (len(costs) > 1 or costs[0] < NEARLY_NORMAL)
             if reaches and len(costs) * len(drawn.values) * solver.work > DESIGN_WORK:
@@ -97,15 +90,18 @@ class Hierarchy:
         if efficiency(drawn.probes.masses) > 0.05:
             self._design = Design.joined([self._design, drawn.design])
 
-    def fit(self, run: Runner, may_regress: bool) -> tuple[Conditional, Widened] | None:
+    def fit(self, run: Runner, may_regress: bool, bend: bool) -> tuple[Conditional, Widened] | None:
         """The transport, and fresh points that test it. None if too few solves succeeded."""
         if len(self._design.hubs) < LEAST_DESIGN:
             return None
         features = features_for(self._pool.transport, self._rng, self._partition.elimination.size)
-        latent, transport = Latent(run, self._piece), self._unbent(features, self._source(features, may_regress))
+        latent, transport = Latent(run, self._piece), self._unbent(features, self._source(features, may_regress, bend))
         if self._structure.skewed:
             self._pool.forget()  # its values know nothing of this transport's errors
-        return self._polished(latent, self._bent(latent, transport) if self._structure.skewed else transport)
+        bend &= self._structure.skewed
+        return self._polished(
+            latent, self._bent(latent, transport) if bend else transport, bend or not self._structure.skewed
+        )
 
     def _unbent(self, features: Features, source: Regressed | Solved) -> Conditional:
         elimination = self._partition.elimination
@@ -122,18 +118,12 @@ class Hierarchy:
             lanes=power_of_two(room / numbers, 4, most),
         )
 
-    def _source(self, features: Features, may_regress: bool) -> Regressed | Solved:
-        """The cheapest that will do."""
+    def _source(self, features: Features, may_regress: bool, bend: bool) -> Regressed | Solved:
         design, elimination = self._design, self._partition.elimination
-        if may_regress and self._maps_suffice(features):
+        if bend and may_regress and self._maps_suffice(features):
             return constant(elimination, design)
-        regression, weights, errors = regressed(elimination, features, design)
-        variance, lost = np.average([np.minimum(errors, 4), errors > 4], axis=1, weights=weights + 1e-300)
-        # A proposal costs about exp(3 deviations) times as much, and more again to test.
-        cheaper = np.exp(4 * variance**0.5) < min(20, self._solve_work / self._piece.base.work)
-        preferred = (cheaper and lost < 1e-3) or self._solve_work > EXPENSIVE_SOLVE
-        if errors.max() < EXACT or (may_regress and preferred):
-            return regression
+        if may_regress:
+            return regressed(elimination, features, design)
         matrix = regression_matrix(features.smooth(design.hubs.T, np), relevance(design.weights))
         return Solved(design.solutions.modes.T @ matrix, self._solve_work)
 
@@ -155,19 +145,23 @@ class Hierarchy:
         follow = affordable > 2 * least and not (levels.any() or self._integrated)
         return bent(latent, self._rng, transport, axes, ranks, self._pool if follow else None, affordable)
 
-    def _polished(self, latent: Latent, transport: Conditional) -> tuple[Conditional, Widened]:
+    def _polished(self, latent: Latent, transport: Conditional, fully: bool) -> tuple[Conditional, Widened]:
         """On the transport's own weights: refit the hubs' map, and move each axis to where its slope averages 0."""
         least = 400 + 100 * self._count
         count = int(np.clip(ROUND_WORK / (3 * latent.through(transport).piece.work), least, 4 * least))
         skewed, rounds = self._structure.skewed, []
-        shifted = skewed and bool(self._structure.levels.any())  # sweeps have centred axes that touch nothing
+        shifted = skewed and bool(
+            self._structure.levels.any() or not fully
+        )  # sweeps have centred axes that touch nothing
         while True:
             found = hub_probes(latent.through(transport), self._rng, count, scored=skewed, shifted=shifted)
-            rounds.append((found.probes.cost(EXCESS) / self._slack, transport, found.probes))
+            rounds.append((found.probes.cost(EXCESS), transport, found.probes))
+            if not fully and len(rounds) == 3:  # chains need only the bulk, where the last is best
+                return rounds[-1][1:]
             if settled([cost for cost, *_ in rounds]):
                 return min(rounds, key=lambda each: each[0])[1:]
             count = max(count, min(3 * count // 2, MOST_POINTS // 2))  # the tails are left, and few points reach them
-            self._pool.refit(found.hubs, found.values)
+            self._pool.refit(latent.run, found.hubs, found.values)
             transport = replace(transport, hub_map=self._pool.transport, shifts=transport.shifts + found.shifts)
 
 

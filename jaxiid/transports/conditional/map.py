@@ -7,6 +7,7 @@ is triangular, so any m, R and g make a valid transport. Points lie in columns.
 """
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ import numpy as np
 from jaxiid.execution.node import STATIC, Array, Host, module_of, precision
 from jaxiid.execution.threads import aside
 from jaxiid.maps.base import Transport
-from jaxiid.maps.splines import KNOTS, bend_each
+from jaxiid.maps.splines import KNOTS, LEAST_SLOPE, bend_each, knot_values, unbend
 from jaxiid.maps.terms import Terms
 from jaxiid.models.bounds import Pushed
 from jaxiid.sparse.factor import Factor
@@ -131,39 +132,72 @@ class Conditional(Transport):
     def _columns(self, hubs: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         smooth, count, log_slope = self.features.smooth(hubs, jnp), len(self.axes), jnp.zeros_like(z[0])
         if count:
-            y, slope, _ = _bent(self.slopes, smooth, z if count == len(z) else z[self.axes], self.kinds)
+            y, slope, _ = bend_each(_slopes(self.slopes, smooth), z if count == len(z) else z[self.axes], self.kinds)
             z, log_slope = y if count == len(z) else z.at[self.axes].set(y), jnp.log(slope).sum(axis=0)
-        x, _, log_det = self._placed(hubs, smooth, z, None)
+        x, log_det = self._placed(hubs, smooth, z, self.source.normal(self, hubs, None))
         return x, log_det + log_slope
 
-    def _placed(self, hubs: Any, smooth: Any, y: Any, scorer: Any) -> tuple[Any, Factor, Any]:
+    def _placed(self, hubs: Any, smooth: Any, y: Any, normal: tuple[Any, Factor, Any]) -> tuple[Any, Any]:
         """So deep in a neck that floats cannot resolve the rest, rounding would make up mass, and none is proposed."""
-        point, factor, white = self.source.normal(self, hubs, scorer)
+        point, factor, white = normal
         rest = point + self.partition.elimination.colour(factor, white + self.shifts @ smooth + y)
         xp = module_of(rest)
         resolved = (abs(rest) * factor.steepness).max(axis=0) * LEAST_DIGITS * np.finfo(precision()).eps < 1
-        return self.partition.joined(hubs, rest).T, factor, xp.where(resolved, factor.log_det, -np.inf)
+        return self.partition.joined(hubs, rest).T, xp.where(resolved, factor.log_det, -np.inf)
+
+    def _in_parts(self, points: int) -> Iterator[tuple[slice, Host, Host | None]]:
+        """Of the bent axes, a few at a time: their places, their weights, and any kinds that share those."""
+        step = max(1, BENT_AT_ONCE // max(points, 1))
+        for some in (slice(first, first + step) for first in range(0, len(self.axes), step)):
+            used, kinds = (some, None) if self.kinds is None else np.unique(self.kinds[some], return_inverse=True)
+            yield some, np.asarray(self.slopes[:, used]), kinds
+
+    def given(self, hubs: Host, scorer: Scorer) -> Callable[[Host], Pushed]:
+        partition, count, (placed, log_det) = self.partition, len(self.axes), self.hub_map.push(hubs)
+        smooth, normal = self.features.smooth(placed.T, np), self.source.normal(self, placed.T, scorer)
+
+        def push(z: Host) -> Pushed:
+            y, (slope, growth) = z.T.copy(), np.empty((2, count, len(z)))
+            # Beside another thread's factorisation, which is all small calls, the two would only pass Python's lock.
+            with aside(BENDING_WORK * count * len(z) - partition.elimination.work_on_host(len(z))):
+                for some, weights, kinds in self._in_parts(len(z)):
+                    axes = self.axes[some]
+                    y[axes], slope[some], growth[some] = bend_each(_slopes(weights, smooth), y[axes], kinds)
+            x, more = self._placed(placed.T, smooth, y, normal)
+
+            def pull(gradients: Host) -> Host:
+                by_y = partition.elimination.whiten(normal[1], gradients.T[partition.rest])
+                by_y[self.axes] = by_y[self.axes] * slope + growth / slope
+                return by_y.T
+
+            return Pushed(x, log_det + more + np.log(slope).sum(axis=0), pull)
+
+        return push
 
     def on_host(self, z: Host, scorer: Scorer) -> Pushed:
-        partition, count = self.partition, len(self.axes)
-        leading, y = z[:, : len(partition.hubs)], z[:, len(partition.hubs) :].T.copy()
-        hubs, log_det = self.hub_map.push(leading)
-        smooth, (slope, growth) = self.features.smooth(hubs.T, np), np.empty((2, count, len(z)))
-        step = max(1, BENT_AT_ONCE // max(len(z), 1))
-        # Beside another thread's factorisation, which is all small calls, the two would only pass Python's lock.
-        with aside(BENDING_WORK * count * len(z) - partition.elimination.work_on_host(len(z))):
-            for some in (slice(first, first + step) for first in range(0, count, step)):
-                used, kinds = (some, None) if self.kinds is None else np.unique(self.kinds[some], return_inverse=True)
-                axes = self.axes[some]
-                y[axes], slope[some], growth[some] = _bent(self.slopes[:, used], smooth, y[axes], kinds)
-        x, factor, more = self._placed(hubs.T, smooth, y, scorer)
+        hubs, rest = np.split(z, [self.hub_count], axis=1)
+        x, log_det, pull = self.given(hubs, scorer)(rest)
+        return Pushed(x, log_det, lambda gradients: np.c_[-hubs, pull(gradients)])
 
-        def pull(gradients: Host) -> Host:
-            by_y = partition.elimination.whiten(factor, gradients.T[partition.rest])
-            by_y[self.axes] = by_y[self.axes] * slope + growth / slope
-            return np.c_[-leading, by_y.T]
+    def pull_back(self, x: Host, scorer: Any = None) -> tuple[Host, Host]:
+        partition, hubs = self.partition, x[:, self.partition.hubs]
+        (leading, log_det), smooth = self.hub_map.pull_back(hubs), self.features.smooth(hubs.T, np)
+        point, factor, white = self.source.normal(self, hubs.T, scorer)
+        y = partition.elimination.uncolour(factor, x.T[partition.rest] - point) - white - self.shifts @ smooth
+        for some, weights, kinds in self._in_parts(len(x)):
+            axes, slopes = self.axes[some], np.maximum(_slopes(weights, smooth), LEAST_SLOPE)
+            slopes = np.broadcast_to(slopes if kinds is None else slopes[:, kinds], (len(KNOTS), len(axes), len(x)))
+            rows = np.ascontiguousarray(slopes.reshape(len(KNOTS), -1).T)
+            z, slope = (a.reshape(len(axes), -1) for a in unbend(knot_values(0.0, rows), rows, y[axes].ravel()))
+            y[axes], log_det = z, log_det + np.log(slope).sum(axis=0)
+        return np.c_[leading, y.T], log_det + factor.log_det
 
-        return Pushed(x, log_det + more + np.log(slope).sum(axis=0), pull)
+    def in_latent_order(self, masks: Host) -> Host:
+        return masks[..., np.r_[self.partition.hubs, self.partition.rest]]
+
+    @property
+    def hub_count(self) -> int:
+        return len(self.partition.hubs)
 
     @property
     def runs_on_host(self) -> bool:
@@ -172,10 +206,6 @@ class Conditional(Transport):
     @property
     def compiles(self) -> bool:
         return isinstance(self.source, Regressed)
-
-    def forward(self, z: Array) -> tuple[jax.Array, jax.Array]:
-        x, log_det = self.forward_rows(jnp.asarray(z)[None])
-        return x[0], log_det[0]
 
     @property
     def _regressions_work(self) -> int:
@@ -190,7 +220,11 @@ class Conditional(Transport):
 
     def work_on_host(self, rows: int) -> float:
         factorisations = 1 + NEWTON_STEPS * isinstance(self.source, Solved)
-        return rows * self._regressions_work + factorisations * self.partition.elimination.work_on_host(rows)
+        return (
+            self.hub_map.work_on_host(0)
+            + rows * self._regressions_work
+            + factorisations * self.partition.elimination.work_on_host(rows)
+        )
 
     @property
     def fusing_saves(self) -> float:
@@ -205,8 +239,7 @@ class Conditional(Transport):
         return True
 
 
-def _bent(weights: Any, smooth: Any, z: Any, kinds: Any) -> tuple[Any, Any, Any]:
+def _slopes(weights: Any, smooth: Any) -> Any:
     """The first feature is 1, so maps that follow no other are the same for all points."""
-    if (count := weights.shape[2]) > 1:
-        weights = (weights.reshape(-1, count) @ smooth[:count]).reshape(len(KNOTS), -1, z.shape[1])
-    return bend_each(weights, z, kinds)
+    count = weights.shape[2]
+    return (weights.reshape(-1, count) @ smooth[:count]).reshape(*weights.shape[:2], -1) if count > 1 else weights

@@ -39,13 +39,12 @@ EXPENSIVE_STEP = 10_000_000  # rough nanoseconds of Newton's method, past which 
 # Each value of the hubs' marginal takes a Newton solve, but the marginal is nearly normal, in few dimensions.
 _MARGINAL = replace(
     effort_for(EXPENSIVE), mode_starts=8, lbfgs_evaluations=20, restart_points=1, false_slopes=1, mass_points=32,
-    peak_rounds=4, peak_evaluations=20, probe_points=16, probed_starts=1, widened_groups=0,
-    tail_probes=256,
+    peak_rounds=4, peak_evaluations=20, tail_probes=256,
 )  # fmt: skip
 
 
 _EXPENSIVE_MARGINAL = replace(
-    _MARGINAL, lbfgs_evaluations=5, mass_points=16, peak_evaluations=7, probe_points=8, prior_points=4, tail_probes=96
+    _MARGINAL, lbfgs_evaluations=5, mass_points=16, peak_evaluations=7, prior_points=4, tail_probes=96
 )
 
 
@@ -60,7 +59,6 @@ class Solutions(NamedTuple):
     scores: Any
     modes: Any
     entries: Any  # of the precision
-    deviates: Any  # R y, for one y of random signs
     digits: Any  # how far above rounding the solution stands
 
 
@@ -87,7 +85,7 @@ def _averaged(scorer: Scorer, partition: Partition, signs: Host, hubs: Host, fou
     values += elimination.size * math.log(2 * math.pi) / 2
     values = np.where((unconverged < UNCONVERGED) & (digits > LEAST_DIGITS), values, np.nan)
     values = np.where(found.value == -np.inf, -np.inf, values)
-    return Solutions(values, slopes[partition.hubs].T, mode.T, found.entries.T, steps[0].T, digits)
+    return Solutions(values, slopes[partition.hubs].T, mode.T, found.entries.T, digits)
 
 
 def _digits(found: Solution, mode: Host) -> Host:
@@ -120,7 +118,7 @@ def _integrated(scorer: Scorer, partition: Partition, hubs: Host, laplace: Solut
         gradients = partition.scores(scorer, hubs.T, quantiles[np.searchsorted(KNOTS, NODES)])[1]
         scores = np.tensordot(weights, gradients[:, partition.hubs], 1).T
     values, spreads = np.where(np.isfinite(laplace.values), values, laplace.values), (high - low).T / 2
-    return Solutions(values, scores, median.T, spreads**-2, spreads, laplace.digits)
+    return Solutions(values, scores, median.T, spreads**-2, laplace.digits)
 
 
 def _integration_work(base: Base, partition: Partition) -> int:
@@ -170,7 +168,7 @@ class Solver:
                 if starts is None:
                     self._remember(hubs[rows], found)
                 parts.append(
-                    found if keep else found._replace(modes=hubs[rows], entries=hubs[rows], deviates=hubs[rows])
+                    found if keep else found._replace(modes=hubs[rows], entries=hubs[rows])
                 )
         return Solutions(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -205,6 +203,7 @@ class Marginal(Latent):
     """Through affine maps only."""
 
     least_gain = 0.01  # its value depends a little on where each solve began
+    is_cheap = False
 
     def __init__(self, solver: Solver) -> None:
         self.run, self.solver, self.dim = solver.run, solver, len(solver.structure.partition.hubs)

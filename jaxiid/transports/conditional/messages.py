@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxiid.envelope.attempt import Attempt
-from jaxiid.execution.node import Rng
-from jaxiid.execution.runner import Runner
+from jaxiid.execution.node import Host, Rng
 from jaxiid.latent.host import Latent
 from jaxiid.models.wording import listed
 from jaxiid.transports.conditional.hub_probes import misfits
@@ -31,20 +29,19 @@ def unsolvable(hubs: Any, names: list[str]) -> str:
     )
 
 
-def conditional_failure(run: Runner, rng: Rng, attempt: Attempt, structure: Structure, names: list[str]) -> str:
-    """Blame the rest if its slopes are far from a normal's at typical hubs, and otherwise the hubs."""
-    latent, partition = Latent(run, attempt.envelope.piece), structure.partition
+def conditional_failure(latent: Latent, rng: Rng, worst: Host, structure: Structure, names: list[str]) -> str:
+    """Blame the rest if its slopes are far from a normal's at typical hubs, and otherwise the `worst` hubs."""
+    partition = structure.partition
     z = rng.standard_normal((128, len(partition.hubs)))
     _, values, excess = misfits(latent, rng, z)
     blame = np.minimum(excess[np.isfinite(values)] ** 2, 1e4).sum(axis=0) / len(z)
     if blame.sum() > 1:
-        worst = np.argsort(-blame)[: 1 + np.searchsorted(np.cumsum(np.sort(blame)[::-1]), 0.7 * blame.sum())]
+        most = np.argsort(-blame)[: 1 + np.searchsorted(np.cumsum(np.sort(blame)[::-1]), 0.7 * blame.sum())]
         return (
-            f"Given the hubs ({listed(names, partition.hubs)}), the parameters {listed(names, partition.rest[worst])} "
+            f"Given the hubs ({listed(names, partition.hubs)}), the parameters {listed(names, partition.rest[most])} "
             "are too far from normal, and their small errors add up. Give them smooth, light-tailed priors, use fewer "
             "of them, or use NUTS."
         )
-    worst = attempt.findings.worst_points if attempt.findings and len(attempt.findings.worst_points) else attempt.maxima
     extremity = np.minimum(worst[:, : z.shape[1]] ** 2, 36).mean(axis=0)
     return (
         f"The envelope does not cover the target along the hubs "

@@ -15,7 +15,6 @@ from jaxiid.transports.triangular.importance import relevance
 FEWEST_TERMS, MOST_TERMS, MOST_WEIGHTS = 32, 64, 200_000  # that may be chosen; every proposal pays for each weight
 WIDE, MOST_WIDE = 0.15, 8  # a hub with so large a deviation may well be the log of a scale
 FARTHEST = 1e-4  # the weight of a point with no mass, which still shows the terms of a neck
-HELD_BACK = 4  # one design point in this many judges the regression
 SKETCH = 24  # random combinations of the outputs, which show what a term explains as well as all of them would
 MOST_BLAME, SELECTIONS = 0.1, 3  # a point with more than this share of the error is discounted, and terms chosen anew
 FLOOR = 1e-6  # a squared error, in the units of the precision's diagonal, that no log weight would show
@@ -52,8 +51,7 @@ def constant(elimination: Elimination, design: Design) -> Regressed:
     )
 
 
-def regressed(elimination: Elimination, features: Features, design: Design) -> tuple[Regressed, Host, Host]:
-    """And, at held-back points, their weights and the variances that its errors would add to the log weights."""
+def regressed(elimination: Elimination, features: Features, design: Design) -> Regressed:
     found, size = design.solutions, elimination.size
     centre, powers = design.weights @ found.modes, features.powers(design.hubs.T, np)
     targets = np.r_[_times(elimination, found.entries.T, (found.modes - centre).T), found.entries.T]
@@ -62,7 +60,6 @@ def regressed(elimination: Elimination, features: Features, design: Design) -> t
     # Deep in a neck the entries are huge, and so is their rounding.
     noise = (1e-6 if precision() == np.float64 else 1.0) * abs(scaled[size:]).max(axis=0)
     weights = np.maximum(relevance(design.weights) ** 2, FARTHEST) / (1 + noise) ** 2
-    held = np.arange(len(weights)) % HELD_BACK == 0
     most = np.clip(MOST_WEIGHTS // len(scaled), FEWEST_TERMS, MOST_TERMS)
     if len(scaled) > SKETCH:
         scaled = np.random.default_rng(0).standard_normal((SKETCH, len(scaled))) @ scaled / SKETCH**0.5
@@ -70,20 +67,11 @@ def regressed(elimination: Elimination, features: Features, design: Design) -> t
     partners, count = np.arange(len(powers)), len(features.scales)
     given = [1 + count * n + hub for hub in np.flatnonzero(features.scales > WIDE)[:MOST_WIDE] for n in (1, 2)]
     for _ in range(SELECTIONS):
-        factors = choose_factors(powers[:, ~held], scaled[:, ~held], weights[~held], most, partners, FLOOR, given)
+        factors = choose_factors(powers, scaled, weights, most, partners, FLOOR, given)
         misses = ((fit_terms(powers, scaled, weights, factors, len(factors))(powers) - scaled) ** 2).sum(axis=0)
         allowed = MOST_BLAME * weights @ misses + FLOOR * weights.sum()
         if (weights * misses).max() <= allowed:
             break
         # One poor solve, which no term explains, would make every further term look like chance.
         weights = np.where(weights * misses > allowed, allowed**2 / weights / misses**2, weights)
-
-    def fit(which: Host) -> Terms:
-        return fit_terms(powers[:, which], targets[:, which], weights[which], factors, -(-len(factors) // 8) * 8)
-
-    miss, offsets = fit(~held)(powers[:, held]) - targets[:, held], (found.modes - centre + found.deviates)[held].T
-    white = elimination.whiten(
-        elimination.factor(found.entries[held].T), miss[:size] - _times(elimination, miss[size:], offsets)
-    )
-    errors = np.nan_to_num((white**2).sum(axis=0), nan=np.inf)
-    return Regressed(centre[:, None], fit(held | ~held)), design.weights[held], errors
+    return Regressed(centre[:, None], fit_terms(powers, targets, weights, factors, -(-len(factors) // 8) * 8))

@@ -28,6 +28,7 @@ def sweep(latent: Latent, hubs: Host, axes: Host, levels: Host) -> Sweep:
         z[..., : hubs.shape[1]] = some[:, None]
         values, slopes = latent.on(run).raw_scores(z.reshape(-1, latent.dim))
         slopes = slopes.reshape(z.shape)[:, :count].reshape(len(z), -1, len(PLACES), latent.dim)[:, levels, :, axes]
+        run.charge(0, MAP_WORK * len(axes) * len(some) / 10)
         found = quantile_maps(slopes.swapaxes(0, 1).reshape(-1, len(PLACES)))
         middles, slopes, log_masses = (column.reshape(len(z), len(axes), -1) for column in found)
         return Sweep(middles[..., 0], slopes, values[count :: count + 1] + log_masses.sum(axis=(1, 2)))

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from jaxiid.execution.node import Host
 from jaxiid.latent.host import Latent
-from jaxiid.modes.probes import resolution
+from jaxiid.search.probes import resolution
 from jaxiid.sparse.newton import Partition
 from jaxiid.sparse.ordering import partition
 

@@ -66,7 +66,7 @@ def bent(
         hubs, values = swept(max(least_sweeps(features.size), 64 * bool(pool)))
         if not pool or (efficiency(hubs.probes(values).masses) > 0.3 and rounds[-1][1].max() < 8):
             break
-        pool.refit(hubs, values)
+        pool.refit(latent.run, hubs, values)
         transport, rounds[:] = replace(transport, hub_map=pool.transport), rounds[-1:]
     shifts, slopes, kinds, misfit = _regressed(features, rounds)
     # The features may change, unless Newton's first guess is made of them.

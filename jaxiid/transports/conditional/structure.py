@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxiid.execution.node import Host, Rng, precision
 from jaxiid.latent.host import Latent
-from jaxiid.modes.variational import find_bulk
+from jaxiid.maps.affine import Affine
 from jaxiid.sparse.newton import Partition
 from jaxiid.sparse.ordering import partition
 from jaxiid.sparse.pattern import find_pattern
@@ -52,6 +52,14 @@ class Structure:
     skew: float = 0.0  # as in `_Hubs`
     coupling: float = 0.0
 
+    @property
+    def cost(self) -> float:
+        """A forecast of shells' proposals for each draw, as seen on models of counts and of item responses.
+
+        Quantile maps mend skew only along axes that touch nothing.
+        """
+        return float(np.exp(min(0.85 * self.skew * self.levels.any() + 14 * self.coupling, 20)))
+
 
 class _Hubs(NamedTuple):
     hubs: Host  # in the order of their map
@@ -59,12 +67,9 @@ class _Hubs(NamedTuple):
     coupling: float  # the part of that which is on other coordinates
 
 
-def find_structure(latent: Latent, start: Host, rng: Rng) -> Structure | None:
-    """`latent` has the identity as its transport."""
-    dim = latent.dim
-    if dim < LEAST_DIMENSION or latent.base.gradient == "numeric":
-        return None
-    loc, scales = find_bulk(latent, start, rng)
+def find_structure(latent: Latent, bulk: Affine, rng: Rng, earlier: Structure | None = None) -> Structure | None:
+    """`latent` has the identity as its transport, and `bulk` is diagonal. An `earlier` fit's hubs are kept."""
+    dim, loc, scales = latent.dim, bulk.loc, bulk.scale
     point = loc + 0.3 * scales * rng.standard_normal(dim)
     if not np.isfinite(latent.values(point)):
         return None
@@ -74,6 +79,8 @@ def find_structure(latent: Latent, start: Host, rng: Rng) -> Structure | None:
     pattern = find_pattern(latent, point, scales, rng)
     if pattern is None or (not curved and pattern.nnz > dim**2 / 4):
         return None
+    if earlier:
+        return _planned(pattern, _Hubs(np.asarray(earlier.partition.hubs), earlier.skew, earlier.coupling), loc, scales)
     chosen = _choose_hubs(pattern, measure, on_others, total)
     if chosen:
         # Where little seems curved, the hubs so far are only suspects too.

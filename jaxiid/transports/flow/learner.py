@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from jaxiid.chains.walk import walk
-from jaxiid.chains.warmup import Visits, chain_count, scatter
+from jaxiid.chains.engines import Chains, points_at
+from jaxiid.chains.kernel import Points
+from jaxiid.chains.warmup import first_settings, tuned
 from jaxiid.execution.node import Host, Rng
 from jaxiid.latent.host import Latent
+from jaxiid.latent.visits import Visits, scatter
 from jaxiid.latent.widened import Widened
 from jaxiid.maps.affine import Affine
 from jaxiid.maps.base import Composed
@@ -13,7 +15,6 @@ from jaxiid.maps.whitening import whitening_for_flow
 from jaxiid.transports.flow.map import Flow
 from jaxiid.transports.flow.training import Examples, train
 
-POWERS = (1.0, 0.6, 1.0, 0.4)  # tempered chains reach tails that the flow has not yet learned to propose in
 STEPS = (1500, 2500, 3000)  # of training, in the first round, the second, and each later one
 STEP_WORK = 1.5e6  # rough nanoseconds of one of them
 ROUNDS_KEPT = 3  # of examples; older ones lie where a worse flow sent the chains
@@ -35,7 +36,7 @@ class Learner:
         self._whitening, cholesky = whitening_for_flow(affine, z[-256:], scores)
         self._latent, self._flow = latent, Flow.starting_at(cholesky, rng)
         y = self._whitening.whiten(affine.colour(z))
-        self._chains, self._found = y[-chain_count(latent) :], y[:0]
+        self._chains, self._found = y[-self._size // 32 :], y[:0]
         self._probes: Widened | None = None
         self._examples = self._score(rng.permutation(y)[: self._size])
 
@@ -43,10 +44,10 @@ class Learner:
     def transport(self) -> Composed:
         return Composed(self._whitening, self._flow)
 
-    def improve(self, breaches: Host) -> tuple[Composed, Visits, Widened]:
-        """One round, and the points that test it. `breaches` are latent points at which the last envelope failed."""
+    def improve(self) -> tuple[Composed, Visits, Widened]:
+        """One round, and the points that test it."""
         if self._probes:
-            self._gather(self._probes, self._rng.permutation(breaches)[: self._size // 8])
+            self._gather(self._probes)
         if len(self._examples.points):
             steps, pace = STEPS[min(self._round, len(STEPS) - 1)], 1.0 if self._round < 3 else 0.5
             self._latent.run.charge(0, steps * STEP_WORK)
@@ -60,26 +61,24 @@ class Learner:
         return self._whitening.whiten(latent.base_points(z))
 
     def _explore(self, latent: Latent) -> Visits:
-        """Run the chains on. The untempered ones test the flow before any of their points train it."""
-        starts = self._flow.pull_back(self._chains)[0]
+        """Run the chains on. Some set out from where the flow falls shortest, and the others test it."""
+        starts, others = self._flow.pull_back(self._chains)[0], np.arange(len(self._chains)) % 4 < 3
         lost = ~np.isfinite(latent.values(starts))
         starts[lost] = scatter(latent, self._rng, lost.sum())
-        powers, length = np.resize(POWERS, len(starts)), max(16, self._size // 2 // len(starts))
         assert self._probes
-        # Some tempered chains set out from where the flow falls shortest.
-        starts[3::4] = self._probes.points[np.argsort(-self._probes.log_weights)[: len(starts[3::4])]]
-        points, values, _ = walk(latent, self._rng, starts, length, self._pilot, powers=powers)
-        self._found = self._whitened(latent, points.reshape(-1, latent.dim))
+        starts[~others] = self._probes.points[np.argsort(-self._probes.log_weights)[: (~others).sum()]]
+        chains = Chains(latent.piece, first_settings(latent.piece), points_at(latent, starts), len(starts), False)
+        trail = tuned(latent.run, self._rng, chains, 16, 8, self._pilot)[0]
+        self._found = self._whitened(latent, np.concatenate([at.z for at in trail]))
         self._chains = self._found[-len(starts) :]
-        settled = slice(length // 4, None), powers == 1
-        return Visits(points[settled].reshape(-1, latent.dim), values[settled].ravel())
+        return Visits(*Points.joined(at.take(others) for at in trail[4:])[:2])
 
-    def _gather(self, probes: Widened, breaches: Host) -> None:
+    def _gather(self, probes: Widened) -> None:
         """Add examples where the chains went, and at widened draws: those that fit worst, and as many at random."""
-        log_weights, count = probes.log_weights, self._size // 4
+        log_weights, count = probes.log_weights, self._size // 3
         plausible = np.flatnonzero(log_weights > np.sort(log_weights)[len(log_weights) * 3 // 4] - 8)
         chosen = np.union1d(plausible[np.argsort(-log_weights[plausible])[:count]], plausible[:count])
-        y = self._whitened(self._latent.through(self.transport), np.r_[breaches, probes.points[chosen]])
+        y = self._whitened(self._latent.through(self.transport), probes.points[chosen])
         self._examples = self._examples.joined(self._score(np.r_[self._found, y]), ROUNDS_KEPT * self._size)
 
     def _score(self, y: Host) -> Examples:

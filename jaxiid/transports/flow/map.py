@@ -165,10 +165,6 @@ class Flow(Transport):
         x, slope = self.tails.forward(x)
         return x.T, (jnp.log(slopes * slope) + log_scales).sum(axis=0)
 
-    def forward(self, z: Array) -> tuple[jax.Array, jax.Array]:
-        x, log_det = self.forward_rows(jnp.asarray(z)[None])
-        return x[0], log_det[0]
-
     def pull(self, x: Array, scores: Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Columns of points and of the target's scores as seen in latent space, and the log-Jacobian, in one pass."""
 

@@ -64,7 +64,7 @@ class Tilted(Transport):
 
         return Pushed(self.loc + self.scales * x[np.argsort(self.order)].T, self._log_det(slope), pull)
 
-    def pull_back(self, x: Host) -> tuple[Host, Host]:
+    def pull_back(self, x: Host, scorer: Any = None) -> tuple[Host, Host]:
         rows = ((x - self.loc) / self.scales).T[self.order]
         z, slope = np.empty((2, *rows.shape))
         for n, means in enumerate(self.linear @ rows):

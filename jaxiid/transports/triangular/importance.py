@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import softmax
 
 from jaxiid.execution.node import Host, Rng
+from jaxiid.execution.runner import Runner
 from jaxiid.latent.widened import Widened, widened_normals
 from jaxiid.transports.triangular.map import Triangular
 from jaxiid.transports.triangular.polish import Points, misfit, polish
@@ -25,6 +26,11 @@ def settled(costs: list[float]) -> bool:
     patience = 2 if min(costs) < FAIR_COST else 4  # a round costs far less than draws that are expensive
     stalled = len(costs) > patience and min(costs[-patience:]) > 0.8 * min(costs[:-patience]) and min(costs) < 1e3
     return costs[-1] < LEAST_COST + 0.3 * (len(costs) - 1) or stalled or len(costs) == MAX_ROUNDS
+
+
+def refit_work(dim: int, points: int) -> float:
+    """Of the regressions, as timed on the host."""
+    return (1e7 + (4e3 + 200 * dim) * min(points, MOST_POINTS)) * dim
 
 
 def efficiency(weights: Host) -> float:
@@ -87,7 +93,8 @@ class Pool:
     def transport(self) -> Triangular:
         return self._map.cautious()
 
-    def refit(self, proposed: Proposed, values: Host) -> None:
+    def refit(self, run: Runner, proposed: Proposed, values: Host) -> None:
+        run.charge(0, refit_work(len(self._map.order), len(self._points.x) + len(values)))
         x, log_proposal = proposed.x, proposed.log_proposal
         usable = np.isfinite(x).all(axis=1) & np.isfinite(log_proposal) & ~np.isnan(values)
         x, values, log_proposal = x[usable], values[usable], log_proposal[usable]

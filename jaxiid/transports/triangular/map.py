@@ -99,10 +99,6 @@ class Triangular(Transport):
         rows = jnp.matmul(x.T, (self.order[:, None] == jnp.arange(len(z))).astype(z.dtype), precision="highest")
         return self.loc + self.scales * rows, log_det + jnp.log(self.scales).sum()
 
-    def forward(self, z: Array) -> tuple[jax.Array, jax.Array]:
-        x, log_det = self.forward_rows(jnp.asarray(z)[None])
-        return x[0], log_det[0]
-
     def push(self, z: Host) -> tuple[Host, Host]:
         """`forward_rows` on the host."""
         return self.on_host(z, None)[:2]
@@ -134,11 +130,17 @@ class Triangular(Transport):
     def runs_on_host(self) -> bool:
         return True
 
+    def in_latent_order(self, masks: Host) -> Host:
+        return masks[..., self.order]
+
+    def work_on_host(self, rows: int) -> float:
+        return rows * self.work + 1e5 * len(self.order)  # each step is a few dozen NumPy calls
+
     def standardised(self, x: Host) -> Host:
         """A row for each step."""
         return ((x - self.loc) / self.scales).T[self.order]
 
-    def pull_back(self, x: Host) -> tuple[Host, Host]:
+    def pull_back(self, x: Host, scorer: Any = None) -> tuple[Host, Host]:
         rows, log_det = self.standardised(x), np.full(len(x), np.log(self.scales).sum())
         features, z = all_features(rows), np.empty_like(rows)
         for n, row in enumerate(rows):

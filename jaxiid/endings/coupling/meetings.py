@@ -1,0 +1,152 @@
+"""How long must a chain be? Start independent pairs from the pool, one ahead of the other, and see when they meet."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxiid.chains.engines import Chains
+from jaxiid.chains.kernel import Counts, Points, fresh_lanes
+from jaxiid.endings.error import unmet, upper_chance
+from jaxiid.execution.node import Host, Rng
+from jaxiid.execution.runner import Runner
+from jaxiid.execution.seeds import Seed
+
+SLICE_WORK = 2e8  # of one job, so that Ctrl-C, a time limit and the progress bar stay prompt
+
+
+@dataclass(frozen=True, eq=False)
+class Meetings:
+    times: Host  # of each pair, in moves; `patience` + 1 if it never met
+    patience: int
+    length: int  # of a draw's chain
+    lag: Host  # for each latent coordinate: how far apart the slow pairs stayed
+    divergent: float  # the share of the trajectories with cautious steps that diverged
+    walled: bool  # whether any ended at zero density
+    lead: int = 0  # the moves by which each leader was ahead. Files before format 4 had long-running leaders
+    shown: int = 0  # the length at which the pairs that are late are counted, if there is a lead
+
+    @property
+    def late(self) -> int:
+        return int((self.times > self.length).sum())
+
+    @property
+    def error(self) -> float:
+        if not self.lead:
+            return upper_chance(self.late, len(self.times))
+        return unmet(self.times, self.patience, self.lead, min(self.shown, self.length), self.length)
+
+
+class _Group(NamedTuple):
+    """Pairs that share one set of lanes. As one ends, the next takes its place."""
+
+    leaders: Points  # of the pairs that are running
+    followers: Points
+    running: Host  # their numbers
+    waiting: Points  # leaders that are ahead already
+    begun: Host  # by pair, on the group's clock; -1 until then
+    times: Host  # by pair; 0 until it has met
+    clock: int
+    sums: Host
+    gaps: Host
+
+    @property
+    def done(self) -> bool:
+        return not len(self.running) and self.begun[-1] >= 0
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    chains: Chains
+    lead: int
+    patience: int
+    groups: list[_Group]
+
+    @classmethod
+    def of(cls, chains: Chains, count: int, lead: int, patience: int, leaders: Points | None = None) -> "Pairs":
+        """There are few groups, since the last pairs of each leave most of its lanes idle."""
+        none, parts = chains.pool.take(slice(0)), int(np.clip(count // (4 * chains.lanes), 1, 4))
+        blank = np.zeros(-(-count // parts), int)
+        sums, gaps = np.zeros(len(Counts._fields)), np.zeros(chains.piece.base.dim)
+        return cls(
+            chains,
+            lead,
+            patience,
+            [_Group(none, none, blank[:0], leaders or none, blank - 1, blank, 0, sums, gaps)] * parts,
+        )
+
+    @property
+    def done(self) -> bool:
+        return all(group.done for group in self.groups)
+
+    @property
+    def clock(self) -> int:
+        return max(group.clock for group in self.groups)
+
+    def advanced(self, run: Runner, rng: Rng, most: float = np.inf) -> "Pairs":
+        """By one slice of time, of at most so many moves."""
+        seed, chains = Seed.drawn_from(rng), self.chains
+        cycles = max(1, int(min(SLICE_WORK / (chains.lanes * chains.move_work), most) / chains.settings.cycle))
+
+        def job(alone: Runner, n: int) -> _Group:
+            group, own = self.groups[n], seed.child(n).rng()
+            for _ in range(cycles):
+                group = group if group.done else self._cycle(alone, own, self._refilled(alone, own, group))
+            return group
+
+        return replace(self, groups=list(run.jobs(job, range(len(self.groups)))))
+
+    def _refilled(self, run: Runner, rng: Rng, group: _Group) -> _Group:
+        chains, waiting = self.chains, group.waiting
+        new = np.flatnonzero(group.begun < 0)[: chains.lanes // 2 - len(group.running)]
+        if len(new) > len(waiting.z):
+            lanes = (
+                chains.from_pool(rng)
+                if chains.fused
+                else fresh_lanes(chains.picked(rng, min(chains.lanes, (group.begun < 0).sum())))
+            )
+            waiting = Points.joined([waiting, chains.advanced(run, rng, [lanes], self.lead)[0].at])
+        begun = group.begun.copy()
+        begun[new] = group.clock
+        return group._replace(
+            leaders=Points.joined([group.leaders, waiting.take(slice(len(new)))]),
+            followers=Points.joined([group.followers, chains.picked(rng, len(new))]),
+            running=np.r_[group.running, new],
+            waiting=waiting.take(slice(len(new), None)),
+            begun=begun,
+        )
+
+    def _cycle(self, run: Runner, rng: Rng, group: _Group) -> _Group:
+        chains, count, clock = self.chains, len(group.running), group.clock + self.chains.settings.cycle
+        half = chains.lanes // 2 if chains.fused else count  # a compiled program has one shape
+        rows = np.arange(half) % count
+        lanes = fresh_lanes(Points.joined([group.leaders.take(rows), group.followers.take(rows)]))
+        lanes = lanes._replace(leader=np.tile(np.arange(half, dtype=np.int32), 2))
+        (lanes,) = chains.advanced(run, rng, [lanes], chains.settings.cycle)
+        met, ages, times = lanes.met[half:][:count], clock - group.begun[group.running], group.times.copy()
+        times[group.running[met]], going = ages[met], np.flatnonzero(~met & (ages < self.patience))
+        leaders, followers = lanes.at.take(going), lanes.at.take(half + going)
+        gaps = group.gaps + ages[going] ** 2.0 @ np.minimum((leaders.z - followers.z) ** 2, 100)
+        return _Group(
+            leaders,
+            followers,
+            group.running[going],
+            group.waiting,
+            group.begun,
+            times,
+            clock,
+            group.sums + lanes.sums,
+            gaps,
+        )
+
+    def meetings(self) -> Meetings:
+        """At the longest length that they can vouch for. If some are unfinished, only those begun early count."""
+        begun, times = (np.concatenate([getattr(group, name) for group in self.groups]) for name in ("begun", "times"))
+        early = (begun >= 0) & (begun <= (np.inf if self.done else self.clock // 2))
+        patience = self.patience if self.done else min(self.patience, self.clock - int(begun[early].max()))
+        times = np.where((times > 0) & (times <= patience), times, patience + 1)[early]
+        counts, length = Counts(*sum(group.sums for group in self.groups)), min(int(times.max()), patience)
+        gaps, divergent = sum(group.gaps for group in self.groups), counts.diverged / max(counts.cautious, 1)
+        return Meetings(
+            times, patience, length, np.asarray(gaps), float(divergent), bool(counts.walled), self.lead, length
+        )

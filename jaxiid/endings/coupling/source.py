@@ -1,0 +1,168 @@
+"""Draws as the ends of chains of one length, each from a point of the pool. Given the fit, they are independent."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from jaxiid.chains.engines import Chains, Task, points_at
+from jaxiid.chains.kernel import Lanes, Orders, Points
+from jaxiid.endings.coupling.meetings import Meetings, Pairs
+from jaxiid.endings.coupling.plots import plot_meetings
+from jaxiid.endings.source import Decode, Draws, Source
+from jaxiid.execution.node import Host, Rng
+from jaxiid.execution.runner import Runner
+from jaxiid.execution.seeds import Seed
+from jaxiid.latent.density import Piece
+from jaxiid.latent.host import Latent
+from jaxiid.models.wording import listed
+
+STEIN_DRAWS = (500, 100_000)  # fewer are too few for the test; more would show faults below any tolerance
+STEIN_LIMIT = 6.5  # standard errors: about one false alarm in a million runs, with a margin for the terms' skew
+RESAMPLING_MOVES = 3  # enough to part the copies of one point
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Coupled(Source):
+    chains: Chains
+    meetings: Meetings
+    mass: tuple[float, float]  # in logs, and its standard error
+    leaders: Host  # latent points of the target
+    stein: Host  # (3, terms): the count of the draws so far, and the sums of their terms and of those squared
+
+    method = "coupling"
+
+    @classmethod
+    def of(cls, chains: Chains, meetings: Meetings, mass: tuple[float, float]) -> "Coupled":
+        dim = chains.piece.base.dim
+        leaders = np.array(chains.pool.z[: 2**20 // dim + 32], float)
+        return cls(chains=chains, meetings=meetings, mass=mass, leaders=leaders, stein=np.zeros((3, 2 * dim + 1)))
+
+    @property
+    def piece(self) -> Piece:
+        return self.chains.piece
+
+    def on_base(self, base: Any) -> Self:
+        return replace(self, chains=self.chains.on_base(base))
+
+    @property
+    def evidence(self) -> tuple[float, float]:
+        return self.mass
+
+    @property
+    def rate_error(self) -> float:
+        return self.mass[1]
+
+    @property
+    def errors(self) -> dict[str, float]:
+        return {"meetings": self.meetings.error}
+
+    def uncovered(self, run: Runner, rng: Rng, z: Host, values: Host, weights: Host) -> Host:
+        return np.full(
+            len(z),
+            unreached(
+                run, rng, self.chains, z[rng.choice(len(z), 16, p=weights / weights.sum())], self.meetings.length
+            ),
+        )
+
+    @property
+    def cost(self) -> float:
+        return self.meetings.length * self.chains.settings.gradients
+
+    @property
+    def typical(self) -> Host:
+        return self.leaders
+
+    def resample(self, run: Runner, rng: Rng, count: int) -> Host:
+        chains = replace(self.chains, pool=points_at(Latent(run, self.piece), self.leaders))
+        groups = [chains.from_pool(rng) for _ in range(-(-count // chains.lanes))]
+        moved = chains.advanced(run, rng, groups, RESAMPLING_MOVES)
+        return np.concatenate([lanes.at.z for lanes in moved], dtype=float)[:count]
+
+    @property
+    def log_rate(self) -> float:
+        return self.mass[0]
+
+    def draws(self, run: Runner, seed: Seed, expected: float, decode: Decode) -> Iterator[tuple[Draws, Source]]:
+        chains, latent, stein = self.chains, Latent(run, self.piece), self.stein
+        orders, costs = Orders(self.meetings.length, np.zeros(chains.lanes)), np.full(chains.lanes, int(self.cost))
+
+        def task(index: int) -> Task:
+            return Task(chains.from_pool(seed.child(index, 0).rng()), seed.child(index, 1).key(), orders)
+
+        def finish(alone: Runner, index: int, lanes: Lanes) -> tuple[Draws, Host]:
+            _, x, value = latent.on(alone).evaluate(lanes.at.z.astype(float))
+            return Draws.decoded(decode, seed.child(index), x, value, costs, costs < 0), _stein_sums(lanes.at)
+
+        start = 0
+        while True:
+            indices = range(start, max(start + 1, math.ceil(expected / chains.lanes)))
+            for draws, sums in chains.run(run, task, indices, finish):
+                stein = stein + sums if stein[0, 0] < STEIN_DRAWS[1] else stein
+                yield draws, replace(self, stein=stein)
+            start = indices.stop
+
+    def problems(self, names: list[str], tolerance: float) -> list[str]:
+        if self.meetings.divergent > tolerance / 2:
+            return [
+                f"Even with short steps, {self.meetings.divergent:.1g} of the trajectories diverged, so the chains may "
+                f"miss a narrow region, such as a funnel's neck. {self._advice(names)}"
+            ]
+        count, sums, squares = self.stein
+        if self.meetings.walled or count[0] < STEIN_DRAWS[0]:  # the identity fails for a density that is cut off
+            return []
+        scores = np.nan_to_num(abs(sums) / np.sqrt(squares + 1e-6 * count))
+        if not scores.max() > STEIN_LIMIT:
+            return []
+        worst = listed(
+            names, np.unique(np.argsort(-scores[:-1])[: max(1, (scores[:-1] > STEIN_LIMIT).sum())] % len(names))
+        )
+        return [
+            f"The draws fail Stein's identity by {scores.max():.0f} standard errors, most of all in {worst}. Either "
+            "the chains miss part of the mass, or the density jumps, or its gradient is wrong. Check any gradient of "
+            "your own, or reparametrise."
+        ]
+
+    def failure(self, names: list[str]) -> str:
+        meetings = self.meetings
+        if not meetings.late:
+            return f"Only {len(meetings.times):,} pairs of chains were run, and they cannot show a smaller error."
+        return (
+            f"{meetings.late:,} of {len(meetings.times):,} pairs of chains had not met after {meetings.length:,} "
+            f"moves, so as many draws may still depend on their starts. {self._advice(names)} A large max_evaluations "
+            "lets the chains run longer."
+        )
+
+    def _advice(self, names: list[str]) -> str:
+        gaps, axes = self.meetings.lag, self.piece.transport.in_latent_order(np.arange(len(names)))
+        slow = np.sort(axes[np.argsort(-gaps)[: min(4, (gaps > gaps.max() / 3).sum())]])
+        return (
+            f"The slowest parameters are {listed(names, slow)}. Reparametrise those: try the other of the centred and "
+            "non-centred forms, put heavy-tailed parameters on a log or arcsinh scale, or tighten their priors."
+        )
+
+    def plot(self, panels: Sequence[Any], log_total: float) -> None:
+        plot_meetings(self.meetings, panels)
+
+
+def unreached(run: Runner, rng: Rng, chains: Chains, z: Host, length: float) -> float:
+    """The share of chains from these latent points that do not meet one from the pool within so many moves.
+
+    Mass that chains leave so soon is mass that they also enter, and the pairs of the test judge that.
+    """
+    chains = replace(chains, fused=False, lanes=2 * len(z))
+    pairs = Pairs.of(chains, len(z), 0, int(length), points_at(Latent(run, chains.piece), z))
+    while not pairs.done:
+        pairs = pairs.advanced(run, rng)
+    return float((pairs.meetings().times > pairs.patience).mean())
+
+
+def _stein_sums(at: Points) -> Host:
+    """E[f′ + f ∂ log π] = 0 along each latent axis, for f = 1 and f = tanh, and for the sum of the latter."""
+    z = at.z.astype(float)
+    gradients, bounded = at.force - z, np.tanh(z)
+    spreads = 1 - bounded**2 + bounded * gradients
+    terms = np.c_[gradients, spreads, spreads.sum(axis=1)]
+    return np.array([np.full(terms.shape[1], len(z)), terms.sum(axis=0), (terms**2).sum(axis=0)])

@@ -1,0 +1,93 @@
+"""The error of a draw: one sum of named terms, each a 95% upper limit from points that chose nothing.
+
+docs/report.md gives the formula, and what each term assumes.
+"""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+from scipy import special
+
+from jaxiid.execution.node import Host
+
+LEVEL = 0.05
+BET = 0.8  # the share of its capital that a betting bound stakes; see `upper_mean`
+SLOWEST = 16  # pairs, whose rate of meeting stands for that of slower ones, to within a quarter
+
+TERMS = {
+    "envelope": "mass above the envelope, as proposals measure it",
+    "beyond": "mass far above the envelope, as chains from the draws measure it",
+    "meetings": "chains that have not forgotten their starts",
+    "outside": "mass that was found where the draws do not go",
+    "weights": "the estimated weights of the modes",
+    "masses": "the estimated masses of the shells",
+    "rounding": "rounding",
+}
+
+
+def total(terms: Mapping[str, float]) -> float:
+    whole = sum(terms.values())
+    return whole if whole < 1 else 1.0  # NaN too
+
+
+def mixed(weights: Host, parts: Iterable[Mapping[str, float]]) -> dict[str, float]:
+    """The terms of a mixture, from those of its modes."""
+    terms: dict[str, float] = {}
+    for weight, part in zip(weights.tolist(), parts, strict=True):
+        terms |= {name: terms.get(name, 0.0) + weight * term for name, term in part.items()}
+    return terms
+
+
+def upper_mean(mean: float, variance: float, unit: float, tries: int = 1) -> float:
+    """Of terms that are never negative, given their mean, its variance, and the weight of one term, such as 1 / n.
+
+    For terms up to 1 it is a betting bound, which holds whenever the sample is stopped. Larger terms, or many, make it
+    about four standard errors. The level is divided among the `tries` at an envelope, so that it holds for all.
+    """
+    surprise = -np.log(LEVEL * (0.8 if tries == 1 else 0.2 / 2 ** (tries - 1))) / BET
+    few = variance <= surprise * unit**2
+    return float(mean + (surprise * unit + variance / unit if few else 2 * np.sqrt(surprise * variance)))
+
+
+def upper_sum(shares: Host) -> float:
+    """Of importance weights. It adds two standard errors, so the heaviest counts three times."""
+    return float(shares.sum() + 2 * np.linalg.norm(shares))
+
+
+def upper_chance(count: int, trials: int) -> float:
+    """Clopper and Pearson's."""
+    return float(special.betaincinv(count + 1, trials - count, 1 - LEVEL)) if count < trials else 1.0
+
+
+def trials_needed(count: int, chance: float) -> int:
+    """For `upper_chance` to come to this."""
+    return int(special.gammaincinv(count + 1, 1 - LEVEL) / -np.log1p(-chance)) + count + 1
+
+
+def lingering(times: Host, patience: int, past: int) -> float:
+    """The mean number of further moves that a slow pair takes to meet. A time over `patience` is one that never did."""
+    cut = min(past, int(np.sort(times)[-min(SLOWEST + 1, len(times))]), patience - 1)
+    slow = times[times > cut]
+    return float((np.minimum(slow, patience) - cut).sum() / max((slow <= patience).sum(), 1e-9))
+
+
+def unmet(times: Host, patience: int, lead: int, shown: int, length: int) -> float:
+    """The error of a chain of `length` moves, from pairs whose leaders had a start of `lead` moves.
+
+    It is at most the sum, over j from 0, of the chance that a pair is apart after length + j lead moves (Biswas, Jacob
+    and Vanetti, 2019). That chance is bounded at `shown` moves, and falls from there at the slowest pairs' rate.
+    """
+    scale = lingering(times, patience, shown) + 1e-9
+    later = np.exp((shown - length) / scale) / -np.expm1(-lead / scale)
+    return min(1.0, upper_chance(int((times > shown).sum()), len(times)) * max(1.0, float(later)))
+
+
+def weights_error(shares: Host, errors: Host) -> float:
+    """The total variation, at two standard errors, of picking among parts by log masses that have these errors."""
+    return float(share_errors(shares, errors).sum())
+
+
+def share_errors(shares: Host, errors: Host) -> Host:
+    """The standard error of each share."""
+    spreads = np.minimum(np.nan_to_num(shares * errors), 1.0)
+    return np.sqrt(((1 - shares) * spreads) ** 2 + shares**2 * np.maximum(spreads @ spreads - spreads**2, 0))

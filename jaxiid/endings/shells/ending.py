@@ -1,0 +1,104 @@
+"""Shells as the end of a fit: lay them around a map, test the envelope, and raise it if it fails."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxiid.endings.shells.bounds import pooled_bounds
+from jaxiid.endings.shells.checks import Excursions, Family, check_envelope, checked_draws, raised_envelope
+from jaxiid.endings.shells.envelope import UNCONTAINED, Envelope, build_envelope
+from jaxiid.endings.shells.rejection import Rejection
+from jaxiid.endings.step import Request, Taken
+from jaxiid.execution.node import Host, Rng
+from jaxiid.execution.runner import Runner
+from jaxiid.latent.cost import leap_work, proposal_work
+from jaxiid.latent.density import Piece
+from jaxiid.latent.host import Latent
+from jaxiid.latent.visits import Visits
+from jaxiid.latent.widened import Widened
+from jaxiid.transports.way import Trial
+
+HOPELESS_COST = 1e5  # proposals for each draw; past this, not even the test could be paid for
+MAX_TRIES = 4  # each raise covers all that the last test saw, so more failures mean a tail without end
+
+
+def shells_work(piece: Piece, request: Request, cost: float, map_work: float = 0.0) -> float:
+    """Of the test and the draws, at so many proposals for each. A test's chain takes about three gradients."""
+    draws, chains = checked_draws(piece, request.tolerance, cost)
+    return (request.draws + draws) * cost * (proposal_work(piece) + map_work) + 3 * chains * (
+        leap_work(piece) + 2 * map_work
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class ByShells:
+    piece: Piece
+    request: Request
+    trial: Trial
+    envelope: Envelope | None = None
+    tries: int = 1
+
+    @property
+    def cost(self) -> float:
+        return self.envelope.cost if self.envelope else min(self.trial.cost, HOPELESS_COST)
+
+    @property
+    def finishing(self) -> float:
+        if self.envelope and (not self.cost < HOPELESS_COST or self.envelope.tail_share > UNCONTAINED):
+            return np.inf
+        # The costlier an envelope, the heavier its weights, and the likelier that it fails and must be raised.
+        return shells_work(self.piece, self.request, self.cost) * max(1.0, self.cost / 10) ** 0.25
+
+    def outlook(self, spent: float) -> float:
+        return self.finishing
+
+    def take(self, run: Runner, rng: Rng, name: str, improving: bool) -> Taken:
+        request, envelope = self.request, self.envelope
+        if envelope is None:
+            with run.stage("shells"):
+                envelope, maxima = self._laid(run, rng)
+            smooth = self.piece.transport.learned and envelope.cost < 1.15  # it has no bump to climb from
+            return Taken({name: replace(self, envelope=envelope)}, leads=None if smooth else self._leads(run, maxima))
+        envelope = envelope.for_draws(request.draws + checked_draws(self.piece, request.tolerance, envelope.cost)[0])
+        with run.stage("checks"):
+            tested = check_envelope(run, rng, envelope, request.tolerance, request.pilot, self.tries)
+        if not tested or tested[0].excess <= request.tolerance:
+            return Taken({name: None}, tested and Rejection(tested[0]))
+        family, seen = tested
+        breaches = family.tally.breach_points[np.argsort(-family.tally.breach_log_weights)]
+        leads = self._leads(run, np.r_[breaches[:4], seen.worst[:16], breaches[4:]]) if self.tries <= 2 else None
+        return Taken({name: self.raised(family, seen)}, Rejection(family), leads)
+
+    def raised(self, family: Family, seen: Excursions | None) -> "ByShells | None":
+        envelope, tries = raised_envelope(family, seen, self.request.tolerance), max(family.tries, 1) + 1
+        # One that must be raised very far has a tail that no envelope will cover.
+        within = envelope.cost <= max(30, 3 * family.envelope.cost, 3e6 / self.piece.work)
+        return replace(self, envelope=envelope, tries=tries) if tries <= MAX_TRIES and within else None
+
+    def _leads(self, run: Runner, z: Host) -> Host | None:
+        return Latent(run, self.piece).base_points(z[: self.piece.base.effort.restart_points]) if len(z) else None
+
+    def _laid(self, run: Runner, rng: Rng) -> tuple[Envelope, Host]:
+        request, trial, piece = self.request, self.trial, self.piece
+        draws, visits = (
+            request.draws + checked_draws(piece, request.tolerance, 1)[0],
+            trial.visits or Visits.none(piece.base.dim),
+        )
+        envelope, maxima = build_envelope(run, rng, piece, visits, request.shells, request.tolerance, draws)
+        return _lifted(envelope, trial.probes(run, rng), request.tolerance) if trial.probes else envelope, maxima
+
+
+def _lifted(envelope: Envelope, probes: Widened, tolerance: float) -> Envelope:
+    """Raised over what widened points show of the tails along single axes, though not far, since they are few.
+
+    In many dimensions the shells that hold the mass are so thin that they are all alike. There the points also show
+    where the survey's few in each have set them all too high.
+    """
+    if thin := envelope.geometry.dim > 100:
+        envelope = replace(envelope, bounds=pooled_bounds(envelope.geometry, envelope.bounds, envelope.log_masses))
+    log_weights = envelope.locate(probes.points, probes.values)[1]
+    for_margin = probes.lift(log_weights, tolerance / envelope.piece.effort.probe_margin)
+    lift = max(
+        min(for_margin, 1.0), probes.lift(log_weights, tolerance / 6), min(for_margin + 0.3, 0.0) if thin else 0.0
+    )
+    return replace(envelope, bounds=envelope.bounds + lift)

@@ -1,0 +1,128 @@
+"""The set-up: one loop, from a model to a tested source of draws for each of its modes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxiid.diagnosis.rounding import rounding_near
+from jaxiid.endings.shells.ending import ByShells
+from jaxiid.endings.shells.rejection import Rejection
+from jaxiid.execution.errors import OutOfTimeError, SamplingError, StoppedError
+from jaxiid.execution.node import Rng
+from jaxiid.execution.runner import Runner
+from jaxiid.fitting.fitted import Fitted
+from jaxiid.fitting.problem import Problem
+from jaxiid.fitting.revision import may_restart, merged, searched, with_terrain
+from jaxiid.fitting.state import Basin, State
+from jaxiid.fitting.terrain import Terrain, explored, rough_terrain, single
+from jaxiid.fitting.verdict import concluded, cut_short, refusal
+from jaxiid.latent.density import Piece
+from jaxiid.maps.affine import Affine
+from jaxiid.search.frames import in_base
+from jaxiid.transports.way import Trial
+
+
+def set_up(run: Runner, rng: Rng, state: State) -> tuple[Fitted, BaseException | None]:
+    """The fit, and whatever stopped it early: Ctrl-C, or a spent budget. It turns `run` to float64 if it must."""
+    try:
+        while True:
+            with run.settings():
+                if not state.basins:
+                    state = _explore(run, rng, state)
+                elif turn := _next_turn(run, state):
+                    state = _take(run, rng, state, *turn)
+                elif state.outside is None:
+                    state = searched(run, rng, state)
+                else:
+                    return concluded(run, rng, state), None
+    except (KeyboardInterrupt, StoppedError) as stop:
+        if run.ranks and isinstance(stop, KeyboardInterrupt):
+            raise  # the others cannot know
+        return cut_short(run, rng, state, stop), None if isinstance(stop, OutOfTimeError) else stop
+    except np.linalg.LinAlgError as error:
+        raise SamplingError(
+            f"A factorisation failed in the search for modes ({error}), since rounding has left the log-density or its "
+            "gradient no digits there. Centre and rescale the parameters, or pass an init nearer to the mass."
+        ) from error
+
+
+def _explore(run: Runner, rng: Rng, state: State) -> State:
+    """Find the modes, and give each a basin. If rounding in float32 would spoil the tolerance, start again in float64."""
+    problem, terrain = state.problem, state.terrain
+    with run.stage("modes"), run.within(0.4):
+        terrain = rough_terrain(run, rng, problem)
+        terrain = explored(run, rng, problem, terrain, state.use_walls, state.use_hubs)
+    if problem.model.precise and not problem.plan.frame:  # a user's map may insist on float32
+        piece = Piece(terrain.base, terrain.normal(run, terrain.modes[0]))
+        state = replace(state, rounding=rounding_near(run, rng, piece, problem.model.precise))
+        if state.rounding > problem.plan.tolerance / 4:
+            run.x64 = True
+            with run.settings():
+                model = replace(problem.model.retraced(), promoted=True)
+                known = {name: getattr(problem, name) for name in ("salt", "timed_draws", "earlier")}
+                return first_state(run, Problem.checked(run, rng, model, problem.starts, problem.plan, **known))
+    return state.shared_out(run, rng, terrain)
+
+
+def _next_turn(run: Runner, state: State) -> tuple[int, str, bool, float] | None:
+    """The heaviest mode that has a step worth taking, that step, whether it improves a map, and its share of the time."""
+    seconds, ahead = run.seconds_left(), []
+    for number, basin in enumerate(state.basins):
+        if choice := basin.choice(seconds / (len(state.basins) - number)):
+            ahead.append((basin.steps[choice[0]].outlook(0.0), number, *choice))
+        elif not basin.source:
+            raise refusal(run, state, basin)
+    run.progress.foresee(sum(min(work, 1e12) for work, *_ in ahead), seconds)
+    return (*ahead[0][1:], 1 / len(ahead)) if ahead else None
+
+
+def _take(run: Runner, rng: Rng, state: State, number: int, name: str, improving: bool, share: float) -> State:
+    basin, taken, work, left = state.basins[number], None, run.ledger.work, run.seconds_left()
+    try:
+        with run.within(share * (0.4 if improving else 0.95)):
+            taken = basin.steps[name].take(run, rng, name, improving)
+    except StoppedError:
+        raise
+    except (SamplingError, np.linalg.LinAlgError) as error:  # the other steps may serve
+        return state.with_basin(number, replace(basin.with_steps({name: None}), errors=(*basin.errors, error)))
+    if taken is None and not improving:
+        raise OutOfTimeError
+    work, seconds = run.ledger.work - work, np.nan_to_num(left - run.seconds_left()) if taken else np.inf
+    basin = replace(
+        basin.with_steps(taken.steps if taken else {}),
+        spent=basin.spent | {name: basin.spent.get(name, 0.0) + work},
+        improving=(basin.improving[0] + work * improving, basin.improving[1] + (seconds if improving else 0.0)),
+        sources=basin.sources + ((taken.source,) if taken and taken.source else ()),
+    )
+    state = state.with_basin(number, basin)
+    if taken and taken.leads is not None and may_restart(state):
+        with run.stage("modes"), run.within(0.1):
+            return with_terrain(run, rng, state, state.terrain.climbed_from(run, rng, taken.leads))
+    if taken and taken.chains and number == 0 and len(state.basins) > 1 and not state.merged:
+        with run.stage("modes"), run.within(0.1):
+            return merged(run, rng, state, *taken.chains)
+    return state
+
+
+def first_state(run: Runner, problem: Problem) -> State:
+    start = in_base(run, problem.base, problem.starts[:1])[0]
+    return State(problem, single(problem.base, Affine(start, np.full(len(start), 0.1)), problem.plan.tolerance))
+
+
+def repaired(run: Runner, rng: Rng, tested: Fitted) -> Fitted:
+    """After draws have shown an envelope to be too low. Its sources hold the draws' tallies as well."""
+    base = tested.base if tested.plan.frame else replace(tested.base, frame=None)
+    problem = Problem(model=tested.model, plan=tested.plan, base=base, starts=tested.starts, salt=tested.salt)
+    terrain = Terrain(tested.base, tested.modes, tested.plan.tolerance, tested.hubs)
+    state = State(problem, terrain, rounding=tested.rounding).shared_out(run, rng, terrain)
+    for number, basin in enumerate(state.basins):
+        source = tested.sources[tested.modes.index(basin.mode)].among_models()
+        basin = Basin(basin.mode, basin.ground, {}, sources=(source,))
+        if isinstance(source, Rejection) and not basin.passes:
+            ending = ByShells(source.piece, basin.ground.request, Trial(source.piece.transport, source.cost))
+            basin = basin.with_steps({"raised": ending.raised(source.family, None)})
+        state = state.with_basin(number, basin)
+    fitted, stop = set_up(run, rng, state)
+    if stop:
+        raise stop
+    return replace(fitted, clipped=tested.clipped)

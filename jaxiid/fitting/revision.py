@@ -1,0 +1,145 @@
+"""Revise the list of modes: for mass that the sources leave out, and for peaks that prove to be one."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import softmax
+
+from jaxiid.chains.engines import Chains, points_at
+from jaxiid.diagnosis.hidden import walls_leak
+from jaxiid.endings.coupling.source import unreached
+from jaxiid.endings.error import upper_sum
+from jaxiid.endings.shells.rejection import Rejection
+from jaxiid.endings.source import Source
+from jaxiid.execution.node import Host, Rng
+from jaxiid.execution.runner import Runner
+from jaxiid.fitting.state import State
+from jaxiid.fitting.terrain import Terrain
+from jaxiid.latent.host import Latent
+from jaxiid.maps.box import Box
+from jaxiid.search.frames import in_base
+from jaxiid.search.outside import Lead, leads
+from jaxiid.transports.conditional.blind_spots import far_hubs, lost_mass
+from jaxiid.transports.conditional.map import Conditional
+from jaxiid.transports.conditional.marginal import Solver
+
+MAX_RESTARTS = 4  # for new modes; each refits them all, and a ridge would yield new ones for ever
+
+
+def may_restart(state: State) -> bool:
+    return state.restarts < MAX_RESTARTS and not state.terrain.rugged
+
+
+def with_terrain(run: Runner, rng: Rng, state: State, terrain: Terrain) -> State:
+    """Shared out afresh, if a mode that matters is new."""
+    if all(any(mode is old for old in state.terrain.seen) for mode in terrain.modes):
+        return replace(state, terrain=terrain)
+    return replace(state, restarts=state.restarts + 1, merged=False).shared_out(run, rng, terrain.at_home(run, rng))
+
+
+def merged(run: Runner, rng: Rng, state: State, chains: Chains, length: float) -> State:
+    """Chains need no weights for modes between which they pass."""
+    latent, terrain = Latent(run, replace(chains.piece, share=None)), state.terrain
+    chains, reached = replace(chains, piece=latent.piece, pool=points_at(latent, chains.pool.z)), []
+    for basin in state.basins[1:]:
+        z = latent.latent_points(terrain.normal(run, basin.mode).colour(rng.standard_normal((16, latent.dim))))
+        z = z[np.isfinite(latent.values(z))]
+        reached += [basin.mode] if len(z) and unreached(run, rng, chains, z, length) < 0.2 else []
+    seen = [replace(mode, log_mass=-np.inf) if any(mode is each for each in reached) else mode for mode in terrain.seen]
+    state = replace(state, merged=True)
+    return state.shared_out(run, rng, replace(terrain, seen=seen)) if reached else state
+
+
+def searched(run: Runner, rng: Rng, state: State) -> State:
+    """With the mass outside the sources counted; or with more modes or fewer walls, and so with more to do."""
+    sources, tolerance = [basin.source for basin in state.basins if basin.source], state.problem.plan.tolerance
+    weights = softmax(
+        [
+            np.nan_to_num(source.log_mass, nan=basin.mode.log_mass)
+            for source, basin in zip(sources, state.basins, strict=True)
+        ]
+    )
+    passed, found, lost = (
+        all(basin.passes for basin in state.basins),
+        list[tuple[float, Lead]](),
+        np.zeros(state.terrain.base.dim),
+    )
+    with run.stage("checks"), run.within(0.3):
+        if isinstance(state.terrain.base.frame, Box) and walls_leak(
+            run, rng, replace(state.terrain.base, frame=None), sources
+        ):
+            return replace(state, basins=[], use_walls=False)
+        for source, weight in zip(sources, weights, strict=True):
+            given, least = (
+                _given(run, state, [other for other in sources if other is not source]),
+                tolerance / 20 / weight,
+            )
+            latent, uncovered = Latent(run, source.piece), functools.partial(source.uncovered, run, rng)
+            some = leads(
+                latent, rng, source.typical, source.log_mass, uncovered, state.problem.model.layout.groups, given, least
+            )
+            own = sorted(
+                ((weight * upper_sum(lead.shares), lead._replace(shares=weight * lead.shares)) for lead in some),
+                key=lambda pair: -pair[0],
+            )
+            # Hills lie apart, but the other leads may all have found the same mass.
+            found += [pair for pair in own if pair[1].hill] + [pair for pair in own if not pair[1].hill][:1]
+            lost += weight * _blind_spots(run, rng, state, source, least)
+        found.sort(key=lambda pair: -pair[0])
+        notable = [lead for share, lead in found if share > tolerance / (20 if lead.hill else 4)]
+        if notable and may_restart(state) and (passed or notable[0].hill):
+            terrain = state.terrain
+            for lead in notable:
+                terrain = terrain.with_lead(run, rng, lead, state.basins[0].mode.log_mass - np.log(weights[0]))
+            if (
+                terrain.axes is not None
+                and len(terrain.seen) == len(state.terrain.seen)
+                and found[0][0] > tolerance / 4
+            ):
+                starts = np.r_[state.problem.starts, notable[0].points.mean(axis=0)[None]]  # it lies among the rest
+                return replace(state, problem=replace(state.problem, starts=starts), basins=[], use_hubs=False)
+            if (revised := with_terrain(run, rng, state, terrain)).restarts > state.restarts:
+                return revised
+        for share, lead in found:
+            home = Latent(run, sources[0].piece).base_points(sources[0].typical)
+            reach = np.sqrt(lead.shares @ (lead.points - home.mean(axis=0)) ** 2 + 1e-300) / (home.std(axis=0) + 1e-300)
+            lost += share * (far := np.nan_to_num(reach) >= np.nan_to_num(reach).max() / 3) / far.sum()
+        return replace(state, outside=(float(lost.sum() / (1 + lost.sum())), np.flatnonzero(lost > lost.max() / 3)))
+    return replace(state, outside=(0.0, np.zeros(0, int)), terrain=replace(state.terrain, explored=False))
+
+
+def _given(run: Runner, state: State, others: list[Source]) -> Host:
+    """Points for the search to set out from: the user's starts, draws from the prior, and the other modes."""
+    terrain, starts = state.terrain, state.problem.starts
+    known = [Latent(run, other.piece).base_points(other.typical[:1]) for other in others[:8]]
+    return np.concatenate(
+        [in_base(run, terrain.base, starts), starts[:0] if terrain.prior is None else terrain.prior, *known]
+    )
+
+
+def _blind_spots(run: Runner, rng: Rng, state: State, source: Source, least: float) -> Host:
+    """For each coordinate, the mass that a conditional map hides where that hub lies furthest out."""
+    latent, structure, lost = Latent(run, source.piece), state.terrain.structure, np.zeros(source.piece.base.dim)
+    if not (isinstance(source.piece.transport, Conditional) and structure):
+        return lost
+    solver = Solver(run, latent.base, structure)
+    samples: list[tuple[Callable[[int], tuple[Host, Host]], int]] = [
+        (functools.partial(lost_mass, solver, latent, rng), solver.effort.tail_probes)
+    ]
+    if isinstance(source, Rejection):
+        samples.append(
+            (
+                lambda count: far_hubs(latent, rng, count, source.family.envelope.above),
+                8 * latent.base.effort.tail_probes,
+            )
+        )
+    for sample, count in samples:
+        # One point can weigh many times the tolerance. So a first sample only says how large the second must be.
+        z, shares = sample(count)
+        if upper_sum(shares) > 2 * least:
+            z, shares = sample(count * int(np.clip(shares.max() / least, 2, 8 if shares.sum() > 400 * least else 32)))
+        by_hub = np.bincount(abs(z).argmax(axis=1), shares, z.shape[1])
+        lost[structure.partition.hubs] += by_hub * upper_sum(shares) / max(shares.sum(), 1e-300)
+    return lost

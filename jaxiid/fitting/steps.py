@@ -1,0 +1,206 @@
+"""The steps that improve a map, and the two endings that each map is offered to."""
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxiid.chains.engines import Chains, lane_count
+from jaxiid.chains.kernel import Points, Settings
+from jaxiid.chains.warmup import ARRIVAL, WINDOWS, Examples, WarmUp, tuned
+from jaxiid.endings.coupling.ending import Scouts, chains_work, tested_chains
+from jaxiid.endings.shells.ending import ByShells, shells_work
+from jaxiid.endings.step import Request, Step, Taken
+from jaxiid.execution.node import Rng
+from jaxiid.execution.runner import Runner
+from jaxiid.fitting.problem import Problem
+from jaxiid.fitting.terrain import DENSE
+from jaxiid.latent.cost import leap_work
+from jaxiid.latent.density import Piece
+from jaxiid.latent.host import Latent
+from jaxiid.latent.visits import Visits
+from jaxiid.maps.affine import Affine
+from jaxiid.maps.base import Identity, Transport
+from jaxiid.maps.matching import fit_affine
+from jaxiid.maps.radial import Radial
+from jaxiid.transports.flow.way import flow_way
+from jaxiid.transports.low_rank.fit import fit_low_rank
+from jaxiid.transports.triangular.way import triangular_way
+from jaxiid.transports.way import Round, Trial
+
+Steps = dict[str, Step | None]
+INVESTED = 6  # chains that have settled warm up for one part in so many of their cost, which betters the map's tails
+
+
+@dataclass(frozen=True, eq=False)
+class Ground:
+    """One mode's share of the target, through its first normal, and what is asked of it."""
+
+    problem: Problem
+    piece: Piece
+    request: Request
+
+    def offers(self, name: str, trial: Trial, for_chains: bool = True) -> Steps:
+        piece, steps = self.piece.through(trial.transport), Steps()
+        if self.problem.encloses:
+            steps[f"{name} shells"] = ByShells(piece, self.request, trial)
+        if self.problem.couples and for_chains:
+            # Rejection's cost grows exponentially with a map's errors, and a chain's only as a power of them.
+            steps[f"{name} chains"] = ByChains(self, piece, 2 + np.log(min(trial.cost, 1e12)) / 4, False)
+        return steps
+
+    def affine_offers(self, run: Runner, trial: Trial) -> Steps:
+        """Of the pilot's map: to shells, as the user has shaped it; or to the maps that start from it."""
+        plan, piece, affine, steps = self.problem.plan, self.piece, trial.transport, Steps()
+        assert isinstance(affine, Affine) and trial.visits
+        z, values = trial.visits.points, trial.visits.values
+        if plan.transport == "flow" or (plan.automatic and len(z) and piece.base.dim <= DENSE):
+            excess = self.request.tolerance / piece.effort.probe_margin
+            steps["flow"] = Improving(self, flow_way(piece, trial, self.request.pilot, excess), False)
+        if plan.automatic and len(z) and (way := triangular_way(piece, trial)):
+            steps["triangular"] = Improving(self, way)
+        if isinstance(plan.transport, Radial):
+            z, transport = plan.transport.pull_back(z)[0] if len(z) else z, affine @ plan.transport
+            trial = Trial(
+                transport, 1.0, Visits(z, Latent(run, piece.through(transport)).values(z) if len(z) else values)
+            )
+        elif plan.frame and piece.share is None:  # shells lie right in the user's space; modes cannot share a centre
+            trial = Trial(Affine.identity(piece.base.dim), 1.0, Visits(affine.colour(z), values - affine.log_volume))
+        return steps if plan.transport == "flow" else steps | self.offers("affine", trial, False)
+
+    def hoped_chains(self, piece: Piece, leaps: float, map_work: float = 0.0) -> float:
+        """The work of chains that forget their starts as soon as any do, in trajectories of so many leaps."""
+        chains = Chains(
+            piece, Settings(0, leaps, 0, turn=piece.transport.hub_count), Points(0, 0, 0), lane_count(piece), False
+        )
+        return chains_work(chains, self.request, 20) * (1 + 2 * map_work / leap_work(piece))
+
+
+@dataclass(frozen=True, eq=False)
+class Improving:
+    """The next round of one way to fit a map."""
+
+    ground: Ground
+    round: Round
+    for_chains: bool = True  # a rough map is soon good enough for them, so only the first round is
+    finishing = np.inf
+
+    def outlook(self, spent: float) -> float:
+        ground, (price, hope, map_work, _) = self.ground, self.round
+        piece, problem = ground.piece.through(Identity()), ground.problem
+        by_shells = shells_work(piece, ground.request, hope, map_work) if problem.encloses else np.inf
+        by_chains = ground.hoped_chains(piece, 3, map_work) if problem.couples and self.for_chains else np.inf
+        return spent + price + min(by_shells, by_chains)
+
+    def take(self, run: Runner, rng: Rng, name: str, improving: bool) -> Taken:
+        with run.stage("transport"):
+            trial, following = self.round.fit(run, rng)
+        steps: Steps = {name: following and replace(self, round=following, for_chains=False)}
+        return Taken(steps | (self.ground.offers(name, trial) if trial else {}))
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """The first windows of the warm-up, which fit a dense normal. The chains that it leaves go on from there."""
+
+    ground: Ground
+    hope: float
+    finishing = np.inf
+
+    def outlook(self, spent: float) -> float:
+        piece, request = self.ground.piece, self.ground.request
+        return (
+            spent
+            + 1e4 * leap_work(piece)
+            + (shells_work(piece, request, self.hope) if self.ground.problem.encloses else 0)
+        )
+
+    def take(self, run: Runner, rng: Rng, name: str, improving: bool) -> Taken:
+        ground, kernel, dim = self.ground, self.ground.request.pilot, self.ground.piece.base.dim
+        with run.stage("pilot"):
+            warm, change = WarmUp.starting(run, rng, ground.piece), np.inf
+            while warm.windows < 2 or (change > 0.15 and warm.windows < (ARRIVAL if ground.problem.couples else 8)):
+                before = warm.chains.piece.transport
+                warm = warm.window(run, rng, kernel, functools.partial(_dense_normal, run, before))
+                after = warm.chains.piece.transport
+                assert isinstance(before, Affine) and isinstance(after, Affine) and warm.examples
+                stretches = np.linalg.svdvals(before.whiten(before.loc + after.scale.T))
+                change = abs(np.log(stretches)).max() - 0.5 * (dim / len(warm.examples.points)) ** 0.5
+            trail, settings = tuned(run, rng, warm.chains, 8 + dim // 64, 12, kernel)
+            visits = Visits(*Points.joined(trail)[:2])
+            warm = replace(warm, chains=replace(warm.chains, settings=settings, pool=trail[-1]))
+        # The log of a draw's cost is a normal's 3.5 deviations times the roughness, and more for heavier tails.
+        steps = ground.affine_offers(run, Trial(after, np.exp(4.5 * min(visits.roughness, 10)), visits))
+        if ground.problem.couples:
+            steps["low-rank"] = ByChains(ground, warm.chains.piece, 2, True, warm if kernel == "hmc" else None)
+        return Taken({name: None} | steps)
+
+
+def _dense_normal(run: Runner, before: Affine, examples: Examples) -> Affine:
+    run.charge(0, 2 * examples.points.shape[1] ** 3)
+    z = before.whiten(examples.points)
+    return before.refined(fit_affine(z, before.on_host(z, None).pull(examples.scores)))
+
+
+@dataclass(frozen=True, eq=False)
+class ByChains:
+    """Chains through one map: warmed up, scouted by a few pairs, and tested by many."""
+
+    ground: Ground
+    piece: Piece
+    leaps: float  # that are hoped for, until the warm-up shows
+    refits: bool  # whether the warm-up fits a low-rank map as it goes
+    warm: WarmUp | None = None
+    chains: Chains | None = None  # as the warm-up left them
+    scouts: Scouts | None = None
+    optimism: float = 1.0  # by which scouts have shown the warm-up's forecast to fall short
+
+    @property
+    def finishing(self) -> float:
+        request = self.ground.request
+        if self.scouts and self.chains:
+            return chains_work(self.chains, request, self.scouts.length)
+        if not (self.warm and self.warm.windows):
+            return 1e3 * request.patience
+        forecast = chains_work(self.warm.chains, request, self.optimism * self.warm.moves)
+        return forecast if self.warm.settled else max(forecast, 0.9 * request.patience)
+
+    def outlook(self, spent: float) -> float:
+        warm, request = self.warm, self.ground.request
+        if not (warm and warm.windows):
+            return spent + self.ground.hoped_chains(self.piece, self.leaps)
+        forecast = chains_work(warm.chains, request, self.optimism * warm.moves)
+        if not warm.settled:
+            return spent + min(forecast, self.ground.hoped_chains(self.piece, self.leaps))
+        may_gain = self.refits and warm.windows < len(WINDOWS)
+        return min(self.finishing, INVESTED * spent + self.finishing / 4) if may_gain else self.finishing
+
+    def take(self, run: Runner, rng: Rng, name: str, improving: bool) -> Taken:
+        request = self.ground.request
+        if improving or not (self.warm and self.warm.windows):
+            with run.stage("warm-up"):
+                warm = self.warm or WarmUp.starting(run, rng, self.piece)
+                refit = functools.partial(self._low_rank, run, warm.windows >= ARRIVAL) if self.refits else None
+                return Taken({name: replace(self, warm=warm.window(run, rng, "hmc", refit), chains=None, scouts=None)})
+        with run.stage("warm-up"):
+            chains = self.chains or self.warm.finished(run, rng)
+        scouts = self.scouts or Scouts.of(chains, request, self.optimism * self.warm.moves)
+        settled = scouts.firm or self.finishing > request.patience or self.finishing > 1e9 * run.seconds_left()
+        if scouts.pairs.clock and settled:
+            return Taken({name: None}, tested_chains(run, rng, chains, scouts))
+        scouts = scouts.advanced(run, rng)
+        step = replace(self, chains=chains, scouts=scouts, optimism=min(scouts.length, 1e4) / self.warm.moves)
+        steps: Steps = {name: step}
+        if scouts.lingers and not chains.settings.long:  # long moves cross a heavy tail, where the others only diffuse
+            longer = replace(chains, settings=chains.settings._replace(long=1))
+            guess = 6 * float(np.median(scouts.pairs.meetings().times))
+            steps[f"{name}, long"] = replace(
+                step, refits=False, chains=longer, scouts=Scouts.of(longer, request, guess)
+            )
+        return Taken(steps, chains=(chains, scouts.length) if scouts.firm else None)
+
+    def _low_rank(self, run: Runner, follow: bool, examples: Examples) -> Transport:
+        run.charge(0, 2e7 + 300 * examples.points.size)
+        masks = self.ground.problem.model.layout.groups
+        groups = sum((n * mask for n, mask in enumerate(masks, start=1)), np.zeros(self.piece.base.dim, int))
+        return fit_low_rank(examples.points, examples.scores, groups, leap_work(self.piece.through(Identity())), follow)

@@ -1,1 +1,0 @@
-"""What a transport must offer, and the loop that tries one after another on a mode."""

@@ -1,1 +1,0 @@
-"""Climbs to peaks, walls, and the search for mass outside what is known."""

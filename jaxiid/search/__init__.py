@@ -1,0 +1,1 @@
+"""The search for peaks, walls, and mass that a fit leaves out."""

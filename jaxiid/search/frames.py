@@ -1,0 +1,47 @@
+"""Between free coordinates and the base space, in which walls or the user's own transport have been taken out."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from jaxiid.execution.compilation import compiled
+from jaxiid.execution.node import Host
+from jaxiid.execution.runner import Runner
+from jaxiid.latent.density import Base
+from jaxiid.latent.host import Latent
+from jaxiid.maps.affine import Affine
+from jaxiid.maps.base import Transport
+from jaxiid.maps.box import Box
+from jaxiid.models.bounds import box_coordinates
+from jaxiid.search.probes import with_traceable_gradient
+
+
+def framed(plain: Base, frame: Transport | None, gradient: str | None = None) -> Base:
+    if frame is None:
+        return replace(plain, gradient=gradient or plain.gradient)
+    base = replace(Base.of(plain.density, frame, "cpu" if plain.on_cpu else "gpu"), home=plain.home)
+    return replace(base, gradient=gradient) if gradient else with_traceable_gradient(base)
+
+
+def _inverse_rows(frame: Transport, x: Host) -> jax.Array:
+    return jax.lax.map(frame.inverse, x)
+
+
+def in_base(run: Runner, base: Base, points: Host) -> Host:
+    if base.frame is None:
+        return points
+    if isinstance(base.frame, Box):
+        inside = box_coordinates(np.asarray(base.frame.lower), np.asarray(base.frame.upper), points)
+        return np.where(np.isfinite(inside), inside, np.clip(np.nan_to_num(inside), -2, 2))  # a start on a wall
+    if isinstance(base.frame, Affine):
+        return base.frame.whiten(points)
+    inside = np.array(compiled(_inverse_rows, base.graph)(base.frame, points), float)
+    latent = Latent.plain(run, base)
+    inside[~np.isfinite(latent.values(inside))] = 0.1
+    if not np.isfinite(latent.values(inside[0])):
+        raise ValueError(
+            "The transport has no finite log-density near init or near the origin. It must be differentiable and "
+            "one to one, and map the latent space onto the model's support."
+        )
+    return inside

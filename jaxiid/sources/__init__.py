@@ -1,1 +1,0 @@
-"""What turns one mode's fitted map into draws."""

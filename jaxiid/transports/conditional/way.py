@@ -1,0 +1,76 @@
+"""The conditional transport, for a target that has hubs."""
+
+import functools
+
+import numpy as np
+
+from jaxiid.execution.errors import SamplingError
+from jaxiid.execution.node import Rng
+from jaxiid.execution.runner import Runner
+from jaxiid.latent.density import Piece
+from jaxiid.latent.host import Latent
+from jaxiid.latent.widened import Widened
+from jaxiid.maps.affine import Affine
+from jaxiid.search.laplace import find_mode
+from jaxiid.sparse.newton import NEWTON_STEPS
+from jaxiid.transports.conditional.hierarchy import Hierarchy
+from jaxiid.transports.conditional.hub_probes import hub_probes
+from jaxiid.transports.conditional.map import Conditional
+from jaxiid.transports.conditional.marginal import Marginal, Solver, newton_work
+from jaxiid.transports.conditional.messages import unsolvable
+from jaxiid.transports.conditional.quantiles import MAP_WORK
+from jaxiid.transports.conditional.structure import Structure
+from jaxiid.transports.triangular.importance import EXCESS, refit_work
+from jaxiid.transports.triangular.map import Triangular
+from jaxiid.transports.way import Round, Trial, hope_after
+
+# For each round: whether the axes get quantile maps, and whether regression may stand in for Newton's method.
+ROUNDS = ((False, True), (True, True), (True, True), (True, False))
+
+
+def conditional_way(
+    piece: Piece, structure: Structure, start: Affine | Triangular | None, names: list[str], for_shells: bool
+) -> Round:
+    """`start` is a map of the hubs, if there is one. Chains need no quantile maps, so those come later unless the fit
+    is `for_shells`."""
+    partition, base = structure.partition, piece.base
+    hubs, solve = len(partition.hubs), NEWTON_STEPS * newton_work(base, partition)
+    design = 3 * ((80 + 24 * hubs) * 2 * solve + refit_work(hubs, 500))
+    polish = 3 * ((400 + 100 * hubs) * 3 * base.work + refit_work(hubs, 2000))
+    sweeps = 100 * (100 * base.work + MAP_WORK * len(partition.rest) / 10) * structure.skewed
+
+    def begun(run: Runner, rng: Rng) -> Hierarchy:
+        rough = Affine.diagonal(structure.loc[partition.hubs], structure.scales[partition.hubs])
+        first = start or find_mode(Marginal(Solver(run, base, structure)), rough, rng).bulk
+        if isinstance(first, Affine):
+            first = Triangular.like(Affine(first.loc, 1.1 * first.scale), np.arange(hubs))
+        return Hierarchy(run, rng, piece, structure, first)
+
+    def following(number: int, hierarchy: Hierarchy | None, best: float) -> Round:
+        bend, may_regress = ROUNDS[number]
+
+        def fit(run: Runner, rng: Rng) -> tuple[Trial | None, Round | None]:
+            if hierarchy:
+                hierarchy.recentre(run)
+            if not (fitted := (own := hierarchy or begun(run, rng)).fit(run, may_regress, bend)):
+                raise SamplingError(unsolvable(partition.hubs, names))
+            trial = conditional_trial(piece, *fitted)
+            last = number + 1 == len(ROUNDS)
+            return trial, None if last else following(number + 1, own, min(best, trial.cost))
+
+        price = design * (1 / 3 if hierarchy else 1 if start else 2) + polish + sweeps * bend
+        hope = max(structure.cost, hope_after(best if hierarchy else 1.0))
+        return Round(price, hope, partition.elimination.work + solve * (not may_regress), fit)
+
+    return following(int(for_shells or not structure.skewed), None, np.inf)
+
+
+def conditional_trial(piece: Piece, transport: Conditional, probes: Widened) -> Trial:
+    """A map is chosen by its probes, which so flatter it. Fresh ones set its envelope, and more if it wastes more."""
+    cost = probes.cost(EXCESS)
+    count = int(np.clip(16_000 * (np.nan_to_num(cost) - 1), 1000, 8000))
+    return Trial(transport, cost, probes=functools.partial(hub_tails, piece.through(transport), count))
+
+
+def hub_tails(piece: Piece, count: int, run: Runner, rng: Rng) -> Widened:
+    return hub_probes(Latent(run, piece), rng, count).probes

@@ -1,0 +1,39 @@
+"""A normalising flow, trained in rounds."""
+
+import numpy as np
+
+from jaxiid.execution.node import Rng
+from jaxiid.execution.runner import Runner
+from jaxiid.latent.density import Piece
+from jaxiid.latent.host import Latent
+from jaxiid.transports.flow.learner import Learner
+from jaxiid.transports.flow.map import flow_work
+from jaxiid.transports.way import Round, Trial, hope_after
+
+ROUND_WORK = 5e9  # of training; compiling takes as much again
+MAX_ROUNDS = 8  # the gains have stalled by then on all but the deepest funnels
+
+
+def flow_way(piece: Piece, pilot: Trial, kernel: str, excess: float) -> Round:
+    """From the pilot's affine map and its visits. Costs are those of an envelope that leaves `excess` above it."""
+    base = piece.base
+
+    def following(learner: Learner | None, costs: list[float], roughness: list[float]) -> Round:
+        def fit(run: Runner, rng: Rng) -> tuple[Trial | None, Round | None]:
+            assert pilot.visits
+            own = learner or Learner(Latent(run, piece.through(pilot.transport)), rng, pilot.visits, kernel)
+            flow, visits, probes = own.improve()
+            rough, cost = (
+                [*roughness, visits.roughness],
+                max(probes.cost(excess), np.exp(3 * min(visits.roughness, 30))),
+            )
+            stalled = len(rough) == MAX_ROUNDS or (len(rough) > 3 and min(rough[-2:]) > 0.8 * min(rough[:-2]))
+            return Trial(flow, cost, visits, lambda *_: probes), None if stalled else following(
+                own, [*costs, cost], rough
+            )
+
+        # It takes about a dozen gradients for each example, and more rounds the more axes it has.
+        price = (1 if costs else 3 + base.dim / 10) * (ROUND_WORK + 18 * base.effort.examples * base.work)
+        return Round(price, hope_after(min(costs, default=pilot.cost) ** 0.5), flow_work(base.dim), fit)
+
+    return following(None, [], [])
