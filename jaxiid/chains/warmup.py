@@ -125,7 +125,7 @@ class WarmUp:
         forecast, sound = moves * chains.fused_for(np.inf).move_work, _sound(trail)
         heirs = np.where(sound, np.arange(len(sound)), rng.choice(np.flatnonzero(sound), len(sound)))
         at, examples = trail[-1].take(heirs), None
-        ends = latent.base_points(at.z)
+        ends, latent = latent.base_points(at.z), Latent(run, latent.at_home(at.z))
         if refit:
             examples = self._examples(latent, trail[len(trail) // 4 :], np.flatnonzero(sound))
             latent = latent.through(refit(examples))

@@ -38,13 +38,18 @@ def mixed(weights: Host, parts: Iterable[Mapping[str, float]]) -> dict[str, floa
     return terms
 
 
+def _level(tries: int) -> float:
+    """It is divided among the tries at a test, so that the limit holds for whichever passes."""
+    return LEVEL * (0.85 if tries == 1 else 0.2 / 4 ** (tries - 2) / 2)
+
+
 def upper_mean(mean: float, variance: float, unit: float, tries: int = 1) -> float:
     """Of terms that are never negative, given their mean, its variance, and the weight of one term, such as 1 / n.
 
     For terms up to 1 it is a betting bound, which holds whenever the sample is stopped. Larger terms, or many, make it
-    about four standard errors. The level is divided among the `tries` at an envelope, so that it holds for all.
+    about four standard errors.
     """
-    surprise = -np.log(LEVEL * (0.8 if tries == 1 else 0.2 / 2 ** (tries - 1))) / BET
+    surprise = -np.log(_level(tries)) / BET
     few = variance <= surprise * unit**2
     return float(mean + (surprise * unit + variance / unit if few else 2 * np.sqrt(surprise * variance)))
 
@@ -54,14 +59,14 @@ def upper_sum(shares: Host) -> float:
     return float(shares.sum() + 2 * np.linalg.norm(shares))
 
 
-def upper_chance(count: int, trials: int) -> float:
+def upper_chance(count: int, trials: int, level: float = LEVEL) -> float:
     """Clopper and Pearson's."""
-    return float(special.betaincinv(count + 1, trials - count, 1 - LEVEL)) if count < trials else 1.0
+    return float(special.betaincinv(count + 1, trials - count, 1 - level)) if count < trials else 1.0
 
 
-def trials_needed(count: int, chance: float) -> int:
-    """For `upper_chance` to come to this."""
-    return int(special.gammaincinv(count + 1, 1 - LEVEL) / -np.log1p(-chance)) + count + 1
+def pairs_needed(spared: int, chance: float) -> int:
+    """For the limit to come to this, if so many of them may be late."""
+    return int(special.gammaincinv(spared + 1, 1 - _level(1 + bool(spared))) / -np.log1p(-chance)) + spared + 1
 
 
 def lingering(times: Host, patience: int, past: int) -> float:
@@ -71,7 +76,7 @@ def lingering(times: Host, patience: int, past: int) -> float:
     return float((np.minimum(slow, patience) - cut).sum() / max((slow <= patience).sum(), 1e-9))
 
 
-def unmet(times: Host, patience: int, lead: int, shown: int, length: int) -> float:
+def unmet(times: Host, patience: int, lead: int, shown: int, length: int, tries: int) -> float:
     """The error of a chain of `length` moves, from pairs whose leaders had a start of `lead` moves.
 
     It is at most the sum, over j from 0, of the chance that a pair is apart after length + j lead moves (Biswas, Jacob
@@ -79,7 +84,7 @@ def unmet(times: Host, patience: int, lead: int, shown: int, length: int) -> flo
     """
     scale = lingering(times, patience, shown) + 1e-9
     later = np.exp((shown - length) / scale) / -np.expm1(-lead / scale)
-    return min(1.0, upper_chance(int((times > shown).sum()), len(times)) * max(1.0, float(later)))
+    return min(1.0, upper_chance(int((times > shown).sum()), len(times), _level(tries)) * max(1.0, float(later)))
 
 
 def weights_error(shares: Host, errors: Host) -> float:

@@ -9,6 +9,7 @@ from jaxiid.chains.engines import points_at
 from jaxiid.chains.warmup import ARRIVAL, WarmUp
 from jaxiid.endings.coupling.source import Coupled
 from jaxiid.endings.error import total
+from jaxiid.endings.shells.ending import shells_work
 from jaxiid.endings.source import Source
 from jaxiid.endings.step import Request, Step
 from jaxiid.execution.node import Host, Rng
@@ -141,7 +142,7 @@ def _request(problem: Problem, piece: Piece, weight: float, tolerance: float) ->
         patience=max(patience, 1e9),
         # Alone it is wanted for a Bayes factor to 3%. Between modes, its error is part of that of the draws.
         mass_error=min(0.02 / weight**0.5, plan.tolerance / 8 / max(weight * (1 - weight), 1e-12)),
-        mass_work=3.0 if several else 0.03 if any(not doubt.mendable for doubt in problem.model.doubts) else 0.15,
+        mass_work=3.0 if several else 0.03 if any(not doubt.mendable for doubt in problem.model.doubts) else 0.1,
         pilot=plan.pilot or ("tmcmc" if piece.base.gradient == "numeric" else "hmc"),
         shells=plan.shells,
     )
@@ -155,7 +156,10 @@ def _first_steps(run: Runner, rng: Rng, ground: Ground, terrain: Terrain, mode: 
         same = isinstance(old, Conditional) and np.array_equal(old.partition.hubs, structure.partition.hubs)
         start = old.hub_map if same and isinstance(old, Conditional) else None if terrain.axes is None else mode.bulk
         for_shells = problem.encloses and (structure.cost < ENCLOSABLE or not problem.couples)
-        steps["conditional"] = Improving(ground, conditional_way(piece, structure, start, problem.names, for_shells))
+        worth = shells_work(piece, ground.request, 2) - shells_work(piece, ground.request, 1)
+        steps["conditional"] = Improving(
+            ground, conditional_way(piece, structure, start, problem.names, for_shells, worth)
+        )
     if normal.dense and problem.encloses and problem.plan.pilot != "tmcmc" and is_elliptical(Latent(run, piece), rng):
         steps |= ground.affine_offers(run, Trial(normal, 1.0, Visits.none(piece.base.dim)))
     if normal.dense or (problem.encloses and piece.base.dim <= DENSE):
@@ -163,7 +167,7 @@ def _first_steps(run: Runner, rng: Rng, ground: Ground, terrain: Terrain, mode: 
         # A target that has hubs is far from any one normal.
         steps["pilot"] = Pilot(replace(ground, piece=piece.through(dense)), 100.0 if structure else 1.3)
     if problem.couples and (structure or "pilot" not in steps):
-        steps["low-rank"] = ByChains(ground, piece, 8, True)
+        steps["low-rank"] = ByChains(ground, piece, 20, True)
     return steps | (_from_earlier(run, rng, ground, earlier) if earlier and problem.plan.automatic else {})
 
 
@@ -172,10 +176,10 @@ def _from_earlier(run: Runner, rng: Rng, ground: Ground, earlier: Source) -> Ste
     transport = earlier.piece.transport
     latent, steps = Latent(run, piece := ground.piece.through(transport)), Steps()
     if isinstance(transport, Conditional):
-        steps = ground.offers("earlier", conditional_trial(piece, transport, hub_tails(piece, 1000, run, rng)))
+        steps = ground.offers(run, "earlier", conditional_trial(piece, transport, hub_tails(piece, 1000, run, rng)))
     elif transport.learned:
         probes = Widened.draw(latent, rng, 2000)
-        steps = ground.offers("earlier", trial := Trial(transport, probes.cost(EXCESS), probes=lambda *_: probes))
+        steps = ground.offers(run, "earlier", trial := Trial(transport, probes.cost(EXCESS), probes=lambda *_: probes))
         if isinstance(transport, Triangular) and (way := triangular_way(piece, trial)):
             steps["earlier triangular"] = Improving(ground, way, False)
     if isinstance(earlier, Coupled) and ground.problem.couples:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxiid.chains.engines import Chains, lane_count
 from jaxiid.chains.kernel import Points, Settings
 from jaxiid.chains.warmup import ARRIVAL, WINDOWS, Examples, WarmUp, tuned
-from jaxiid.endings.coupling.ending import Scouts, chains_work, tested_chains
+from jaxiid.endings.coupling.ending import Testing, chains_work
 from jaxiid.endings.shells.ending import ByShells, shells_work
 from jaxiid.endings.step import Request, Step, Taken
 from jaxiid.execution.node import Rng
@@ -40,8 +40,9 @@ class Ground:
     piece: Piece
     request: Request
 
-    def offers(self, name: str, trial: Trial, for_chains: bool = True) -> Steps:
-        piece, steps = self.piece.through(trial.transport), Steps()
+    def offers(self, run: Runner, name: str, trial: Trial, for_chains: bool = True) -> Steps:
+        z = np.random.default_rng(0).standard_normal((32, self.piece.base.dim))
+        piece, steps = Latent(run, self.piece.through(trial.transport)).at_home(z), Steps()
         if self.problem.encloses:
             steps[f"{name} shells"] = ByShells(piece, self.request, trial)
         if self.problem.couples and for_chains:
@@ -66,14 +67,16 @@ class Ground:
             )
         elif plan.frame and piece.share is None:  # shells lie right in the user's space; modes cannot share a centre
             trial = Trial(Affine.identity(piece.base.dim), 1.0, Visits(affine.colour(z), values - affine.log_volume))
-        return steps if plan.transport == "flow" else steps | self.offers("affine", trial, False)
+        return steps if plan.transport == "flow" else steps | self.offers(run, "affine", trial, False)
 
     def hoped_chains(self, piece: Piece, leaps: float, map_work: float = 0.0) -> float:
         """The work of chains that forget their starts as soon as any do, in trajectories of so many leaps."""
         chains = Chains(
             piece, Settings(0, leaps, 0, turn=piece.transport.hub_count), Points(0, 0, 0), lane_count(piece), False
         )
-        return chains_work(chains, self.request, 20) * (1 + 2 * map_work / leap_work(piece))
+        return chains_work(chains, self.request, 12 if map_work or piece.transport.learned else 20) * (
+            1 + map_work / leap_work(piece)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,14 +92,14 @@ class Improving:
         ground, (price, hope, map_work, _) = self.ground, self.round
         piece, problem = ground.piece.through(Identity()), ground.problem
         by_shells = shells_work(piece, ground.request, hope, map_work) if problem.encloses else np.inf
-        by_chains = ground.hoped_chains(piece, 3, map_work) if problem.couples and self.for_chains else np.inf
+        by_chains = ground.hoped_chains(piece, 2, map_work) if problem.couples and self.for_chains else np.inf
         return spent + price + min(by_shells, by_chains)
 
     def take(self, run: Runner, rng: Rng, name: str, improving: bool) -> Taken:
         with run.stage("transport"):
             trial, following = self.round.fit(run, rng)
         steps: Steps = {name: following and replace(self, round=following, for_chains=False)}
-        return Taken(steps | (self.ground.offers(name, trial) if trial else {}))
+        return Taken(steps | (self.ground.offers(run, name, trial, name != "flow") if trial else {}))
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,15 +154,14 @@ class ByChains:
     leaps: float  # that are hoped for, until the warm-up shows
     refits: bool  # whether the warm-up fits a low-rank map as it goes
     warm: WarmUp | None = None
-    chains: Chains | None = None  # as the warm-up left them
-    scouts: Scouts | None = None
+    testing: Testing | None = None
     optimism: float = 1.0  # by which scouts have shown the warm-up's forecast to fall short
 
     @property
     def finishing(self) -> float:
         request = self.ground.request
-        if self.scouts and self.chains:
-            return chains_work(self.chains, request, self.scouts.length)
+        if self.testing:
+            return self.testing.work
         if not (self.warm and self.warm.windows):
             return 1e3 * request.patience
         forecast = chains_work(self.warm.chains, request, self.optimism * self.warm.moves)
@@ -170,9 +172,10 @@ class ByChains:
         if not (warm and warm.windows):
             return spent + self.ground.hoped_chains(self.piece, self.leaps)
         forecast = chains_work(warm.chains, request, self.optimism * warm.moves)
-        if not warm.settled:
-            return spent + min(forecast, self.ground.hoped_chains(self.piece, self.leaps))
-        may_gain = self.refits and warm.windows < len(WINDOWS)
+        if not warm.settled and not self.testing:
+            hope = self.ground.hoped_chains(self.piece, self.leaps)
+            return spent + (forecast / 2 if warm.windows > ARRIVAL + 1 else min(forecast, hope))
+        may_gain = self.refits and warm.windows < len(WINDOWS) and not (self.testing and self.testing.tries)
         return min(self.finishing, INVESTED * spent + self.finishing / 4) if may_gain else self.finishing
 
     def take(self, run: Runner, rng: Rng, name: str, improving: bool) -> Taken:
@@ -181,26 +184,32 @@ class ByChains:
             with run.stage("warm-up"):
                 warm = self.warm or WarmUp.starting(run, rng, self.piece)
                 refit = functools.partial(self._low_rank, run, warm.windows >= ARRIVAL) if self.refits else None
-                return Taken({name: replace(self, warm=warm.window(run, rng, "hmc", refit), chains=None, scouts=None)})
+                return Taken({name: replace(self, warm=warm.window(run, rng, "hmc", refit), testing=None)})
         with run.stage("warm-up"):
-            chains = self.chains or self.warm.finished(run, rng)
-        scouts = self.scouts or Scouts.of(chains, request, self.optimism * self.warm.moves)
-        settled = scouts.firm or self.finishing > request.patience or self.finishing > 1e9 * run.seconds_left()
-        if scouts.pairs.clock and settled:
-            return Taken({name: None}, tested_chains(run, rng, chains, scouts))
-        scouts = scouts.advanced(run, rng)
-        step = replace(self, chains=chains, scouts=scouts, optimism=min(scouts.length, 1e4) / self.warm.moves)
-        steps: Steps = {name: step}
-        if scouts.lingers and not chains.settings.long:  # long moves cross a heavy tail, where the others only diffuse
-            longer = replace(chains, settings=chains.settings._replace(long=1))
-            guess = 6 * float(np.median(scouts.pairs.meetings().times))
-            steps[f"{name}, long"] = replace(
-                step, refits=False, chains=longer, scouts=Scouts.of(longer, request, guess)
+            before = self.testing or Testing.scouting(
+                self.warm.finished(run, rng), request, self.optimism * self.warm.moves
             )
-        return Taken(steps, chains=(chains, scouts.length) if scouts.firm else None)
+        if not (testing := before.following()):
+            return Taken({name: None}, before.source(run, rng))
+        testing = testing.advanced(run, rng)
+        if not testing.pairs.clock:  # the time was too short for these
+            return Taken({name: None}, before.source(run, rng))
+        step, chains = (
+            replace(self, testing=testing, optimism=min(testing.length, 1e4) / self.warm.moves),
+            testing.chains,
+        )
+        steps: Steps = {name: step}
+        if testing.lingers and not (
+            chains.settings.long or before.lingers or testing.tries
+        ):  # long moves cross a heavy tail
+            longer = Testing.scouting(
+                replace(chains, settings=chains.settings._replace(long=1)), request, 6 * testing.median
+            )
+            steps[f"{name}, long"] = replace(step, refits=False, testing=longer)
+        return Taken(steps, chains=(chains, testing.length) if testing.pairs.done else None)
 
     def _low_rank(self, run: Runner, follow: bool, examples: Examples) -> Transport:
-        run.charge(0, 2e7 + 300 * examples.points.size)
+        run.charge(0, 1e7 + 300 * examples.points.size + 3 * min(self.piece.base.dim, 640) ** 3)
         masks = self.ground.problem.model.layout.groups
         groups = sum((n * mask for n, mask in enumerate(masks, start=1)), np.zeros(self.piece.base.dim, int))
         return fit_low_rank(examples.points, examples.scores, groups, leap_work(self.piece.through(Identity())), follow)

@@ -114,7 +114,9 @@ class Terrain:
             while reach < 1e6 and falls < 100 + latent.dim * (np.log(reach) + 2):
                 falls = heights[-1] - np.median(latent.values(normal.colour((reach := 4 * reach) * noise)))
             # Noise misleads only past a deep valley. A diagonal normal is far too narrow along a ridge, though.
-            widths = np.maximum(normal.deviations * max(12, reach), np.minimum(200 * normal.deviations, 3))
+            widths = np.maximum(
+                normal.deviations * max(12, reach), 0 if normal.dense else np.minimum(1000 * normal.deviations, 8)
+            )
             corners += [normal.loc - widths, normal.loc + widths]
         home = Home.around(latent.free_points(np.array(corners)), 0.0, min(heights))
         return replace(

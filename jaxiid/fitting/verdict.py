@@ -89,8 +89,7 @@ def _untested(run: Runner, rng: Rng, piece: Piece, basin: Basin | None) -> Coupl
     warmed = [step for step in (basin.steps.values() if basin else ()) if isinstance(step, ByChains) and step.warm]
     chains = (min(warmed, key=lambda step: step.finishing).warm if warmed else None) or WarmUp.starting(run, rng, piece)
     short = replace(chains.chains, lanes=256, settings=chains.chains.settings._replace(leaps=1, period=NEVER))
-    nothing = Meetings(np.array([2]), 1, 1, np.zeros(piece.base.dim), 0.0, True)
-    return Coupled.of(short, nothing, (np.nan, np.inf))
+    return Coupled.of(short, Meetings.none(piece.base.dim), (np.nan, np.inf))
 
 
 def _weighed(source: Source, mode: Mode) -> Source:

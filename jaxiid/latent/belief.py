@@ -34,6 +34,12 @@ class Home(Node):
         floor = np.array(height - 30 - 10 * centres.shape[1], float)
         return cls((centres - reach).min(axis=0), (centres + reach).max(axis=0), floor)
 
+    def widened(self, x: Host) -> "Home":
+        """Over the mass of which these are points."""
+        centre = np.median(x, axis=0)
+        reach = 20 * np.median(abs(x - centre), axis=0)
+        return Home(np.fmin(self.lower, centre - reach), np.fmax(self.upper, centre + reach), self.floor)
+
     def outside(self, x: Host) -> Host:
         return ((x < self.lower) | (x > self.upper)).any(axis=1)
 

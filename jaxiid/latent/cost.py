@@ -20,6 +20,13 @@ def leap_work(piece: Piece) -> float:
 def move_work(piece: Piece, gradients: float, transitions: float, lanes: int, fused: bool) -> float:
     """Of one move of one chain. A transition draws and couples a random number for each coordinate."""
     dim, transport = piece.base.dim, piece.transport
-    calls = 2 * CALL_WORK + max(transport.work_on_host(lanes) - lanes * transport.work, 0)
-    on_host = 0.0 if fused else (calls / lanes + HOST_AXIS_WORK * dim) * (gradients + transitions)
-    return (gradients + transitions / 2) * leap_work(piece) + 45 * transitions * dim + on_host
+    on_host = 0.0 if fused else (1.5 * CALL_WORK / lanes + HOST_AXIS_WORK * dim) * (gradients + transitions / 2)
+    # A map with hubs is factored twice in a move, and a leap then takes about a fifth of that.
+    maps = 2 + gradients / 5 if transport.hub_count else 2 * (gradients + transitions / 2)
+    by_map = transport.work if fused else transport.work_on_host(lanes) / lanes
+    return (
+        (gradients + transitions / 2) * (leap_work(piece) - 2 * transport.work)
+        + maps * by_map
+        + 45 * transitions * dim
+        + on_host
+    )

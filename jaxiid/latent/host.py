@@ -85,6 +85,10 @@ class Latent:
     def base_points(self, z: Host) -> Host:
         return self._to_base(z)[0]
 
+    def at_home(self, z: Host) -> Piece:
+        """Its piece, which from now on trusts the density around these points of the mass."""
+        return replace(self.piece, base=replace(self.base, home=self.base.home.widened(self.free_points(z))))
+
     def latent_points(self, u: Host) -> Host:
         return self.piece.transport.pull_back(u, self.base_scores)[0]
 
@@ -173,7 +177,8 @@ class Latent:
         """The rows of free coordinates at which these values of the model's density are only rounding."""
 
         def evaluate(x: Host) -> Host:
-            return Latent.plain(self.run, replace(self.base, frame=None))._evaluated(x, False)[0].value
+            bare = self if self.base.frame is None else Latent.plain(self.run, replace(self.base, frame=None))
+            return bare._evaluated(x, False)[0].value
 
         return self.base.home.phantoms(x, values, evaluate)
 

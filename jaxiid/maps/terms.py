@@ -1,6 +1,8 @@
 """Regression on a few products of simple features, chosen greedily."""
 
+import functools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +10,7 @@ import numpy as np
 
 from jaxiid.execution.node import Host
 
-FACTORS = 3  # in a term; the first feature is 1, and pads shorter ones
+FACTORS = 3  # in a term, as a rule; the first feature is 1, and pads shorter ones
 
 
 class Terms(NamedTuple):
@@ -34,7 +36,7 @@ class Terms(NamedTuple):
 
 
 def products(features: Any, factors: Any) -> Any:
-    return features[factors[:, 0]] * features[factors[:, 1]] * features[factors[:, 2]]
+    return functools.reduce(operator.mul, (features[factors[:, n]] for n in range(factors.shape[1])))
 
 
 def choose_factors(
@@ -45,6 +47,7 @@ def choose_factors(
     partners: Host,
     floor: float = 0.0,
     given: Sequence[int] = (),
+    size: int = FACTORS,
 ) -> Host:
     """Forward selection, for as long as a term explains more than the best of so many would by chance.
 
@@ -53,11 +56,11 @@ def choose_factors(
     The `given` features come first.
     """
     root = np.sqrt(weights / weights.sum())
-    count, basis, chosen = 1 / (root**4).sum(), root[None], [(0,) * FACTORS]
+    count, basis, chosen = 1 / (root**4).sum(), root[None], [one := (0,) * size]
     residuals = targets * root - np.outer(targets @ root**2, root)
     names: list[tuple[int, ...]] = []
     columns = np.zeros((0, len(root)))
-    fresh: set[tuple[int, ...]] = {(0, 0, n) for n in range(1, len(features))}
+    fresh: set[tuple[int, ...]] = {(*one[1:], n) for n in range(1, len(features))}
     while len(chosen) < most and ((total := (residuals**2).sum()) > floor or len(chosen) <= len(given)):
         if added := sorted(fresh - set(names)):
             new = products(features, np.array(added)) * root
@@ -66,7 +69,7 @@ def choose_factors(
         sizes = np.einsum("cn,cn->c", columns, columns)
         gains = np.where(sizes > 1e-18, ((columns @ residuals.T) ** 2).sum(axis=1) / sizes, 0.0)
         if len(chosen) <= len(given):
-            best = names.index((0, 0, given[len(chosen) - 1]))
+            best = names.index((*one[1:], given[len(chosen) - 1]))
         elif gains.max(initial=0) > total * (2 + 2 * np.log(len(names) + 1)) / count:
             best = int(gains.argmax())
         else:

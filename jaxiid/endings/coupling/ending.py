@@ -9,114 +9,163 @@ from jaxiid.chains.engines import Chains
 from jaxiid.endings.coupling.evidence import annealed_mass
 from jaxiid.endings.coupling.meetings import Meetings, Pairs
 from jaxiid.endings.coupling.source import Coupled
-from jaxiid.endings.error import lingering, trials_needed
+from jaxiid.endings.error import lingering, pairs_needed
 from jaxiid.endings.step import Request
 from jaxiid.execution.node import Rng
 from jaxiid.execution.runner import Runner
 from jaxiid.latent.cost import COMPILING_WORK
 
 SCOUTS = 64  # pairs that forecast a length
-PAIR = 0.6  # of a draw's work: its leader's start, and two chains until they meet
+PAIR = 0.5  # of a draw's work: its leader's start, and two chains until they meet
+SPARED = 3  # of the slowest pairs, in a second test
 MOST_MOVES = 3000  # a cheap target that needs more has a tail or a neck without end
 FLAGGED = 0.1  # of the patience, for draws that will be flagged anyway
 
 
-def chain_moves(request: Request, length: float) -> float:
-    """Of single chains, in the test, the evidence and the draws."""
-    return (request.draws + PAIR * trials_needed(0, request.tolerance)) * length * (1 + request.mass_work)
-
-
-def chains_work(chains: Chains, request: Request, length: float) -> float:
-    fused = chains.fused_for(moves := chain_moves(request, length))
+def chains_work(chains: Chains, request: Request, length: float, testing: float | None = None) -> float:
+    """Of the draws, the evidence and the test, whose moves are `testing` if they are known."""
+    testing = PAIR * pairs_needed(0, request.tolerance) * length if testing is None else testing
+    fused = chains.fused_for(moves := (request.draws * length + testing) * (1 + request.mass_work))
     return moves * fused.move_work + COMPILING_WORK * (fused.fused > chains.fused)
 
 
 @dataclass(frozen=True, eq=False)
-class Scouts:
-    """The first pairs. They choose the kind of test, and take no part in it."""
+class Testing:
+    """Pairs on their way to a verdict. The first few are scouts, which choose the test and take no part in it."""
 
-    pairs: Pairs
+    chains: Chains
     request: Request
-    guess: float  # of the length, before any has run
+    pairs: Pairs
+    guess: float  # of the length, before these pairs
+    tries: int = 0  # 0 for the scouts
+    pace: float = np.inf  # work for each second, if the clock counts
+    late: bool = False  # whether the time for them is up
 
     @classmethod
-    def of(cls, chains: Chains, request: Request, guess: float) -> "Scouts":
-        cycle = chains.settings.cycle
-        chains = replace(chains, lanes=max(chains.lanes, 2 * SCOUTS), fused=False)
-        lead = cycle * math.ceil(min(guess / 6, 16) / cycle)
-        return cls(Pairs.of(chains, SCOUTS, lead, MOST_MOVES), request, guess)
-
-    @property
-    def firm(self) -> bool:
-        return self.pairs.done
+    def scouting(cls, chains: Chains, request: Request, guess: float) -> "Testing":
+        lead = chains.settings.cycle * math.ceil(min(guess / 6, 16) / chains.settings.cycle)
+        return cls(
+            chains, request, Pairs.of(replace(chains, lanes=2 * SCOUTS, fused=False), SCOUTS, lead, MOST_MOVES), guess
+        )
 
     @property
     def length(self) -> float:
-        """An exponential tail goes on three times the upper spread of the times. It is a lower limit until `firm`."""
-        if not self.pairs.clock:
+        """A forecast, from the pairs that have met and from how long the others have been apart."""
+        ages, apart = self.pairs.ages
+        if not len(ages):
             return self.guess
-        times, clock = self.pairs.meetings().times, self.pairs.clock
-        apart = (times > clock).mean()
-        median, late = np.quantile(times, [0.5, 0.9])
+        if self.tries:
+            longest = 1.2 * np.sort(ages)[-1 - self._spared]
+            return (
+                1e6
+                if (apart & (ages >= self.pairs.patience)).sum() > SPARED // 2 + self._spared
+                else max(longest, self.guess * (not self.pairs.done))
+            )
+        # An exponential tail goes on three times the upper spread of the times.
+        median, late = np.quantile(ages, [0.5, 0.9])
         length = max(
-            late + 3 * max(late - median, late / 3), 1.5 * times.max(), clock * 7 / -np.log(min(apart, 0.8) + 1e-9)
+            late + 3 * max(late - median, late / 3),
+            1.5 * ages.max(),
+            7 * ages.max() / -np.log(min(apart.mean(), 0.5) + 1e-9),
         )
         return float(length if length < MOST_MOVES else 1e6)
 
     @property
+    def work(self) -> float:
+        """That is left, with the draws. Sparing the slowest pairs caps what one of them can cost."""
+        if not self.tries:
+            return chains_work(self.chains, self.request, self.length)
+        ways = [chains_work(self.chains, self.request, self.length, self.pairs.moves_left())]
+        if self.tries == 1 and len(ages := np.sort(self.pairs.ages[0])) > SPARED and self.length < 1e6:
+            ways.append(
+                chains_work(
+                    self.chains, self.request, max(self.guess, 1.2 * ages[-2]), self.pairs.moves_left(self._more)
+                )
+            )
+        return min(ways)
+
+    @property
     def lingers(self) -> bool:
-        """Whether a few pairs take so much longer than the rest that the single longest of a test is a lottery."""
-        times = self.pairs.meetings().times
-        return bool(times.max() > 6 * np.median(times))
+        """Whether a few pairs take far longer than the rest, as in a heavy tail."""
+        return bool(self.pairs.ages[0].max(initial=0) > 10 * self.median)
 
-    def advanced(self, run: Runner, rng: Rng) -> "Scouts":
-        """For as long again as they have run, or until the time for them is up."""
-        pairs, end = self.pairs, max(2 * self.pairs.clock, min(self.guess / 2, 32))
-        with run.stage("pairs"), run.within(0.25):
-            while not pairs.done and pairs.clock < end:
-                pairs = pairs.advanced(run, rng, end - pairs.clock)
-        return replace(self, pairs=pairs)
+    @property
+    def median(self) -> float:
+        return float(np.median(self.pairs.ages[0])) if self.pairs.clock else self.guess
 
+    @property
+    def _spared(self) -> int:
+        return SPARED * (self.tries > 1)
 
-def tested_chains(run: Runner, rng: Rng, chains: Chains, scouts: Scouts) -> Coupled:
-    request, cycle = scouts.request, chains.settings.cycle
-    most = min(request.patience / chains_work(chains, request, MOST_MOVES), 1) * MOST_MOVES
-    meetings, hopeful = scouts.pairs.meetings(), scouts.length <= most
-    chains = chains.fused_for(chain_moves(request, min(scouts.length, most if hopeful else FLAGGED * most)))
-    left, work = run.seconds_left(), run.ledger.work
-    if hopeful:
-        median, late = np.quantile(meetings.times, [0.5, 0.9])
-        lead, spared = cycle * math.ceil(max(late - median, median / 2) / cycle), int(scouts.lingers)
-        pairs = Pairs.of(chains, trials_needed(spared, request.tolerance), lead, int(min(2 * most, 8 * scouts.length)))
-        with run.stage("pairs"), run.within(0.5 if request.timed_draws else 0.7):
-            while not pairs.done:
-                pairs = pairs.advanced(run, rng)
-        meetings = _shortest(pairs.meetings(), spared) if pairs.clock > lead else meetings
-    if meetings.error > request.tolerance:  # a few times the error is then better than a few times the wait
-        served = max(1 - 3 * max(meetings.late / len(meetings.times), meetings.error / 10), 0.5)
-        meetings = replace(
-            meetings, length=int(min(np.quantile(meetings.times, served), meetings.length, max(FLAGGED * most, cycle)))
-        )
-    pace, mass = (
-        (run.ledger.work - work + 1e8) / (left - run.seconds_left() + 0.1) if left < np.inf else np.inf,
-        (np.nan, np.inf),
-    )
-    with run.stage("evidence"), run.within(0.15):
-        work = min(request.mass_work * chains_work(chains, request, meetings.length), pace * run.seconds_left() / 20)
-        mass = annealed_mass(run, rng, chains, request.mass_error, work)
-    if request.timed_draws:
-        affordable = 0.55 * run.seconds_left() * pace / (request.timed_draws * chains.move_work)
-        meetings = replace(meetings, length=int(np.clip(affordable, 1, meetings.length)))
-    return Coupled.of(chains, meetings, mass)
+    @property
+    def _more(self) -> int:
+        return pairs_needed(SPARED, self.request.tolerance) - pairs_needed(0, self.request.tolerance)
 
+    def following(self) -> "Testing | None":
+        """These pairs while they run, and then the next test, if one is worth making."""
+        request, cycle = self.request, self.chains.settings.cycle
+        if self.late or (self.pairs.clock and self.work > request.patience):
+            return None
+        if not self.pairs.done:
+            return self
+        if not self.tries:
+            median, late = np.quantile(self.pairs.ages[0], [0.5, 0.9])
+            chains = self.chains.fused_for(
+                (request.draws + PAIR * (count := pairs_needed(0, request.tolerance))) * self.length
+            )
+            pairs = Pairs.of(
+                chains, count, cycle * math.ceil(max(late - median, median / 2) / cycle), int(10 * self.length)
+            )
+            return Testing(chains, request, pairs, self.length, 1, self.pace)
+        passes = self._meetings().error <= request.tolerance
+        if self.tries > 1 or (passes and self.work >= chains_work(self.chains, request, self.length, 0)):
+            return None
+        return replace(self, pairs=self.pairs.with_more(self._more), tries=2)
 
-def _shortest(meetings: Meetings, spared: int) -> Meetings:
-    """The length is an order statistic whose rank was fixed beforehand, so its limit holds whatever the times' law.
+    def advanced(self, run: Runner, rng: Rng) -> "Testing":
+        """Until they are done, or have shown the work to be far more than it seemed."""
+        now, left, work, late = self, run.seconds_left(), run.ledger.work, True
+        with run.stage("pairs"), run.within((0.4 if self.request.timed_draws else 0.7) if self.tries else 0.25):
+            most = 1.5 * self.work if self.pairs.clock or self.tries else 3 * self.work
+            while now is self or not (now.pairs.done or now.work > most):
+                now = replace(
+                    now,
+                    pairs=now.pairs.advanced(run, rng, np.inf if self.tries else max(now.pairs.clock, self.guess / 4)),
+                )
+            late = False
+        pace = (run.ledger.work - work + 1e7) / (left - run.seconds_left() + 0.01) if left < np.inf else np.inf
+        return replace(now, pace=pace, late=late)
 
-    It is carried on for long enough that the later terms of the error add nothing, though to no more than twice itself.
-    """
-    times = np.sort(meetings.times)
-    shown = int(min(times[-1 - min(spared, len(times) - 1)], meetings.patience))
-    scale = lingering(times, meetings.patience, shown) + 1e-9
-    further = math.ceil(min(-scale * np.log(-np.expm1(-meetings.lead / scale)), shown))
-    return replace(meetings, shown=shown, length=shown + further)
+    def _meetings(self) -> Meetings:
+        """The length is an order statistic whose rank was fixed beforehand, so its limit holds whatever the times' law.
+
+        It is carried on until the later terms of the error add nothing, though to no more than twice itself.
+        """
+        meetings = self.pairs.meetings()
+        shown = int(min(np.sort(meetings.times)[-min(1 + self._spared, len(meetings.times))], meetings.patience))
+        scale = lingering(meetings.times, meetings.patience, shown) + 1e-9
+        further = math.ceil(min(-scale * np.log(-np.expm1(-meetings.lead / scale)), shown))
+        return replace(meetings, shown=shown, length=shown + further, tries=max(self.tries, 1))
+
+    def source(self, run: Runner, rng: Rng) -> Coupled:
+        request, meetings, mass = self.request, self._meetings(), (np.nan, np.inf)
+        if meetings.error > request.tolerance:  # a few times the error is then better than a few times the wait
+            served = (
+                np.quantile(meetings.times, max(1 - 3 * meetings.late / len(meetings.times), 0.5))
+                if meetings.late
+                else np.inf
+            )
+            affordable = FLAGGED * request.patience / chains_work(self.chains, request, MOST_MOVES, 0) * MOST_MOVES
+            meetings = replace(
+                meetings, length=int(min(served, meetings.length, max(affordable, self.chains.settings.cycle)))
+            )
+        chains = self.chains.fused_for(request.draws * meetings.length * (self.pace == np.inf))
+        with run.stage("evidence"), run.within(0.15):
+            work = min(
+                request.mass_work * chains_work(chains, request, meetings.length), self.pace * run.seconds_left() / 20
+            )
+            mass = annealed_mass(run, rng, chains, request.mass_error, work)
+        if request.timed_draws:
+            affordable = 0.6 * run.seconds_left() * self.pace / (request.timed_draws * chains.move_work)
+            meetings = replace(meetings, length=int(np.clip(affordable, 1, meetings.length)))
+        return Coupled.of(chains, meetings, mass)

@@ -1,6 +1,7 @@
 """How long must a chain be? Start independent pairs from the pool, one ahead of the other, and see when they meet."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,12 @@ class Meetings:
     walled: bool  # whether any ended at zero density
     lead: int = 0  # the moves by which each leader was ahead. Files before format 4 had long-running leaders
     shown: int = 0  # the length at which the pairs that are late are counted, if there is a lead
+    tries: int = 1
+
+    @classmethod
+    def none(cls, dim: int) -> "Meetings":
+        """For chains of one move, of which nothing is known."""
+        return cls(np.array([2]), 1, 1, np.zeros(dim), 0.0, True, 1, 1)
 
     @property
     def late(self) -> int:
@@ -34,7 +41,7 @@ class Meetings:
     def error(self) -> float:
         if not self.lead:
             return upper_chance(self.late, len(self.times))
-        return unmet(self.times, self.patience, self.lead, min(self.shown, self.length), self.length)
+        return unmet(self.times, self.patience, self.lead, min(self.shown, self.length), self.length, self.tries)
 
 
 class _Group(NamedTuple):
@@ -75,6 +82,10 @@ class Pairs:
             [_Group(none, none, blank[:0], leaders or none, blank - 1, blank, 0, sums, gaps)] * parts,
         )
 
+    def with_more(self, count: int) -> "Pairs":
+        more = Pairs.of(self.chains, count, self.lead, self.patience)
+        return replace(self, groups=self.groups + more.groups)
+
     @property
     def done(self) -> bool:
         return all(group.done for group in self.groups)
@@ -82,6 +93,20 @@ class Pairs:
     @property
     def clock(self) -> int:
         return max(group.clock for group in self.groups)
+
+    @cached_property
+    def ages(self) -> tuple[Host, Host]:
+        """Of the pairs that have begun: the moves until each met, or so far; and which are still apart."""
+        parts = [np.c_[group.times, group.clock - group.begun][group.begun >= 0] for group in self.groups]
+        times, since = np.concatenate(parts).T
+        return np.where(times > 0, times, np.minimum(since, self.patience)), times == 0
+
+    def moves_left(self, more: int = 0) -> float:
+        """Of single chains, with so many more pairs."""
+        ages, count = self.ages[0], sum(len(group.begun) for group in self.groups)
+        return (count + more - len(ages)) * (
+            self.lead + 2 * ages.sum() / max(len(ages), 1) if len(ages) else 4 * self.lead
+        )
 
     def advanced(self, run: Runner, rng: Rng, most: float = np.inf) -> "Pairs":
         """By one slice of time, of at most so many moves."""
@@ -141,9 +166,14 @@ class Pairs:
 
     def meetings(self) -> Meetings:
         """At the longest length that they can vouch for. If some are unfinished, only those begun early count."""
+        if not self.clock:
+            return Meetings.none(self.chains.piece.base.dim)
         begun, times = (np.concatenate([getattr(group, name) for group in self.groups]) for name in ("begun", "times"))
-        early = (begun >= 0) & (begun <= (np.inf if self.done else self.clock // 2))
-        patience = self.patience if self.done else min(self.patience, self.clock - int(begun[early].max()))
+        ends = np.concatenate(
+            [np.full(len(group.begun), np.inf if group.done else group.clock) for group in self.groups]
+        )
+        early = (begun >= 0) & (begun <= ends / 2)
+        patience = int(min(self.patience, (ends - begun)[early].min()))
         times = np.where((times > 0) & (times <= patience), times, patience + 1)[early]
         counts, length = Counts(*sum(group.sums for group in self.groups)), min(int(times.max()), patience)
         gaps, divergent = sum(group.gaps for group in self.groups), counts.diverged / max(counts.cautious, 1)

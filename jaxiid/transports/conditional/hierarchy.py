@@ -26,6 +26,7 @@ from jaxiid.transports.triangular.importance import (
     Pool,
     Proposed,
     efficiency,
+    refit_work,
     relevance,
     settled,
     tamed,
@@ -52,8 +53,10 @@ class _Drawn(NamedTuple):
 class Hierarchy:
     """Holds the map of the hubs between rounds. `piece` has the share of one mode."""
 
-    def __init__(self, run: Runner, rng: Rng, piece: Piece, structure: Structure, start: Triangular) -> None:
-        self._rng, self._piece, self._structure = rng, piece, structure
+    def __init__(
+        self, run: Runner, rng: Rng, piece: Piece, structure: Structure, start: Triangular, worth: float
+    ) -> None:
+        self._rng, self._piece, self._structure, self._worth = rng, piece, structure, worth
         self._partition, self._count = structure.partition, len(structure.partition.hubs)
         self._solve_work = NEWTON_STEPS * newton_work(piece.base, self._partition)
         solver = Solver(run, piece.base, structure, DESIGN_TOLERANCE)
@@ -62,9 +65,9 @@ class Hierarchy:
         costs: list[float] = []
         self._pool = Pool(start)
         while True:
-            drawn = self._draw_design(solver)
+            before, drawn = run.ledger.work, self._draw_design(solver)
             designs, costs = [*designs[-1:], drawn.design], [*costs, drawn.probes.cost(EXCESS)]
-            if len(costs) > 1 and settled(costs):
+            if len(costs) > 1 and settled(costs, (run.ledger.work - before) / worth):
                 break
             self._pool.refit(run, drawn.hubs, drawn.values)
             # A regression fails soon past its design, and a normal's points stop far short of a scale's neck.
@@ -158,7 +161,8 @@ class Hierarchy:
             rounds.append((found.probes.cost(EXCESS), transport, found.probes))
             if not fully and len(rounds) == 3:  # chains need only the bulk, where the last is best
                 return rounds[-1][1:]
-            if settled([cost for cost, *_ in rounds]):
+            price = refit_work(self._count, count * len(rounds)) + count * latent.through(transport).piece.work
+            if settled([cost for cost, *_ in rounds], price / self._worth):
                 return min(rounds, key=lambda each: each[0])[1:]
             count = max(count, min(3 * count // 2, MOST_POINTS // 2))  # the tails are left, and few points reach them
             self._pool.refit(latent.run, found.hubs, found.values)

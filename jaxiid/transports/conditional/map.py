@@ -70,10 +70,19 @@ class Features(NamedTuple):
         return xp.concatenate([xp.ones_like(t[:1]), t, t[self.pairs[0]] * t[self.pairs[1]], bowls])
 
     def powers(self, hubs: Any, xp: Any) -> Any:
-        """1, the hubs, powers of their exponentials, and their bounded forms."""
+        """1, the hubs, powers of their exponentials, their bounded forms, and the entries of a correlation's factor."""
         centred = hubs - self.loc
         exponentials = (xp.exp(power * xp.clip(centred, -20, 20)) for power in POWERS)
-        return xp.concatenate([xp.ones_like(hubs[:1]), centred / self.scales, *exponentials, self.bounded(hubs, xp)])
+        return xp.concatenate(
+            [
+                xp.ones_like(hubs[:1]),
+                centred / self.scales,
+                *exponentials,
+                self.bounded(hubs, xp),
+                xp.tanh(hubs),
+                1 / xp.cosh(hubs),
+            ]
+        )
 
 
 class Regressed(NamedTuple):

@@ -167,9 +167,7 @@ class Solver:
             for rows, found in zip(wave, self.run.jobs(solved, wave), strict=True):
                 if starts is None:
                     self._remember(hubs[rows], found)
-                parts.append(
-                    found if keep else found._replace(modes=hubs[rows], entries=hubs[rows])
-                )
+                parts.append(found if keep else found._replace(modes=hubs[rows], entries=hubs[rows]))
         return Solutions(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _solved(self, scorer: Scorer, hubs: Host, start: Host, scored: bool) -> Solutions:

@@ -15,6 +15,7 @@ from jaxiid.transports.triangular.importance import relevance
 FEWEST_TERMS, MOST_TERMS, MOST_WEIGHTS = 32, 64, 200_000  # that may be chosen; every proposal pays for each weight
 WIDE, MOST_WIDE = 0.15, 8  # a hub with so large a deviation may well be the log of a scale
 FARTHEST = 1e-4  # the weight of a point with no mass, which still shows the terms of a neck
+PRODUCT = 4  # features in a term: two scales, their correlation, and the precision of the noise
 SKETCH = 24  # random combinations of the outputs, which show what a term explains as well as all of them would
 MOST_BLAME, SELECTIONS = 0.1, 3  # a point with more than this share of the error is discounted, and terms chosen anew
 FLOOR = 1e-6  # a squared error, in the units of the precision's diagonal, that no log weight would show
@@ -67,7 +68,7 @@ def regressed(elimination: Elimination, features: Features, design: Design) -> R
     partners, count = np.arange(len(powers)), len(features.scales)
     given = [1 + count * n + hub for hub in np.flatnonzero(features.scales > WIDE)[:MOST_WIDE] for n in (1, 2)]
     for _ in range(SELECTIONS):
-        factors = choose_factors(powers, scaled, weights, most, partners, FLOOR, given)
+        factors = choose_factors(powers, scaled, weights, most, partners, FLOOR, given, PRODUCT)
         misses = ((fit_terms(powers, scaled, weights, factors, len(factors))(powers) - scaled) ** 2).sum(axis=0)
         allowed = MOST_BLAME * weights @ misses + FLOOR * weights.sum()
         if (weights * misses).max() <= allowed:

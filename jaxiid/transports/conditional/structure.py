@@ -82,6 +82,8 @@ def find_structure(latent: Latent, bulk: Affine, rng: Rng, earlier: Structure | 
     if earlier:
         return _planned(pattern, _Hubs(np.asarray(earlier.partition.hubs), earlier.skew, earlier.coupling), loc, scales)
     chosen = _choose_hubs(pattern, measure, on_others, total)
+    if chosen and chosen.coupling == np.inf:
+        return _planned(pattern, chosen, loc, scales)
     if chosen:
         # Where little seems curved, the hubs so far are only suspects too.
         sure, free = chosen.hubs if curved else chosen.hubs[:0], ~np.isin(np.arange(dim), chosen.hubs)
@@ -104,13 +106,15 @@ def find_structure(latent: Latent, bulk: Affine, rng: Rng, earlier: Structure | 
 def _choose_hubs(
     pattern: sparse.csr_array, measure: Callable[[Host], tuple[Host, Host]], on_others: Host, total: Host
 ) -> _Hubs | None:
-    """Given the influences while all coordinates are free. None if too many would be needed."""
+    """Given the influences while all coordinates are free."""
     dim = len(total)
     free, influence = np.ones(dim, bool), np.zeros(dim)
     while len(chosen := _next_hubs(pattern, free, on_others, total)):
+        if (~free).sum() + len(chosen) > min(MAX_HUBS, 0.8 * dim):
+            # Chains ask far less of the rest than shells do. They need as hubs only scales that many others share.
+            scales = np.flatnonzero((influence > SCALE) & (np.diff(pattern.indptr) > min(dim / 4, 2 * MAX_HUBS)))
+            return _Hubs(scales[np.argsort(-influence[scales])], total.sum(), np.inf) if len(scales) else None
         free[chosen], influence[chosen] = False, total[chosen]
-        if (~free).sum() > min(MAX_HUBS, 0.8 * dim):
-            return None
         on_others, total = measure(free)
     for hub in np.argsort(influence)[free.sum() :]:  # set each free in turn, since later ones may make it needless
         free[hub] = True

@@ -29,10 +29,15 @@ ROUNDS = ((False, True), (True, True), (True, True), (True, False))
 
 
 def conditional_way(
-    piece: Piece, structure: Structure, start: Affine | Triangular | None, names: list[str], for_shells: bool
+    piece: Piece,
+    structure: Structure,
+    start: Affine | Triangular | None,
+    names: list[str],
+    for_shells: bool,
+    worth: float,
 ) -> Round:
     """`start` is a map of the hubs, if there is one. Chains need no quantile maps, so those come later unless the fit
-    is `for_shells`."""
+    is `for_shells`. `worth` is the work that one proposal fewer for each draw would save."""
     partition, base = structure.partition, piece.base
     hubs, solve = len(partition.hubs), NEWTON_STEPS * newton_work(base, partition)
     design = 3 * ((80 + 24 * hubs) * 2 * solve + refit_work(hubs, 500))
@@ -44,7 +49,7 @@ def conditional_way(
         first = start or find_mode(Marginal(Solver(run, base, structure)), rough, rng).bulk
         if isinstance(first, Affine):
             first = Triangular.like(Affine(first.loc, 1.1 * first.scale), np.arange(hubs))
-        return Hierarchy(run, rng, piece, structure, first)
+        return Hierarchy(run, rng, piece, structure, first, worth)
 
     def following(number: int, hierarchy: Hierarchy | None, best: float) -> Round:
         bend, may_regress = ROUNDS[number]
@@ -67,7 +72,7 @@ def conditional_way(
 
 def conditional_trial(piece: Piece, transport: Conditional, probes: Widened) -> Trial:
     """A map is chosen by its probes, which so flatter it. Fresh ones set its envelope, and more if it wastes more."""
-    cost = probes.cost(EXCESS)
+    cost = probes.forecast
     count = int(np.clip(16_000 * (np.nan_to_num(cost) - 1), 1000, 8000))
     return Trial(transport, cost, probes=functools.partial(hub_tails, piece.through(transport), count))
 

@@ -21,11 +21,14 @@ FAIR_COST = 3.0  # proposals for each draw, below which a stalled fit is given u
 MAX_ROUNDS, LEAST_COST = 8, 1.4  # at this cost the cautious tails are most of what is left
 
 
-def settled(costs: list[float]) -> bool:
-    """Whether to stop, given the cost of a draw in each round: it is low, or has stopped falling."""
+def settled(costs: list[float], price: float = 0.0) -> bool:
+    """Whether to stop, given the cost of a draw in each round: it is low, or has stopped falling.
+
+    Another round might halve it. Its `price` is in the same units.
+    """
     patience = 2 if min(costs) < FAIR_COST else 4  # a round costs far less than draws that are expensive
     stalled = len(costs) > patience and min(costs[-patience:]) > 0.8 * min(costs[:-patience]) and min(costs) < 1e3
-    return costs[-1] < LEAST_COST + 0.3 * (len(costs) - 1) or stalled or len(costs) == MAX_ROUNDS
+    return costs[-1] < max(LEAST_COST + 0.3 * (len(costs) - 1), 1 + 2 * price) or stalled or len(costs) == MAX_ROUNDS
 
 
 def refit_work(dim: int, points: int) -> float:
