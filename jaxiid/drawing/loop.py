@@ -37,6 +37,7 @@ class Made:
         dtype, dim = np.float64 if fitted.x64 else np.float32, fitted.model.dim
         self._rows, self._log_density = np.empty((most, fitted.model.output_size), dtype), np.empty(most, dtype)
         self._audited, self._room = list[tuple[Host, Host]](), min(AUDITED_DRAWS, AUDITED_NUMBERS // dim)
+        self.free = np.empty((most * bool(fitted.base.copy), dim))  # in the one copy that was fitted
         self.count = self.evaluations = self.chained = 0
 
     @property
@@ -44,8 +45,12 @@ class Made:
         """The flat parameters on their natural scale, and the log-density."""
         return self._rows[: self.count], self._log_density[: self.count]
 
+    def _decoded(self, x: Host, seed: Seed) -> tuple[Host, Host | float]:
+        copy = self.tested.base.copy
+        return self.tested.decoder.rows(copy.spread(x, seed.child(0).rng()) if copy else x, seed)
+
     def stream(self, number: int, seed: Seed, expected: float) -> Iterator[tuple[Draws, Host]]:
-        blocks = self.sources[number].draws(self.run, seed, expected, self.tested.decoder.rows)
+        blocks = self.sources[number].draws(self.run, seed, expected, self._decoded)
         while True:
             with self.run.settings():
                 draws, self.sources[number] = next(blocks)
@@ -58,6 +63,8 @@ class Made:
             places = owners == number if len(parts) > 1 else slice(None)
             draws = draws.take(slice(np.count_nonzero(owners == number)))
             self._rows[new][places], self._log_density[new][places] = draws.rows, draws.log_density
+            if len(self.free):
+                self.free[new][places] = draws.x
             self.evaluations += int(draws.evaluations.sum())
             self.chained += int(draws.chained.sum())
             if (room := self._room - self.count) > 0:
@@ -137,6 +144,7 @@ def _draw_once(
 ) -> Drawn:
     made = [Made(fitted, run, count) for fitted, run in zip(models, runs, strict=True)]
     listed = [(m, n) for m, fitted in enumerate(models) for n in range(len(fitted.sources)) if log_priors[m] > -np.inf]
+    log_priors = log_priors + [fitted.base.copy.log_copies for fitted in models]
     log_masses, log_rates = np.array(
         [
             [log_priors[m] + models[m].sources[n].log_mass, log_priors[m] + models[m].sources[n].log_rate]

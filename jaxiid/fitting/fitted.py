@@ -55,7 +55,7 @@ class Fitted:
 
     @property
     def log_mass(self) -> float:
-        return float(logsumexp([source.log_mass for source in self.sources]))
+        return float(logsumexp([source.log_mass for source in self.sources])) + self.base.copy.log_copies
 
     @property
     def rate_errors(self) -> Host:

@@ -19,6 +19,7 @@ from jaxiid.fitting.verdict import concluded, cut_short, refusal
 from jaxiid.latent.density import Piece
 from jaxiid.maps.affine import Affine
 from jaxiid.search.frames import in_base
+from jaxiid.symmetry.copy import Copy
 from jaxiid.transports.way import Trial
 
 
@@ -111,7 +112,7 @@ def first_state(run: Runner, problem: Problem) -> State:
 
 def repaired(run: Runner, rng: Rng, tested: Fitted) -> Fitted:
     """After draws have shown an envelope to be too low. Its sources hold the draws' tallies as well."""
-    base = tested.base if tested.plan.frame else replace(tested.base, frame=None)
+    base = tested.base if tested.plan.frame else replace(tested.base, frame=None, copy=Copy())
     problem = Problem(model=tested.model, plan=tested.plan, base=base, starts=tested.starts, salt=tested.salt)
     terrain = Terrain(tested.base, tested.modes, tested.plan.tolerance, tested.hubs)
     state = State(problem, terrain, rounding=tested.rounding).shared_out(run, rng, terrain)

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 from scipy.special import softmax
@@ -15,6 +16,7 @@ from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.source import Source
 from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
+from jaxiid.fitting.copies import edge_leads
 from jaxiid.fitting.state import State
 from jaxiid.fitting.terrain import Terrain
 from jaxiid.latent.host import Latent
@@ -80,6 +82,8 @@ def searched(run: Runner, rng: Rng, state: State) -> State:
             some = leads(
                 latent, rng, source.typical, source.log_mass, uncovered, state.problem.model.layout.groups, given, least
             )
+            normals = [state.terrain.normal(run, basin.mode) for basin in state.basins if latent.base.copy]
+            some = chain(some, edge_leads(latent, rng, normals, source.log_mass, uncovered))
             own = sorted(
                 ((weight * upper_sum(lead.shares), lead._replace(shares=weight * lead.shares)) for lead in some),
                 key=lambda pair: -pair[0],
@@ -112,7 +116,7 @@ def searched(run: Runner, rng: Rng, state: State) -> State:
 
 def _given(run: Runner, state: State, others: list[Source]) -> Host:
     """Points for the search to set out from: the user's starts, draws from the prior, and the other modes."""
-    terrain, starts = state.terrain, state.problem.starts
+    terrain, starts = state.terrain, state.terrain.base.copy.folded(state.problem.starts)
     known = [Latent(run, other.piece).base_points(other.typical[:1]) for other in others[:8]]
     return np.concatenate(
         [in_base(run, terrain.base, starts), starts[:0] if terrain.prior is None else terrain.prior, *known]

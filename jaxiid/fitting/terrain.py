@@ -8,6 +8,7 @@ from scipy.special import logsumexp
 from jaxiid.execution.errors import SamplingError
 from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
+from jaxiid.fitting.copies import best_labelling, copy_around, folded_in, groups_of, points_about, whole_values
 from jaxiid.fitting.problem import Problem, refuse_if_too_large
 from jaxiid.latent.belief import Home
 from jaxiid.latent.density import Base
@@ -21,7 +22,10 @@ from jaxiid.search.lbfgs import escape
 from jaxiid.search.locate import first_peak, nearly_normal
 from jaxiid.search.outside import Lead
 from jaxiid.search.peaks import PeakSearch, mattering
+from jaxiid.search.symmetries import mirrors_between
 from jaxiid.search.variational import find_bulk
+from jaxiid.symmetry.copy import Copy
+from jaxiid.symmetry.groups import Labels, Mirror
 from jaxiid.transports.conditional.locate import first_hub_mode, mirror_images
 from jaxiid.transports.conditional.marginal import Marginal, Solver
 from jaxiid.transports.conditional.structure import LEAST_DIMENSION, Structure, find_structure
@@ -78,16 +82,20 @@ class Terrain:
         return Latent.plain(run, self.base).free_points(self.whole(run, np.array([mode.peak.loc for mode in modes])))
 
     def search(self, run: Runner, rng: Rng) -> PeakSearch:
-        return PeakSearch(self.space(run), rng, self.seen, self.tolerance)
+        """Climbs pass freely between the copies, and their ends are folded into one."""
+        if self.axes is not None or not self.base.copy:
+            return PeakSearch(self.space(run), rng, self.seen, self.tolerance)
+        whole = Latent.plain(run, replace(self.base, copy=Copy()))
+        return PeakSearch(whole, rng, self.seen, self.tolerance, lambda u: folded_in(run, self.base, u))
 
     def own(self, u: Host) -> Host:
         """Points of the base space, in the coordinates of the modes."""
         return u if self.axes is None else u[:, self.axes]
 
-    def climbed_from(self, run: Runner, rng: Rng, u: Host) -> "Terrain":
+    def climbed_from(self, run: Runner, rng: Rng, u: Host, most: int = 0) -> "Terrain":
         if not self.seen[0].peak.dense:
             return self
-        (search := self.search(run, rng)).search_from(self.own(u)[: self.space(run).base.effort.restart_points])
+        (search := self.search(run, rng)).search_from(self.own(u)[: most or self.base.effort.restart_points])
         return replace(self, seen=search.seen)
 
     def with_lead(self, run: Runner, rng: Rng, lead: Lead, log_mass: float) -> "Terrain":
@@ -154,9 +162,19 @@ def rough_terrain(run: Runner, rng: Rng, problem: Problem) -> Terrain:
 
 def explored(run: Runner, rng: Rng, problem: Problem, rough: Terrain, use_walls: bool, use_hubs: bool) -> Terrain:
     """With every peak that climbs can find."""
-    terrain = _first_mode(run, rng, problem, rough, use_walls, use_hubs).at_home(run, rng)
+    terrain = _first_mode(run, rng, problem, rough, use_walls, use_hubs)
+    groups = (
+        [] if problem.plan.frame else groups_of(run, rng.spawn(1)[0], problem.model, terrain.base, problem.starts[0])
+    )
+    if groups and (copy := _copy_of(run, rng, problem, terrain, groups)) and terrain.axes is None:
+        for labels in (cut.group for cut in copy.cuts if isinstance(cut.group, Labels) and terrain.seen[0].peak.dense):
+            top = best_labelling(run, rng, terrain.base, labels, terrain.seen[0].peak)
+            terrain = _first_mode(run, rng, replace(problem, starts=top), rough, use_walls, False)
+    terrain = _in_one_copy(run, rng, problem, terrain, groups).at_home(run, rng)
     latent = Latent.plain(run, terrain.base)
-    prior = in_base(run, terrain.base, problem.model.prior_points(rng, latent.base.effort.prior_points))
+    prior = in_base(
+        run, terrain.base, terrain.base.copy.folded(problem.model.prior_points(rng, latent.base.effort.prior_points))
+    )
     terrain = replace(
         terrain,
         prior=prior[np.argsort(-latent.values(prior))[: latent.base.effort.probed_normals]] if len(prior) else prior,
@@ -166,14 +184,35 @@ def explored(run: Runner, rng: Rng, problem: Problem, rough: Terrain, use_walls:
     search, space, rugged = terrain.search(run, rng), terrain.space(run), None
     with run.within(0.5):
         known = problem.starts if problem.earlier is None else np.r_[problem.starts, problem.earlier.peaks[1:]]
-        origin, *guesses = terrain.own(in_base(run, terrain.base, known))
+        origin, *guesses = terrain.own(in_base(run, terrain.base, terrain.base.copy.folded(known)))
         search.add_guesses(np.array(guesses))
         if isinstance(space, Marginal):
             rugged = search.explore(search.seen[0].peak.loc, mirror_images(space, search.seen[0]))
         else:
             rugged = search.explore(origin, np.r_[search.scanned(), terrain.prior])
     terrain = replace(terrain, seen=search.seen, rugged=bool(rugged), explored=rugged is not None)
+    if len(terrain.modes) > 1 and not (terrain.base.copy or problem.plan.frame):
+        x, peaks = (
+            points_about(run, rng, terrain.base, terrain.normal(run, terrain.modes[0])),
+            terrain.peaks(run, terrain.modes),
+        )
+        mirrors = mirrors_between(whole_values(run, terrain.base), x + peaks[0] - x[0], peaks[1:], problem.names)
+        terrain = _in_one_copy(run, rng, problem, terrain, groups or mirrors)
     return terrain.at_home(run, rng) if len(terrain.seen) > 1 else terrain
+
+
+def _copy_of(run: Runner, rng: Rng, problem: Problem, terrain: Terrain, groups: list[Labels | Mirror]) -> Copy:
+    x = points_about(run, rng, terrain.base, terrain.normal(run, terrain.modes[0]))
+    return copy_around(run, problem.model, terrain.base, groups, x)
+
+
+def _in_one_copy(run: Runner, rng: Rng, problem: Problem, terrain: Terrain, groups: list[Labels | Mirror]) -> Terrain:
+    """That of the heaviest mode. The others are found again within it."""
+    if not (groups and (copy := _copy_of(run, rng, problem, terrain, groups))):
+        return terrain
+    one = replace(terrain, base=replace(terrain.base, copy=copy), seen=terrain.modes[:1])
+    peaks = terrain.whole(run, np.array([mode.peak.loc for mode in terrain.modes]))
+    return one.climbed_from(run, rng, folded_in(run, one.base, peaks[1:]), len(peaks))
 
 
 def _first_mode(run: Runner, rng: Rng, problem: Problem, rough: Terrain, use_walls: bool, use_hubs: bool) -> Terrain:

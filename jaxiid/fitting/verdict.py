@@ -23,6 +23,7 @@ from jaxiid.endings.source import Source
 from jaxiid.execution.errors import OutOfTimeError, SamplingError
 from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
+from jaxiid.fitting.copies import broken_symmetries
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.state import Basin, State
 from jaxiid.fitting.steps import ByChains
@@ -50,7 +51,7 @@ def concluded(run: Runner, rng: Rng, state: State) -> Fitted:
         found = hidden_problems(run, rng, sources, shares, decoder, plan.tolerance) + audit_sources(
             run, sources, decoder
         )
-        found += [rugged_problem(run.x64)] * state.terrain.rugged
+        found += [rugged_problem(run.x64)] * state.terrain.rugged + broken_symmetries(run, sources)
         if fitted.tv_error > plan.tolerance:
             found += _largest_term(run, rng, state, fitted)
         hurried = fitted.tv_error > plan.tolerance and run.deadline.at < np.inf

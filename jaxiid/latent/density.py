@@ -22,6 +22,7 @@ from jaxiid.maps.base import Transport
 from jaxiid.models.graph import Graph, Traced, factorises_in_batches
 from jaxiid.models.guards import guarded
 from jaxiid.models.logarithms import with_quick_logs
+from jaxiid.symmetry.copy import Copy
 
 CPU_WORKING_SET, GPU_WORKING_SET = 2**18, 2**25  # numbers in the largest array of a vmapped density
 CPU_LANES, GPU_LANES = 512, 2**20  # on a CPU, short sums over many more lanes are slower, and far slower on two cores
@@ -47,6 +48,7 @@ class Base(Node):
     lanes: int = field(metadata=STATIC)  # points vmapped at once
     on_cpu: bool = field(metadata=STATIC)
     gradient: str = field(default="reverse", metadata=STATIC)  # or "forward", or "numeric"
+    copy: Copy = field(default_factory=Copy)  # of a symmetric target. Only the host knows its edge
 
     @classmethod
     def of(cls, density: Traced, frame: Transport | None, platform: str) -> "Base":
@@ -171,7 +173,7 @@ class Piece(Node):
     @property
     def compiles(self) -> bool:
         """Whether it is worth fusing into a larger program."""
-        return self.transport.compiles and not self.base.on_host
+        return self.transport.compiles and not (self.base.on_host or self.base.copy)
 
     def _to_base(self, z: Array) -> tuple[jax.Array, jax.Array]:
         u, log_det = self.transport.forward_rows(z)

@@ -183,7 +183,7 @@ class Latent:
         return self.base.home.phantoms(x, values, evaluate)
 
     def _believed(self, found: Evaluated) -> Evaluated:
-        rows = self.phantoms(found.x, found.value)
+        rows = np.r_[self.phantoms(found.x, found.value), self.base.copy.outside(found.x)]
         found.log_density[rows] = found.value[rows] = -np.inf
         return found
 

@@ -137,6 +137,7 @@ def join(names: list[str], drawn: Drawn, prior: Host, asked: int) -> JointResult
         num_draws=len(models),
         transport=", ".join(sorted({report.transport for report in reports})),
         structure="",
+        symmetries=(),
         modes=tuple(sorted(modes, key=lambda mode: -mode.mass)),
         stages={"draws": Cost(sum(stage.evaluations for stage in stages), stages[0].seconds)},
         method=" + ".join(dict.fromkeys(report.method for report in reports)),

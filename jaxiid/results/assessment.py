@@ -1,6 +1,7 @@
 """Add up the errors of a fitted sampler into a report."""
 
 import warnings
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,9 +11,11 @@ from jaxiid.diagnosis.rounding import bounds_problem
 from jaxiid.drawing.loop import Made
 from jaxiid.endings.error import TERMS
 from jaxiid.execution.errors import Interrupted, OutOfTimeError, ReliabilityWarning, SamplingError
+from jaxiid.execution.seeds import Seed
 from jaxiid.execution.settings import numerical_settings
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.latent.cost import COMPILING_WORK, proposal_work
+from jaxiid.models.identity import digest
 from jaxiid.models.wording import TURN_ON_FLOAT64
 from jaxiid.results.report import ModeReport, Report
 from jaxiid.results.result import Result
@@ -31,7 +34,23 @@ def as_result(made: Made, shortfall: str | None = None) -> Result:
     (rows, log_density), tested, count = made.draws, made.tested, max(made.count, 1)
     with numerical_settings(tested.x64):
         report = assess(tested, made.count, made.evaluations / count, made.chained / count, shortfall)
-    return Result(tested.model.unpack(rows), log_density, report, tested.model.observations, tested)
+    free = made.free[: made.count]
+
+    def aligned() -> Result:
+        with numerical_settings(tested.x64):
+            draws = tested.model.unpack(
+                tested.decoder.rows(free, Seed((0,)).salted(digest(free)))[0].astype(rows.dtype)
+            )
+        return Result(draws, log_density, replace(report, aligned=True), tested.model.observations, tested)
+
+    return Result(
+        tested.model.unpack(rows),
+        log_density,
+        report,
+        tested.model.observations,
+        tested,
+        aligned if len(free) else None,
+    )
 
 
 def warned(result: Reported) -> Reported:
@@ -95,8 +114,8 @@ def _too_large(fitted: Fitted) -> str:
     if cause == "weights" or errors["weights"] > fitted.plan.tolerance / 20:
         return (
             f"{opening} No chain crosses between the {len(fitted.sources)} modes, so they are weighted by estimates of "
-            f"their masses, whose errors add {errors['weights']:.2g} to it. If the modes only swap labels or signs, "
-            "break that symmetry, as jaxiid.constraints.ordered does. Otherwise loosen the tolerance."
+            f"their masses, whose errors add {errors['weights']:.2g} to it. Loosen the tolerance, or raise "
+            "max_evaluations."
         )
     if cause not in ("envelope", "beyond"):
         return opening  # the set-up has said why
@@ -133,6 +152,7 @@ def assess(fitted: Fitted, num_draws: int, evaluations: float, chain_share: floa
         method=" + ".join(dict.fromkeys(source.method for source in fitted.sources)),
         transport=fitted.transport,
         modes=tuple(ModeReport(decoder.point(fitted.peaks[n]), float(shares[n])) for n in np.argsort(-shares)),
+        symmetries=fitted.base.copy.names,
         structure=describe_structure(hubs, names) if hubs else "",
         stages=dict(fitted.costs),
         nan_count=fitted.nan_count,

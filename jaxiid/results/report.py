@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 from jaxiid.execution.node import PyTree
 from jaxiid.execution.runner import Cost
 
+_ALIGN = "use result.aligned() to read them"
+
 
 class ModeReport(NamedTuple):
     location: PyTree  # shaped like one draw
@@ -29,6 +31,8 @@ class Report:
         chain_share: The share of draws made by a residual chain; 0 except under "minorization".
         method: Which method made the draws.
         modes: The `location` and `mass` of each mode, heaviest first.
+        symmetries: The labels that swap and the signs that turn. `modes` are those of one copy.
+        aligned: Whether these are the draws of `Result.aligned`, which keep to that copy.
         transport: Which transport was used.
         structure: The hubs and blocks that a conditional transport used; empty for any other.
         stages: The `evaluations` and `seconds` of each stage.
@@ -55,6 +59,8 @@ class Report:
     partial: bool
     terms: Mapping[str, float] = field(default_factory=dict)
     structure: str = ""
+    symmetries: tuple[str, ...] = ()
+    aligned: bool = False
     notes: tuple[str, ...] = ()
     _nan_text: str = field(default="", repr=False)
 
@@ -67,7 +73,7 @@ class Report:
         """For the foot of a table."""
         return (
             f"{self.num_draws:,} independent draws, {'reliable' if self.reliable else 'NOT RELIABLE: see the report'}"
-        )
+        ) + f". Labels or signs switch between them: {_ALIGN}" * (bool(self.symmetries) and not self.aligned)
 
     def __str__(self) -> str:
         chains = f", {self.chain_share:.1%} by chains" if self.method == "minorization" else ""
@@ -78,11 +84,17 @@ class Report:
             "transport": self.transport,
             "structure": self.structure,
             "modes": f"{len(self.modes)}, with masses " + ", ".join(f"{mode.mass:.3g}" for mode in self.modes),
+            "symmetries": f"{'; '.join(self.symmetries)} ({'aligned' if self.aligned else _ALIGN})",
             "NaN": f"at {self.nan_count:,} points, taken as zero density; one is {self._nan_text}",
             "seconds": ", ".join(f"{name} {cost.seconds:.1f}" for name, cost in self.stages.items()),
         }
         harmless = self.reliable or not self.nan_count  # NaN in the midst of the mass is one of the problems
-        hidden = {"structure": not self.structure, "modes": len(self.modes) == 1, "NaN": harmless}
+        hidden = {
+            "structure": not self.structure,
+            "modes": len(self.modes) == 1,
+            "NaN": harmless,
+            "symmetries": not self.symmetries,
+        }
         verdict = "reliable" if self.reliable else "PARTIAL" if self.partial else "NOT RELIABLE"
         subject = f"{self.num_draws:,} independent draws" if self.num_draws or self.partial else "Set-up"
         lines = [f"{subject}: {verdict}"]

@@ -1,7 +1,7 @@
 """The draws and their report."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -32,6 +32,14 @@ class Result:
     report: Report
     _observations: Observations = field(default_factory=Observations)
     _fitted: Any = None  # for `reuse`; a pickle cannot hold it
+    _aligned: "Callable[[], Result] | Result | None" = None
+
+    def aligned(self) -> "Result":
+        """The same draws with one labelling and one sign throughout, if the report lists any `symmetries`.
+
+        Derived quantities are computed, and generated ones and discrete sites drawn, afresh for that labelling.
+        """
+        return self._aligned() if callable(self._aligned) else self._aligned or self
 
     def summary(
         self, quantiles: Sequence[float] = (0.05, 0.5, 0.95), names: Sequence[str] | str | None = None
@@ -73,7 +81,7 @@ class Result:
 
     def __reduce__(self) -> Any:
         kept = self._observations.without_code(self._by_name(), len(self.log_density))
-        return Result, (self.draws, self.log_density, self.report, kept)
+        return Result, (self.draws, self.log_density, self.report, kept, None, self._aligned and self.aligned())
 
     def __copy__(self) -> "Result":
         return replace(self)
@@ -81,7 +89,10 @@ class Result:
     def __deepcopy__(self, memo: dict[int, Any]) -> "Result":
         """The model's code and data never change, so a copy shares them."""
         return Result(
-            *copy.deepcopy((self.draws, self.log_density, self.report), memo), self._observations, self._fitted
+            *copy.deepcopy((self.draws, self.log_density, self.report), memo),
+            self._observations,
+            self._fitted,
+            self._aligned,
         )
 
     def __repr__(self) -> str:

@@ -47,6 +47,8 @@ from jaxiid.search.laplace import Mode
 from jaxiid.sparse.factor import Elimination
 from jaxiid.sparse.newton import Partition
 from jaxiid.storage import archive
+from jaxiid.symmetry.copy import Copy, Side, Slots
+from jaxiid.symmetry.groups import Carrier, Labels, Mirror
 from jaxiid.transports.conditional.map import Conditional, Features, Regressed, Solved
 from jaxiid.transports.conditional.structure import Structure
 from jaxiid.transports.flow.map import Bend, Coupling, Flow, Tails, Triangle
@@ -65,6 +67,7 @@ CLASSES: dict[str, type] = {
         for cls in (Conditional, Elimination, Features, Partition, Regressed, Solved, Structure)
     },
     **{cls.__name__.lower(): cls for cls in (Bend, Coupling, Flow, Tails, Tilted, Triangle, Triangular)},
+    **{cls.__name__.lower(): cls for cls in (Carrier, Copy, Labels, Mirror, Side, Slots)},
     **dict.fromkeys(("plainroute", "hubroute"), SimpleNamespace),  # of format 3
     "options": Plan,
     "real": Support,
@@ -102,6 +105,7 @@ def write_fitted(run: Runner, fitted: Fitted, path: str | os.PathLike[str]) -> N
         "layout": (layout.names, layout.shapes, layout.supports),
         "frame": _savable(fitted.base.frame),
         "home": fitted.base.home,
+        "copy": fitted.base.copy,
         "own_seed": fitted.model.seed,
         "gradient": fitted.base.gradient,
         "fingerprint": _fingerprint(run, fitted.sources),
@@ -119,15 +123,18 @@ def detached(fitted: Fitted) -> Any:
         walls,
         base.gradient,
         base.home,
+        base.copy,
     )
 
 
 def attached(run: Runner, parts: Any, model: Model, plan: Plan) -> Fitted:
-    content, walls, gradient, home = parts
+    content, walls, gradient, home, copy = parts
     with run.settings():
         model = replace(model.retraced(), promoted=True) if content["model"] else model
         frame = plan.frame.bind(model.layout) if plan.frame else walls
-        base = replace(framed(Base.of(model.density, None, run.devices[0].platform), frame, gradient), home=home)
+        base = replace(
+            framed(Base.of(model.density, None, run.devices[0].platform), frame, gradient), home=home, copy=copy
+        )
         guard_against_deadlock(run, base)
     sources = [source.on_base(base) for source in content["sources"]]
     return Fitted(**content | {"model": model, "plan": replace(plan, starts=None), "sources": sources})
@@ -169,6 +176,7 @@ def _from_format_3(content: dict[str, Any]) -> dict[str, Any]:
     outside = max(getattr(source, "outside", 0.0) for source in content["sources"])
     return content | {
         "home": None,
+        "copy": Copy(),
         "own_seed": None,
         "hubs": getattr(content["route"], "structure", None),
         "outside": outside,
@@ -207,7 +215,7 @@ def read_fitted(
             raise ValueError(f"This is a different density: it fails on the saved parameters ({error}).") from error
         frame = options.frame.bind(layout) if options.frame else content["frame"]
         base = framed(Base.of(model.density, None, platform), frame, content["gradient"])
-        base = replace(base, home=content["home"] or base.home)
+        base = replace(base, home=content["home"] or base.home, copy=content["copy"])
         guard_against_deadlock(run, base)
         content |= {
             "model": model,

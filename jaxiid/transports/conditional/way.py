@@ -20,7 +20,7 @@ from jaxiid.transports.conditional.marginal import Marginal, Solver, newton_work
 from jaxiid.transports.conditional.messages import unsolvable
 from jaxiid.transports.conditional.quantiles import MAP_WORK
 from jaxiid.transports.conditional.structure import Structure
-from jaxiid.transports.triangular.importance import EXCESS, refit_work
+from jaxiid.transports.triangular.importance import refit_work
 from jaxiid.transports.triangular.map import Triangular
 from jaxiid.transports.way import Round, Trial, hope_after
 

@@ -1,0 +1,133 @@
+"""The one copy of a symmetric posterior that is fitted: the points that lie nearer to one peak than to its images.
+
+Outside it the density counts as zero, so nothing is counted twice. A random member of the group then moves each draw.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.sparse.csgraph import connected_components
+
+from jaxiid.execution.node import Host, Rng
+from jaxiid.symmetry.groups import Labels, Mirror
+
+VALLEY = 1.0  # in logs, between a peak and its image, for the two to be copies and not one hill
+
+
+class Side(NamedTuple):
+    """Of a mirror."""
+
+    group: Mirror
+    normal: Host
+
+    @property
+    def log_copies(self) -> float:
+        return math.log(2)
+
+    def turns(self, x: Host) -> tuple[Host, Host]:
+        """The rows that lie outside, and the member of the group that brings each of them in."""
+        rows = np.flatnonzero(x @ self.normal < 0)
+        return rows, np.ones(len(rows), bool)
+
+
+class Slots(NamedTuple):
+    """Of labels. Those that overlap are of one kind, and may swap within the copy."""
+
+    group: Labels
+    centres: Host  # of the features, by slot
+    weights: Host
+    kinds: Host
+    unsigned: Host  # the coordinates whose signs may turn as well
+
+    @property
+    def log_copies(self) -> float:
+        return math.lgamma(len(self.kinds) + 1) - sum(math.lgamma(size + 1) for size in np.bincount(self.kinds))
+
+    def turns(self, x: Host) -> tuple[Host, Host]:
+        features = np.clip(np.nan_to_num(self.group.features(np.where(self.unsigned, abs(x), x))), -1e30, 1e30)
+        costs = features**2 @ self.weights.T - 2 * features @ (self.weights * self.centres).T
+        costs += (self.weights * self.centres**2).sum(axis=1)
+        rows = np.flatnonzero((self.kinds[costs.argmin(axis=2)] != self.kinds).any(axis=1))
+        orders = np.array([linear_sum_assignment(cost.T)[1] for cost in costs[rows]], int).reshape(-1, len(self.kinds))
+        outside = (self.kinds[orders] != self.kinds).any(axis=1)
+        return rows[outside], orders[outside]
+
+
+@dataclass(frozen=True, eq=False)
+class Copy:
+    cuts: tuple[Slots | Side, ...] = ()  # labels first, since their features ignore the signs
+
+    @classmethod
+    def around(cls, groups: Sequence[Labels | Mirror], x: Host, values: Callable[[Host], Host]) -> "Copy":
+        """`x` are a peak, and then points about it. A group that leaves the peak on its own hill is of no use."""
+        peak, dim = x[:1], x.shape[1]
+
+        def apart(group: Labels | Mirror, members: Host) -> Host:
+            images = group.act(peak.repeat(len(members), axis=0), members)
+            return ~(values((peak + images) / 2) > values(peak) - VALLEY)
+
+        sides, slots, unsigned = list[Side](), list[Slots](), np.zeros(dim, bool)
+        for group in groups:
+            if isinstance(group, Mirror) and apart(group, group.generators())[0]:
+                variances, image = x.var(axis=0) + 1e-300, group.act(peak, group.generators())
+                sides.append(Side(group, (peak - image)[0] / (variances + variances[group.places])))
+                unsigned |= group.moves(dim)
+        for group in groups:
+            if isinstance(group, Labels) and _keeps(group, [side.group for side in sides], dim):
+                pairs, same = np.transpose(np.triu_indices(group.count, 1)), np.eye(group.count, dtype=bool)
+                swaps = np.tile(np.arange(group.count), (len(pairs), 1))
+                np.put_along_axis(swaps, pairs, pairs[:, ::-1], 1)
+                same[*pairs.T] = ~apart(group, swaps)
+                count, kinds = connected_components(same, directed=False)
+                features = group.features(np.where(unsigned, abs(x), x))
+                pooled = [features[:, kinds == kind] for kind in kinds]
+                centres, variances = np.array([(own[0].mean(axis=0), own.var(axis=(0, 1))) for own in pooled]).swapaxes(
+                    0, 1
+                )
+                slots += [Slots(group, centres, 1 / (variances + 1e-100), kinds, unsigned)] * (count > 1)
+        return cls((*slots, *sides))
+
+    def __bool__(self) -> bool:
+        return bool(self.cuts)
+
+    @property
+    def log_copies(self) -> float:
+        return sum(cut.log_copies for cut in self.cuts)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(str(cut.group) for cut in self.cuts)
+
+    def outside(self, x: Host) -> Host:
+        """The rows, some perhaps twice."""
+        return np.concatenate([np.zeros(0, int), *(cut.turns(x)[0] for cut in self.cuts if len(x))])
+
+    def folded(self, x: Host) -> Host:
+        x = np.array(x, float)
+        for cut in self.cuts if len(x) else ():
+            rows, members = cut.turns(x)
+            if len(rows):
+                x[rows] = cut.group.act(x[rows], members)
+        return x
+
+    def spread(self, x: Host, rng: Rng) -> Host:
+        for cut in self.cuts if len(x) else ():
+            x = cut.group.act(x, cut.group.random(rng, len(x)))
+        return x
+
+
+def _keeps(labels: Labels, mirrors: list[Mirror], dim: int) -> bool:
+    """Whether swapping labels only swaps the mirrors of signs that it touches. Then the two make one group."""
+    touched = [mirror for mirror in mirrors if (mirror.moves(dim) & labels.moves(dim)).any()]
+    images = (image for mirror in touched for image in labels.act(np.tile(mirror.signs, (2, 1)), labels.generators()))
+    plain = all((mirror.places == np.arange(dim)).all() for mirror in touched)
+    return plain and all(any(np.allclose(image, mirror.signs) for mirror in touched) for image in images)
+
+
+# Compiled programs never see it, so that finding a symmetry compiles nothing anew.
+jax.tree_util.register_pytree_node(Copy, lambda _: ((), None), lambda *_: Copy())
