@@ -49,22 +49,20 @@ def copy_around(run: Runner, model: Model, base: Base, groups: Sequence[Labels |
     return Copy.around([group for group in groups if confirmed(group, values, x)], x, values)
 
 
-def best_labelling(run: Runner, rng: Rng, base: Base, labels: Labels, normal: Affine) -> Host:
-    """A higher peak in free coordinates, if there is one. A mixture's lower peaks spend two labels on one cluster and
-    one on two, so each climb starts with a label moved beside another. Those that are least missed are moved."""
-    latent = Latent.plain(run, base).through(Affine(normal.loc, np.minimum(normal.deviations, 1)))
-    top, height, pairs = normal.loc, -np.inf, np.argwhere(~np.eye(labels.count, dtype=bool))
-    orders = np.tile(np.arange(labels.count), (len(pairs), 1))
+def best_labelling(plain: Latent, rng: Rng, labels: Labels, bulk: Affine) -> Host:
+    """The highest peak that can be found. A mixture's lower ones spend two labels on one cluster and one on two. So
+    each climb starts with a label moved beside another, and those that are least missed are moved first."""
+    pairs, scales = np.argwhere(~np.eye(labels.count, dtype=bool)), np.minimum(bulk.deviations, 1)
+    orders, top = np.tile(np.arange(labels.count), (len(pairs), 1)), bulk.loc
     orders[np.arange(len(pairs)), pairs[:, 0]] = pairs[:, 1]
     while True:
-        x = Latent.plain(run, base).free_points(top[None]).repeat(len(pairs), axis=0)
-        z = latent.latent_points(in_base(run, base, labels.act(x, orders)))
+        latent = plain.through(Affine(top, scales))
+        z = latent.latent_points(labels.act(np.tile(top, (len(pairs), 1)), orders))
         z = z[np.argsort(-latent.values(z))[: 3 * labels.count]]
-        z = np.r_[latent.latent_points(top[None]), z + 0.5 * rng.standard_normal(z.shape)]
-        reached = maximise(latent, z, 100 + 10 * labels.count, 1e-3)
-        if not reached.values.max() > max(height, reached.values[0]) + 0.1:
-            return latent.free_points(reached.points[:1])
-        top, height = latent.base_points(reached.points)[reached.values.argmax()], reached.values.max()
+        reached = maximise(latent, np.r_[0 * z[:1], z + rng.standard_normal(z.shape)], 60 + 10 * labels.count, 1e-2)
+        top = latent.base_points(reached.points)[reached.values.argmax()]
+        if not reached.values.max() > reached.values[0] + 0.5:
+            return top
 
 
 def folded_in(run: Runner, base: Base, u: Host) -> Host:

@@ -7,6 +7,7 @@ from scipy.special import softmax
 
 from jaxiid.chains.engines import points_at
 from jaxiid.chains.warmup import ARRIVAL, WarmUp
+from jaxiid.endings.coupling.ending import FLAGGED
 from jaxiid.endings.coupling.source import Coupled
 from jaxiid.endings.error import total
 from jaxiid.endings.shells.ending import shells_work
@@ -110,7 +111,9 @@ class State:
             piece = Piece(terrain.base, terrain.normal(run, mode), share)
             # A tenth of the tolerance is shared equally, so that a light mode may be fitted loosely.
             tolerance = min(whole * (0.9 + 0.1 / (len(modes) * weight)), max(whole, LOOSEST))
-            request = _request(problem, piece, weight, LOOSEST if terrain.rugged else tolerance)
+            request = _request(problem, piece, weight, tolerance)
+            if terrain.rugged:
+                request = replace(request, tolerance=LOOSEST, patience=FLAGGED * request.patience / len(modes))
             ground = Ground(problem, piece, request)
             basins.append(
                 Basin(mode, ground, {}).with_steps(

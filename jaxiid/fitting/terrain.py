@@ -1,5 +1,6 @@
 """Where the mass lies: walls, hubs, and a first normal for each mode."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -42,6 +43,8 @@ class Terrain:
     seen: list[Mode]  # those that are negligible, or that another's chains reach, have no mass
     tolerance: float
     structure: Structure | None = None
+    groups: Sequence[Labels | Mirror] = ()  # that leave the density unchanged
+    top: Host | None = None  # the best peak of a mixture, in free coordinates
     prior: Host | None = None  # the highest of some draws from it, in base coordinates
     rugged: bool = False  # whether the search stopped while peaks still came
     explored: bool = True  # whether it had the time to end
@@ -141,15 +144,21 @@ def rough_terrain(run: Runner, rng: Rng, problem: Problem) -> Terrain:
     """A diagonal normal on the bulk, which any size of model can afford, and any hubs."""
     latent, plan, earlier = Latent.plain(run, problem.base), problem.plan, problem.earlier
     start = in_base(run, problem.base, problem.starts[:1])[0]
-    terrain = single(problem.base, Affine(start, np.full(latent.dim, 0.1)), plan.tolerance)
+    groups = [] if plan.frame else groups_of(run, rng.spawn(1)[0], problem.model, problem.base, start)
+    terrain = replace(single(problem.base, Affine(start, np.full(latent.dim, 0.1)), plan.tolerance), groups=groups)
     if latent.dim < LEAST_DIMENSION or latent.base.gradient == "numeric" or not (plan.automatic or problem.couples):
         return terrain
-    bulk = Affine(*find_bulk(latent, escape(latent, start), rng))
+    bulk, top = Affine(*find_bulk(latent, escape(latent, start), rng)), None
+    if groups and latent.dim <= DENSE:
+        copy = copy_around(run, problem.model, problem.base, groups, points_about(run, rng, problem.base, bulk))
+        for labels in (cut.group for cut in copy.cuts if isinstance(cut.group, Labels)):
+            bulk = Affine(*find_bulk(latent, top := best_labelling(latent, rng, labels, bulk), rng))
     noise = rng.standard_normal((64, latent.dim))
     log_mass = logsumexp(latent.through(bulk).values(noise) + (noise**2 + np.log(2 * np.pi)).sum(axis=1) / 2) - np.log(
         64
     )
     terrain = single(problem.base, bulk, plan.tolerance, float(np.nan_to_num(log_mass, neginf=0.0)))
+    terrain = replace(terrain, groups=groups, top=top)
     if not plan.automatic or plan.pilot == "tmcmc":
         return terrain
     structure = find_structure(latent, bulk, rng, earlier and earlier.hubs)
@@ -162,14 +171,7 @@ def rough_terrain(run: Runner, rng: Rng, problem: Problem) -> Terrain:
 
 def explored(run: Runner, rng: Rng, problem: Problem, rough: Terrain, use_walls: bool, use_hubs: bool) -> Terrain:
     """With every peak that climbs can find."""
-    terrain = _first_mode(run, rng, problem, rough, use_walls, use_hubs)
-    groups = (
-        [] if problem.plan.frame else groups_of(run, rng.spawn(1)[0], problem.model, terrain.base, problem.starts[0])
-    )
-    if groups and (copy := _copy_of(run, rng, problem, terrain, groups)) and terrain.axes is None:
-        for labels in (cut.group for cut in copy.cuts if isinstance(cut.group, Labels) and terrain.seen[0].peak.dense):
-            top = best_labelling(run, rng, terrain.base, labels, terrain.seen[0].peak)
-            terrain = _first_mode(run, rng, replace(problem, starts=top), rough, use_walls, False)
+    terrain, groups = _first_mode(run, rng, problem, rough, use_walls, use_hubs), rough.groups
     terrain = _in_one_copy(run, rng, problem, terrain, groups).at_home(run, rng)
     latent = Latent.plain(run, terrain.base)
     prior = in_base(
@@ -201,14 +203,10 @@ def explored(run: Runner, rng: Rng, problem: Problem, rough: Terrain, use_walls:
     return terrain.at_home(run, rng) if len(terrain.seen) > 1 else terrain
 
 
-def _copy_of(run: Runner, rng: Rng, problem: Problem, terrain: Terrain, groups: list[Labels | Mirror]) -> Copy:
-    x = points_about(run, rng, terrain.base, terrain.normal(run, terrain.modes[0]))
-    return copy_around(run, problem.model, terrain.base, groups, x)
-
-
-def _in_one_copy(run: Runner, rng: Rng, problem: Problem, terrain: Terrain, groups: list[Labels | Mirror]) -> Terrain:
+def _in_one_copy(run: Runner, rng: Rng, problem: Problem, terrain: Terrain, groups: Sequence[Labels | Mirror]) -> Terrain:
     """That of the heaviest mode. The others are found again within it."""
-    if not (groups and (copy := _copy_of(run, rng, problem, terrain, groups))):
+    x = points_about(run, rng, terrain.base, terrain.normal(run, terrain.modes[0])) if groups else None
+    if x is None or not (copy := copy_around(run, problem.model, terrain.base, groups, x)):
         return terrain
     one = replace(terrain, base=replace(terrain.base, copy=copy), seen=terrain.modes[:1])
     peaks = terrain.whole(run, np.array([mode.peak.loc for mode in terrain.modes]))
@@ -217,7 +215,7 @@ def _in_one_copy(run: Runner, rng: Rng, problem: Problem, terrain: Terrain, grou
 
 def _first_mode(run: Runner, rng: Rng, problem: Problem, rough: Terrain, use_walls: bool, use_hubs: bool) -> Terrain:
     structure, latent = rough.structure, Latent.plain(run, problem.base)
-    if structure and use_hubs and (structure.cost < ENCLOSABLE or not problem.couples):
+    if structure and use_hubs and rough.top is None and (structure.cost < ENCLOSABLE or not problem.couples):
         try:
             return replace(
                 rough, seen=[first_hub_mode(Marginal(Solver(run, problem.base, structure)), rng, problem.names)]
@@ -235,6 +233,6 @@ def _first_mode(run: Runner, rng: Rng, problem: Problem, rough: Terrain, use_wal
         and nearly_normal(latent, rng, rough.seen[0].bulk)
     ):
         return replace(rough, structure=structure)
-    latent, mode = first_peak(latent, rng, problem.starts, use_walls, problem.names)
+    latent, mode = first_peak(latent, rng, problem.starts if rough.top is None else rough.top[None], use_walls, problem.names)
     same = latent.base.frame is None and latent.base.gradient != "numeric"
     return Terrain(latent.base, [mode], rough.tolerance, structure if same else None)

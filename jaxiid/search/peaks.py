@@ -56,11 +56,12 @@ class PeakSearch:
             climbs, count = np.array([top.climbs for top in self._tops]), count + len(starts)
             rarest = min(self._climbs_to(mode) for mode in self.modes)
             yielding = (climbs == 1).sum() > max(FAIR_SHARE * climbs.sum(), 1) and rarest < OFTEN
-            if len(self.modes) > MAX_MODES or not (yielding or len(self.modes) > before):
-                return len(self.modes) > MAX_MODES
-            if count > MOST_CLIMBS or ledger.work > limit:
-                return bool(yielding and rarest < OFTEN / 2)
-            size = 64 if self._latent.is_cheap and yielding else effort.mode_starts
+            crowded = len(self.modes) > MAX_MODES  # though a far higher peak may yet make them all negligible
+            if not (yielding or crowded or len(self.modes) > before):
+                return False
+            if count > MOST_CLIMBS / (1 + 3 * crowded) or ledger.work > limit:
+                return bool(crowded or (yielding and rarest < OFTEN / 2))
+            size = 64 if self._latent.is_cheap and (yielding or crowded) else effort.mode_starts
             starts = np.r_[self._spread(origin, max(8, size // 2)), self._among_tops(size)]
 
     def _climbs_to(self, mode: Mode) -> float:
@@ -87,7 +88,8 @@ class PeakSearch:
             if level and not self._tallied(points[lane], values[lane]):
                 continue
             allowed = effort.false_peaks if reached.converged[lane] else effort.false_slopes
-            if false_alarms < allowed and len(self.modes) <= MAX_MODES and self._is_new(points[lane], values[lane]):
+            room = len(self.modes) <= MAX_MODES or values[lane] > max(mode.height for mode in self.seen) + 1
+            if false_alarms < allowed and room and self._is_new(points[lane], values[lane]):
                 false_alarms += not self._add(points[lane])
 
     def _tallied(self, point: Host, height: float) -> bool:
