@@ -9,6 +9,7 @@ finished runs are kept in that file and not repeated.
 """
 
 import argparse
+import contextlib
 import json
 import multiprocessing
 import os
@@ -25,22 +26,18 @@ import numpy as np
 from scipy import stats
 
 import jaxiid
+from jaxiid.endings.coupling.source import unreached
 from jaxiid.execution.runner import running
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.start import in_base
 from jaxiid.latent.host import Latent
-from jaxiid.maps.splines import LEAST_SLOPE, knot_values, unbend
-from jaxiid.chains.engines import plain_orders, points_at
-from jaxiid.chains.kernel import fresh_lanes
-from jaxiid.sparse.kernels import host_steps
-from jaxiid.transports.conditional.map import Conditional
 
 TOLERANCE, DRAWS, EXACT_DRAWS = 1e-3, 10_000, 30_000
 EXACT_PAIRS = 2**13  # enough to count a share of a thousandth
 LEVEL = 1e-5  # of all the tests on one run's draws, so that right runs fail a whole calibration once in 250
 METHODS = ("minorization", None, "coupling", None)
-HANDICAPS = ("small budget", "affine only", "wrong scale")
-VERDICTS = ("right", "flagged", "far mode missed", "silently wrong")
+HANDICAPS = ("small budget", "affine only", "wrong scale", "time limit")
+VERDICTS = ("right", "flagged", "silently wrong")
 # Runs of one cell share their compiled programs. A plain kind has a cell in each dimension, and a hard one has two.
 CELLS = [(kind, dim) for kind in known_laws.KINDS for dim in known_laws.DIMENSIONS]
 CELLS += [(kind, dim) for kind in hard_laws.KINDS for dim in (3, 20)]
@@ -68,29 +65,6 @@ def p_value(x: np.ndarray, exact: np.ndarray, rng: np.random.Generator) -> float
     return float(min(1, min(found) * len(found)))
 
 
-def latent_points(latent: Latent, u: np.ndarray) -> np.ndarray:
-    """The sampler never inverts a conditional transport, so that is done here, one step after another."""
-    transport = latent.piece.transport
-    if not isinstance(transport, Conditional):
-        return transport.pull_back(u)[0]
-    partition, elimination = transport.partition, transport.partition.elimination
-    hubs, smooth = u[:, partition.hubs].T, transport.features.smooth(u[:, partition.hubs].T, np)
-    point, factor, white = transport.source.normal(transport, hubs, latent.base_scores)
-    offsets = u[:, partition.rest].T - point
-    y = offsets.copy()
-    for entries, rows, columns in (step.indices for step in host_steps(elimination.sweeps, 2)):
-        np.add.at(y, columns, factor.lower[entries] * offsets[rows])
-    y[: elimination.sparse] *= factor.steepness[: elimination.sparse]
-    if elimination.root:
-        y[elimination.sparse :] = np.einsum("nij,in->jn", np.tril(factor.root), y[elimination.sparse :])
-    y -= white + transport.shifts @ smooth
-    kinds = range(len(transport.axes)) if transport.kinds is None else transport.kinds
-    for n, axis in zip(kinds, transport.axes, strict=True):
-        slopes = np.maximum(transport.slopes[:, n] @ smooth[: transport.slopes.shape[2]], LEAST_SLOPE).T.copy()
-        y[axis] = unbend(knot_values(np.zeros(len(u)), slopes), slopes, y[axis])[0]
-    return np.c_[transport.hub_map.pull_back(hubs.T)[0], y.T]
-
-
 def kept_share(fitted: Fitted, x: np.ndarray) -> np.ndarray:
     """min(density, envelope) / density at each point, summed over the modes' shares of it."""
     kept = np.zeros(len(x))
@@ -98,13 +72,9 @@ def kept_share(fitted: Fitted, x: np.ndarray) -> np.ndarray:
         u = in_base(run, fitted.base, x)
         for source in fitted.sources:
             envelope, piece = source.family.envelope, source.piece
-            z = latent_points(Latent(run, piece), u)
+            z = Latent(run, piece).latent_points(u)
             shell, log_ratio = envelope.geometry.locate(z, Latent(run, piece).values(z))
-            share = (
-                np.exp(piece.share.log_shares(u if fitted.route.axes is None else u[:, fitted.route.axes]))
-                if piece.share
-                else 1.0
-            )
+            share = np.exp(piece.share.on_host(u)[0]) if piece.share else 1.0
             kept += np.nan_to_num(share * np.exp(np.minimum(envelope.bounds[shell] - log_ratio, 0)))
     return kept
 
@@ -115,6 +85,7 @@ def handicapped(handicap: str | None, x: np.ndarray, rng: np.random.Generator) -
         return {"transport": jaxiid.Affine(x[1], scales), "max_evaluations": 4e6}
     return {
         "small budget": {"max_evaluations": int(10 ** rng.uniform(4.5, 5.7))},
+        "time limit": {"time_limit": 10 ** rng.uniform(-0.5, 0.5)},
         "affine only": {"transport": "affine", "max_evaluations": 1e7},
     }.get(handicap, {})
 
@@ -122,8 +93,8 @@ def handicapped(handicap: str | None, x: np.ndarray, rng: np.random.Generator) -
 def run_one(seed: int, number: int) -> dict[str, Any]:
     rng, (turn, cell) = np.random.default_rng((seed, number)), divmod(number, len(CELLS))
     (kind, dim), x64, method = CELLS[cell], turn % 2 == 0, METHODS[(turn // 2 + cell) % len(METHODS)]
-    plain = kind in known_laws.KINDS and method != "coupling"
-    handicap = HANDICAPS[rng.integers(3)] if rng.random() < 1 / 7 and plain else None
+    handicaps = HANDICAPS if kind in known_laws.KINDS and method != "coupling" else HANDICAPS[-1:]
+    handicap = handicaps[rng.integers(len(handicaps))] if rng.random() < 1 / 6 else None
     row = {"seed": seed, "number": number, "kind": kind.__name__, "dim": dim, "x64": x64, "method": method}
     row |= {"handicap": handicap, "reliable": False}
     start = time.perf_counter()
@@ -134,7 +105,7 @@ def run_one(seed: int, number: int) -> dict[str, Any]:
         options |= law.options | handicapped(handicap, x, rng)
         try:
             sampler = jaxiid.fit(law.logdensity, args=law.args, **options)
-            result = sampler.draw(DRAWS, number)
+            result = sampler.draw(DRAWS, number, time_limit=options.get("time_limit") and 60)
             other = jaxiid.sample(law.logdensity, args=law.less, **options).draws if law.less else 0.0
         except (jaxiid.SamplingError, ValueError) as error:  # chains refuse a density that has no gradient
             return row | {"problem": str(error), "seconds": time.perf_counter() - start}
@@ -143,17 +114,17 @@ def run_one(seed: int, number: int) -> dict[str, Any]:
     row |= {"tv_error": report.tv_error, "cost": report.evaluations_per_draw, "transport": report.transport}
     row |= {"evidence_miss": report.log_evidence, "evidence_se": report.log_evidence_se, "p": p_value(draws, x, rng)}
     row["method"], repaired = report.method, report.stages["checks"] != sampler.report.stages["checks"]
-    if report.reliable and not (repaired or law.less or fitted.model.layout.constrained):
-        if report.method != "coupling":
-            return row | against_envelope(fitted, x, component)
-        row |= {"missed_mode": True} if lacks_a_component(draws, x, component) else against_chains(fitted, x, rng)
+    row["missed_mode"] = lacks_a_component(draws, x, component)
+    if not (repaired or law.less or fitted.model.layout.constrained or fitted.base.copy or row["missed_mode"]):
+        with contextlib.suppress(NotImplementedError):  # a user's map has no inverse
+            row |= against_chains(fitted, x, rng) if "coupling" in report.method else {"true_tv": true_error(fitted, x)}
     return row
 
 
-def against_envelope(fitted: Fitted, x: np.ndarray, component: np.ndarray) -> dict[str, Any]:
+def true_error(fitted: Fitted, x: np.ndarray) -> float:
+    """Of envelopes, from exact draws."""
     kept = kept_share(fitted, x)
-    missed = min(kept[component == c].mean() for c in np.unique(component)) < 0.01
-    return {"true_tv": float(abs(kept / kept.mean() - 1).mean() / 2), "missed_mode": bool(missed)}
+    return float(abs(kept / max(kept.mean(), 1e-300) - 1).mean() / 2)
 
 
 def lacks_a_component(draws: np.ndarray, x: np.ndarray, component: np.ndarray) -> bool:
@@ -170,28 +141,23 @@ def against_chains(fitted: Fitted, x: np.ndarray, rng: np.random.Generator) -> d
     if len(fitted.sources) > 1:
         return {}
     (source,) = fitted.sources
-    chains, late, half = source.chains, 0, source.chains.lanes // 2
-    orders = plain_orders(chains.lanes, source.meetings.length)._replace(patience=2**30)
     with running(None, None, False, fitted.x64) as run:
-        z = source.piece.transport.pull_back(in_base(run, fitted.base, x[:EXACT_PAIRS]))[0]
-        for leaders in z[: len(z) // half * half].reshape(-1, half, z.shape[1]):
-            at = points_at(Latent(run, source.piece), np.r_[leaders, chains.from_pool(rng).at.z[:half]])
-            lanes = fresh_lanes(at)._replace(leader=np.tile(np.arange(half, dtype=np.int32), 2))
-            late += int((chains.advanced(run, rng, [lanes], orders)[0].leader[half:] < half).sum())
-    return {"unmet": late / EXACT_PAIRS}
+        z = Latent(run, source.piece).latent_points(in_base(run, fitted.base, x[:EXACT_PAIRS]))
+        parts = [unreached(run, rng, source.chains, some, source.meetings.length) for some in np.split(z, 16)]
+    return {"unmet": float(np.mean(parts))}
 
 
 def verdict(row: dict[str, Any]) -> str:
     if not row["reliable"]:
         return "flagged"
-    if row.get("missed_mode"):
-        return "far mode missed"
     evidence = abs(row["evidence_miss"]) <= 5 * row["evidence_se"] + TOLERANCE
-    return "right" if row["p"] > LEVEL and evidence and row.get("true_tv", 0) <= 3 * TOLERANCE else "silently wrong"
+    unmet = stats.binom.sf(round(row.get("unmet", 0) * EXACT_PAIRS) - 1, EXACT_PAIRS, TOLERANCE) < LEVEL
+    off = row["missed_mode"] or row["p"] <= LEVEL or row.get("true_tv", 0) > TOLERANCE or unmet
+    return "right" if evidence and not off else "silently wrong"
 
 
 def summarise(rows: list[dict[str, Any]]) -> str:
-    lines = ["| runs | count | " + " | ".join(VERDICTS) + " |", "| --- " * 6 + "|"]
+    lines = ["| runs | count | " + " | ".join(VERDICTS) + " |", "| --- " * 5 + "|"]
     fair, kinds = [row for row in rows if not row["handicap"]], dict.fromkeys(kind.__name__ for kind, _ in CELLS)
     groups = {kind.replace("_", " "): [row for row in fair if row["kind"] == kind] for kind in kinds}
     groups["**all with no handicap**"] = fair
@@ -207,7 +173,7 @@ def summarise(rows: list[dict[str, Any]]) -> str:
         covered = sum(row["true_tv"] <= row["tv_error"] for row in measured)
         within = [sum(abs(row["evidence_miss"]) <= k * row["evidence_se"] for row in trusted) for k in (2, 3)]
         lines += [
-            f"\nOf the {len(trusted)} runs called reliable, missed modes aside:\n",
+            f"\nOf the {len(trusted)} runs called reliable:\n",
             f"- The log evidence is within 2 standard errors in {within[0]}, and within 3 in {within[1]}.",
             f"- The true error can be computed in {len(measured)}. `tv_error` covers it in {covered}, and the largest "
             f"is {max(row['true_tv'] for row in measured):.2g}.",
@@ -219,6 +185,9 @@ def summarise(rows: list[dict[str, Any]]) -> str:
             "share that did "
             f"not meet in {covered}, and the largest share is {max(row['unmet'] for row in paired):.2g}."
         )
+    if flagged := [row for row in rows if not row["reliable"] and "true_tv" in row]:
+        covered = sum(row["true_tv"] <= row["tv_error"] for row in flagged)
+        lines.append(f"\nIt covers the true error in {covered} of the {len(flagged)} flagged runs that have one.")
     return "\n".join(lines)
 
 

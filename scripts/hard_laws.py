@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import stats
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaln, logsumexp
 from known_laws import Law
 
 import jaxiid
@@ -121,4 +121,63 @@ def banded(rng: np.random.Generator, dim: int) -> Law:
     return Law(logdensity, (width, memory), _alone(draw))
 
 
-KINDS = (scan_sites, piled_bounds, slab, derivative_rule, baseline, fitted_apart, multilevel, banded)
+def spike(rng: np.random.Generator, dim: int) -> Law:
+    """One effect has a narrow spike at 0, beside its slab and the other parameters."""
+    share, width = rng.uniform(0.02, 0.3), 10 ** rng.uniform(-3, -1.5)
+
+    def logdensity(x: jax.Array, share: jax.Array, width: jax.Array) -> jax.Array:
+        parts = jnp.log(share) + stats.norm.logpdf(x[0], 0, width), jnp.log1p(-share) + stats.norm.logpdf(x[0], 1.5)
+        return jnp.logaddexp(*parts) + stats.norm.logpdf(x[1:]).sum()
+
+    def exact(n: int) -> tuple[np.ndarray, np.ndarray]:
+        x, inside = rng.normal(size=(n, dim)), rng.random(n) < share
+        x[:, 0] = np.where(inside, width * x[:, 0], 1.5 + x[:, 0])
+        return x, inside.astype(int)
+
+    return Law(logdensity, (share, width), exact, {"init": np.ones(dim)})
+
+
+def aliases(rng: np.random.Generator, dim: int) -> Law:
+    """Four narrow peaks along one axis, among two hundred that hold next to nothing."""
+    places, logs = np.linspace(-3, 3, 200), rng.normal(-25, 2, 200)
+    logs[rng.choice(200, 4, replace=False)] = rng.normal(size=4)
+    weights, dim = np.exp(logs) / np.exp(logs).sum(), 2 + (dim > 5)
+
+    def logdensity(x: jax.Array, logs: jax.Array) -> jax.Array:
+        return logsumexp(logs + stats.norm.logpdf(x[0], places, 0.002)) + stats.norm.logpdf(x[1:]).sum()
+
+    def exact(n: int) -> tuple[np.ndarray, np.ndarray]:
+        which = rng.choice(200, n, p=weights)
+        return np.c_[rng.normal(places[which], 0.002), rng.normal(size=(n, dim - 1))], which
+
+    return Law(logdensity, (np.log(weights),), exact, {"init": np.full(dim, 0.1)})
+
+
+def free_shape(rng: np.random.Generator, dim: int) -> Law:
+    """Student's t with unknown degrees of freedom, whose log-gammas are all rounding far out in their prior."""
+    width, dim = rng.uniform(0.3, 1.2), min(dim, 5)
+
+    def logdensity(x: jax.Array, width: jax.Array) -> jax.Array:
+        dof = 4 + jnp.exp(x[0])
+        constant = gammaln((dof + 1) / 2) - gammaln(dof / 2) - jnp.log(dof * np.pi) / 2
+        return stats.norm.logpdf(x[0], 2, width) + jnp.sum(constant - (dof + 1) / 2 * jnp.log1p(x[1:] ** 2 / dof))
+
+    def draw(n: int) -> np.ndarray:
+        return np.c_[logs := rng.normal(2, width, (n, 1)), rng.standard_t(4 + np.exp(logs), (n, dim - 1))]
+
+    return Law(logdensity, (width,), _alone(draw))
+
+
+KINDS = (
+    spike,
+    aliases,
+    free_shape,
+    scan_sites,
+    piled_bounds,
+    slab,
+    derivative_rule,
+    baseline,
+    fitted_apart,
+    multilevel,
+    banded,
+)

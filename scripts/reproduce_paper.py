@@ -23,7 +23,8 @@ from paper_figures import plot_experiment
 from scipy import stats
 
 import jaxiid
-from jaxiid.chains.walk import walk
+from jaxiid.chains import gradient_free
+from jaxiid.chains.engines import points_at
 from jaxiid.execution.runner import running
 from jaxiid.fitting.start import plain_base
 from jaxiid.latent.density import Piece
@@ -99,8 +100,10 @@ def tmcmc(experiment: Experiment, x: np.ndarray, rng: np.random.Generator) -> np
     with running(None, None, False, True) as run:
         latent = Latent(run, Piece(plain_base(run, model), whitening))
         chains, length = (256, 400) if latent.base.work < EXPENSIVE else (16, 600)
-        points = walk(latent, rng, rng.standard_normal((chains, model.dim)), length, "tmcmc").points
-    return whitening.colour(points[length // 4 :: 2].reshape(-1, model.dim))
+        trail = [points_at(latent, rng.standard_normal((chains, model.dim)))]
+        for _ in range(length):
+            trail.append(gradient_free.tmcmc(latent, rng, trail[-1], 0.6 / model.dim**0.25)[0])
+    return whitening.colour(np.concatenate([at.z for at in trail[length // 4 :: 2]]))
 
 
 def reproduce(name: str, experiment: Experiment, folder: Path) -> list[Any]:

@@ -60,8 +60,8 @@ def assert_share(hits, share):
     assert stats.binomtest(int(np.sum(hits)), len(hits), share).pvalue > LEVEL, f"share {np.mean(hits)}, not {share}"
 
 
-def assert_evidence(report, truth):
-    assert abs(report.log_evidence - truth) < 4 * report.log_evidence_se < 0.05
+def assert_evidence(report, truth, within=0.05):
+    assert abs(report.log_evidence - truth) < 4 * report.log_evidence_se < within
 
 
 def assert_pulls_back_as_autodiff_does(transport, z):

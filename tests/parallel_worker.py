@@ -39,6 +39,15 @@ def hubs():
     np.save(Path(folder) / f"{rank}.npy", result.draws)
 
 
+def limited():
+    """Mirrored wells, and then more draws than there is time for."""
+    sampler = jaxiid.fit(lambda x: -2 * (x[0] ** 2 - 9) ** 2 - x[1] ** 2, np.ones(2), comm=comm, tolerance=0.01)
+    with warnings.catch_warnings(action="ignore"):
+        result = sampler.draw(10**8, time_limit=0.5)
+    assert result.report.partial and result.report.symmetries
+    np.save(Path(folder) / f"{rank}.npy", result.draws)
+
+
 def unlike():
     """As on two kinds of processor, where the first rank does the set-up's searches alone."""
     ranks._arithmetic = lambda devices: str(rank)
@@ -129,4 +138,4 @@ def failure():
     jaxiid.sample(fails_later, np.zeros(4), comm=comm, expected_draws=10**8)  # so that its blocks are large
 
 
-{"draws": draws, "hubs": hubs, "unlike": unlike, "repair": repair, "cholesky": cholesky, "failure": failure}[job]()
+globals()[job]()

@@ -1,7 +1,10 @@
 """The densities of the files in tests/data, which released versions wrote. Never change one."""
 
+import itertools
+
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import gammaln, logsumexp
 from jax.scipy.stats import norm
 from laws import normal
 
@@ -39,6 +42,17 @@ def funnel(x):
 
 def two_wells(x):
     return jnp.logaddexp(normal(x - 6), np.log(0.3) + normal(x + 6))
+
+
+CENTRES = np.array([-6.0, -1, 3, 8])
+ORDERS = np.array(list(itertools.permutations(range(4))))
+
+
+def clusters(p):
+    """Every labelling of normal means and Dirichlet shares, as in a mixture of clusters that lie far apart."""
+    sizes = np.array([10.0, 20, 30, 40])[ORDERS]
+    copies = norm.logpdf(p["means"], CENTRES[ORDERS], 0.2) + (sizes - 1) * jnp.log(p["shares"]) - gammaln(sizes)
+    return logsumexp(copies.sum(axis=1)) + gammaln(100.0) - np.log(24)
 
 
 PROGRAM = """

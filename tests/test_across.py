@@ -12,9 +12,9 @@ from laws import LEVEL, assert_law, assert_share, normal, skewed_sampler
 from scipy import stats
 
 import jaxiid
-from jaxiid.execution.progress import Progress
 from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.source import Source
+from jaxiid.execution.progress import Progress
 
 matplotlib.use("Agg")
 

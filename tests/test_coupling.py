@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import cover_error
 import jax
 import jax.numpy as jnp
 import matplotlib
@@ -11,9 +12,13 @@ from laws import LEVEL, assert_law, assert_pulls_back_as_autodiff_does, assert_s
 from scipy import special, stats
 
 import jaxiid
+from jaxiid.chains import engines, kernel
+from jaxiid.chains.engines import Chains, points_at
+from jaxiid.chains.kernel import Settings, fresh_lanes
+from jaxiid.chains.warmup import WINDOWS, WarmUp
+from jaxiid.endings.coupling.meetings import Pairs
 from jaxiid.execution.progress import Progress
 from jaxiid.execution.runner import running
-from jaxiid.fitting.plain import PlainRoute, _worth_a_dense_map
 from jaxiid.fitting.start import plain_base
 from jaxiid.latent.density import Piece
 from jaxiid.latent.host import Latent
@@ -21,13 +26,10 @@ from jaxiid.maps.affine import Affine
 from jaxiid.maps.base import Identity
 from jaxiid.models.layout import Layout
 from jaxiid.models.model import build_model
-from jaxiid.chains import engines, kernel
+from jaxiid.search.locate import nearly_normal
+from jaxiid.search.outside import leads
+from jaxiid.search.variational import find_bulk
 from jaxiid.transports.low_rank.fit import fit_low_rank
-from jaxiid.chains.engines import Chains, plain_orders, points_at
-from jaxiid.chains.kernel import Settings, fresh_lanes
-from jaxiid.endings.coupling.meetings import Meetings, Pairs
-from jaxiid.endings.coupling.outside import Range, suspects
-from jaxiid.chains.warmup import WINDOWS, WarmUp
 
 matplotlib.use("Agg")
 
@@ -50,6 +52,13 @@ def normal_sampler():
     return jaxiid.fit(normal, np.zeros(1), method="coupling", tolerance=0.05)
 
 
+def met(run, chains, count, patience, lead=40):
+    rng, pairs = np.random.default_rng(0), Pairs.of(chains, count, lead, patience)
+    while not pairs.done:
+        pairs = pairs.advanced(run, rng)
+    return pairs.meetings()
+
+
 def follower_against_plain(run, long=0, period=1):
     """The least p-value between the ends of chains that followed a leader, and of chains that ran alone."""
     count, rng = 20_000, np.random.default_rng(0)
@@ -58,10 +67,7 @@ def follower_against_plain(run, long=0, period=1):
     at = points_at(Latent(run, chains.piece), np.r_[np.tile([1.2, 1.4], (count, 1)), alone.at.z])
     pairs = fresh_lanes(at)._replace(leader=np.tile(np.arange(count, dtype=np.int32), 2))
     moves = kernel.CYCLE if long else period
-    ends = [
-        chains.advanced(run, rng, [lanes], plain_orders(len(lanes.leader), moves)._replace(patience=9))[0].at.z[-count:]
-        for lanes in (alone, pairs)
-    ]
+    ends = [chains.advanced(run, rng, [lanes], moves)[0].at.z[-count:] for lanes in (alone, pairs)]
     return stats.ks_2samp(*ends).pvalue.min()
 
 
@@ -72,43 +78,24 @@ def test_a_follower_moves_by_the_plain_kernel(run, long, period):
 
 def test_pairs_meet_only_at_the_moves_that_end_with_a_langevin_step(run, normal_sampler):
     chains = unmapped(run, normal_sampler, [3.0], Settings(0.4, 2, 0.04, 0, 4), 128)
-    times = Pairs(run, np.random.default_rng(0), chains).meet(500)
+    times = met(run, chains, 500, 1000).times
     assert times.min() == 4 and times.max() < 60 and not (times % 4).any()
 
 
 def test_long_moves_cross_a_wide_direction_sooner(run):
     sampler = jaxiid.fit(lambda x: normal(x / 8), np.zeros(1), method="coupling", tolerance=0.05)
     plain, long = (
-        Pairs(run, np.random.default_rng(0), unmapped(run, sampler, [0.0], Settings(0.4, 3, 0.04, n), 128)).meet(1000)
-        for n in (0, 1)
+        met(run, unmapped(run, sampler, [0.0], Settings(0.4, 3, 0.04, n), 128), 1000, 3000, 400).times for n in (0, 1)
     )
     assert np.quantile(long, 0.95) < np.quantile(plain, 0.95) / 2
 
 
-def test_a_few_meetings_far_beyond_the_rest_vouch_for_nothing(run, normal_sampler, monkeypatch):
-    rng = np.random.default_rng(0)
-    pairs = Pairs(run, rng, unmapped(run, normal_sampler, [0.0], Settings(0.4, 3, 0.04), 128))
-    pairs.survey(1e-3)
-    times = rng.geometric(0.1, 5000)
-    monkeypatch.setattr(pairs, "meet", lambda count: times)
-    assert pairs.test(1e-3).error <= 1e-3
-    times[:4] = 600, 616, 628, 656
-    assert pairs.test(1e-3).error > 1e-3
-
-
 def test_a_warm_up_does_not_end_while_its_chains_drift(run, normal_sampler):
     rng = np.random.default_rng(0)
-    warm = WarmUp(normal_sampler._fitted.sources[0].piece, rng, [])
-    warm.finished(run, 100)
-    assert warm.done and warm.windows < len(WINDOWS)
-    warm._ends[0] = warm._ends[0] + 1
-    assert not warm.done
-
-
-def test_a_warm_up_is_longer_before_more_draws(run, normal_sampler):
-    few, many = (WarmUp(normal_sampler._fitted.sources[0].piece, np.random.default_rng(0), []) for _ in range(2))
-    few.prolong(run, 100), many.prolong(run, 10**7)
-    assert few.windows < many.windows == len(WINDOWS)
+    warm = WarmUp.starting(run, rng, normal_sampler._fitted.sources[0].piece)
+    while not warm.settled:
+        warm = warm.window(run, rng, "hmc", None)
+    assert warm.windows < len(WINDOWS) and not replace(warm, ends=(warm.ends[0] + 2, *warm.ends[1:])).settled
 
 
 def test_a_coupling_that_always_shifts_is_caught(run, monkeypatch):
@@ -116,31 +103,14 @@ def test_a_coupling_that_always_shifts_is_caught(run, monkeypatch):
     assert follower_against_plain(run) < LEVEL / 2
 
 
-def test_the_bound_covers_the_true_error_of_short_chains(run, normal_sampler):
-    """On a standard normal each half of a move is a rotation, so given its angles a chain's end is normal."""
-    rng, start, settings = np.random.default_rng(0), 4.0, Settings(0.4, 2, 1e-9)
-    chains = unmapped(run, normal_sampler, [start], settings, 128)
-    pairs = Pairs(run, rng, chains)
-    pairs.meet(2000)  # the leaders forget their start
-    times, grid = pairs.meet(6000), np.linspace(-7, 9, 801)
-    for length in (1, 3, 6, 12):
-        angles = settings.step * rng.uniform(*kernel.ORDINARY, (2000, length, 2)) * [settings.leaps, 1]
-        kept = np.cos(angles).prod(axis=(1, 2))[:, None]
-        ends = stats.norm.pdf(grid, start * kept, np.sqrt(1 - kept**2)).mean(axis=0)
-        truth = np.trapezoid(abs(ends - stats.norm.pdf(grid)), grid) / 2
-        assert 0 < truth <= Meetings(times, 200, length, np.zeros(1), 0.0, False).error
-
-
 def test_chains_cut_to_a_third_are_caught(run, normal_sampler):
     rng = np.random.default_rng(0)
     chains = unmapped(run, normal_sampler, [4.0], Settings(0.3, 1, 1e-9), 128)
-    pairs = Pairs(run, rng, chains)
-    pairs.survey(1e-3)
-    meetings = pairs.test(1e-3)
+    meetings = cover_error.tested_chains(run, rng, chains, 1e-3)
     short, chains = replace(meetings, length=meetings.length // 3), replace(chains, lanes=100_000)
 
     def ends(length):
-        return chains.advanced(run, rng, [chains.from_pool(rng)], plain_orders(chains.lanes, length))[0].at.z
+        return chains.advanced(run, rng, [chains.from_pool(rng)], length)[0].at.z
 
     assert meetings.error <= 1e-3 < short.error
     assert_law(ends(meetings.length), stats.norm())
@@ -181,10 +151,9 @@ def test_a_mirror_image_that_no_diagonal_normal_fits_is_suspected(run):
 
     rng, start = np.random.default_rng(0), np.full(60, 3.0)
     model = build_model(lambda x: jnp.logaddexp(hill(x, 1), hill(x, -1)), Layout.of(start), ())
-    warm = WarmUp(Piece(plain_base(run, model), Affine(start, np.full(60, 0.2))), rng, [])
-    chains, none = warm.finished(run, 1), np.zeros((0, 60))
-    found = suspects(run, rng, chains, Range.of(run, chains.piece, warm.points), [], none, none, 5e-5)
-    assert found and (found[0].normal.loc < -2).all()
+    latent = Latent(run, Piece(plain_base(run, model), Affine(start, np.full(60, 0.2))))
+    found = leads(latent, rng, rng.normal(size=(64, 60)), 0.0, lambda z, *_: np.ones(len(z)), [], start[None], 5e-5)
+    assert any((lead.points.mean(axis=0) < -2).all() for lead in found)
 
 
 def test_draws_evidence_and_plot():
@@ -268,22 +237,11 @@ def test_ctrl_c_keeps_the_chains_that_had_ended(monkeypatch):
     np.testing.assert_array_equal(draws, sampler.draw(len(draws)).draws)
 
 
-def test_an_envelope_that_has_passed_is_not_given_up_for_what_it_cost(monkeypatch):
-    look = PlainRoute.look_outside
-
-    def dear(self, run, *given):
-        run.charge(0, 1e13)
-        return look(self, run, *given)
-
-    monkeypatch.setattr(PlainRoute, "look_outside", dear)
-    report = jaxiid.fit(lambda x: -(x**2).sum() / 2, np.zeros(2), tolerance=0.01).report
-    assert report.method == "rejection" and "pairs" not in report.stages
-
-
 @pytest.mark.parametrize(
     ("logdensity", "worth"),
     [(lambda x: -(x @ x + jnp.diff(x) @ jnp.diff(x)) / 2, True), (lambda x: jnp.sum(x / 2 - jnp.exp(x)), False)],
 )
 def test_a_large_model_gets_a_dense_map_only_if_it_is_nearly_normal(run, logdensity, worth):
+    rng = np.random.default_rng(0)
     latent = Latent.plain(run, plain_base(run, build_model(logdensity, Layout.of(np.zeros(400)), ())))
-    assert _worth_a_dense_map(latent, np.random.default_rng(0), np.zeros(400)) == worth
+    assert nearly_normal(latent, rng, Affine(*find_bulk(latent, np.zeros(400), rng))) == worth

@@ -1,4 +1,4 @@
-"""What a first call compiles, how high it climbs, and whether its programs suit a GPU."""
+"""What a first call compiles, what it spends on its map, and whether its programs suit a GPU."""
 
 import os
 import re
@@ -15,15 +15,10 @@ from scipy import stats
 import jaxiid
 from jaxiid.endings.shells.accepting import accept_block, slots
 from jaxiid.endings.shells.blocks import Task, propose_block
-from jaxiid.endings.shells.envelope import build_envelope
+from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.execution.seeds import Seed
-from jaxiid.fitting import plan
-from jaxiid.ladder import examiner
-from jaxiid.ladder.climb import Candidate
-from jaxiid.ladder.rungs import AffineRung
 from jaxiid.latent.density import Piece
 from jaxiid.results.assessment import assess
-from jaxiid.endings.shells.rejection import Rejection
 
 
 def test_the_affine_path_compiles_the_density_and_its_audit_alone(compilations):
@@ -52,29 +47,6 @@ def test_more_expected_draws_buy_cheaper_ones():
     assert "flow" not in few.report.transport
     assert many.report.evaluations_per_draw < 1.6
     assert_law(few.draw().draws[:, 0], stats.norm())
-
-
-def test_a_rung_that_gave_way_after_a_failed_test_is_resumed_if_the_higher_one_fails(monkeypatch):
-    def too_low(*arguments):
-        envelope, maxima = build_envelope(*arguments)
-        return replace(envelope, bounds=envelope.bounds - 2), maxima
-
-    class Hopeful(AffineRung):
-        def fit(self, footing):
-            yield Candidate(footing.piece.transport, footing.visits, forecast=0.1)
-
-    class Barren(AffineRung):
-        def cost(self, footing):
-            return super().cost(footing) / 4  # enough for the low envelope's test, but not for the raised one's
-
-        def fit(self, footing):
-            yield from ()
-
-    monkeypatch.setattr(examiner, "build_envelope", too_low)
-    monkeypatch.setattr(plan, "AUTOMATIC", (Hopeful(), Barren()))
-    sampler = jaxiid.fit(normal, np.zeros(2))
-    assert sampler.report.reliable
-    assert_law(sampler.draw().draws[:, 0], stats.norm())
 
 
 def test_the_report_says_when_a_new_fit_would_pay():

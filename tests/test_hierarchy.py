@@ -20,6 +20,7 @@ from jaxiid.transports.conditional.map import Features
 from jaxiid.transports.conditional.marginal import Solutions, Solver
 from jaxiid.transports.conditional.normals import Design, regressed
 from jaxiid.transports.conditional.structure import Structure
+from jaxiid.transports.triangular.map import Triangular
 
 
 @pytest.fixture
@@ -44,8 +45,8 @@ def test_a_steep_wall_in_each_group_adds_no_mass_to_the_marginal(run):
 def test_a_costly_design_still_reaches_into_the_neck(run, monkeypatch):
     monkeypatch.setattr(hierarchy, "DESIGN_WORK", 0)
     fitted, rng = centred_sampler()._fitted, np.random.default_rng(0)
-    piece = Piece(fitted.base, fitted.modes[0].bulk)
-    design = hierarchy.Hierarchy(run, rng, piece, fitted.route.structure, fitted.modes[0].bulk, 1.0)._design
+    piece, start = Piece(fitted.base, fitted.modes[0].bulk), Triangular.like(fitted.modes[0].bulk, np.arange(1))
+    design = hierarchy.Hierarchy(run, rng, piece, fitted.hubs, start, 1.0)._design
     assert design.hubs.min() < -12  # three millionths of the mass lie deeper
 
 
@@ -55,10 +56,11 @@ def test_one_poor_solve_does_not_spoil_the_regression():
     entries, modes = 2 + np.exp(hubs @ loadings / 2), np.sin(hubs @ loadings)
     entries[1] *= 5
     none = np.zeros(400)
-    design = Design(hubs, none + 1 / 400, Solutions(none, none, modes, entries, entries**-0.5, none))
+    design = Design(hubs, none + 1 / 400, Solutions(none, none, modes, entries, none))
     ones = np.ones((2, 2, 1))
     features = Features(0 * ones[0], 0.4 * ones[0], 5 * ones * [[[-1]], [[1]]], 1e-3 * ones, None, None)
-    assert np.median(regressed(elimination.elimination, features, design)[2]) < 1e-3
+    weights = regressed(elimination.elimination, features, design).weights[7:]
+    assert np.median(abs((weights @ features.powers(hubs.T, np)).T / entries - 1)) < 1e-3
 
 
 def test_groups_with_the_same_data_share_a_quantile_map():

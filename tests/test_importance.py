@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from jaxiid.execution.runner import running
 from jaxiid.latent.widened import widened_normals
 from jaxiid.maps.affine import Affine
 from jaxiid.transports.conditional.features import enriched, features_for, regression_matrix
@@ -31,7 +32,8 @@ def fitted_to_the_neck(rng):
     for _ in range(5):
         proposed = Proposed.through(pool.transport, rng, 2000)
         costs.append(proposed.probes(values := neck(proposed.x)).cost(EXCESS))
-        pool.refit(proposed, values)
+        with running(None, None, False, True) as run:
+            pool.refit(run, proposed, values)
     return pool.transport, costs
 
 

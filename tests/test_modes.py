@@ -2,6 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.special import logsumexp
+from jax.scipy.stats import norm
 from laws import assert_evidence, assert_law, assert_share
 from scipy import stats
 
@@ -57,7 +58,7 @@ def test_a_far_narrow_mode_is_found_from_a_start():
 
 
 def test_a_mode_that_only_the_survey_meets_is_added(monkeypatch):
-    monkeypatch.setattr(PeakSearch, "explore", lambda *_: None)
+    monkeypatch.setattr(PeakSearch, "explore", lambda *_: False)
     assert_masses(sample_mixture([0.7, 0.3], [[0, 0], [2, 2]], [1, 0.03]), [0.7, 0.3])
 
 
@@ -68,8 +69,24 @@ def test_the_mirror_modes_of_a_mixture_model():
         return logsumexp(-((y[:, None] - means) ** 2) / 2, axis=1).sum() - means @ means / 200
 
     result = jaxiid.sample(posterior, np.array([0.0, 1.0]))
-    assert_masses(result, [0.5, 0.5])
+    assert result.report.symmetries == ("2 labels of x",)
     assert_share(result.draws[:, 0] < result.draws[:, 1], 0.5)
+
+
+def test_a_spike_at_zero_under_either_ending():
+    def logdensity(x):
+        spike, slab = np.log(0.1) + norm.logpdf(x[0], 0, 0.01), np.log(0.9) + norm.logpdf(x[0], 2)
+        return jnp.logaddexp(spike, slab) + norm.logpdf(x[1:]).sum()
+
+    for method in ("rejection", "coupling"):
+        x = jaxiid.sample(logdensity, np.ones(4), 4000, method=method, tolerance=0.02).draws
+        assert_share(abs(x[:, 0]) < 0.04, 0.1 + 0.9 * np.ptp(stats.norm.cdf([-0.04, 0.04], 2)))
+
+
+def test_a_target_whose_peaks_keep_coming_is_called_rugged():
+    with pytest.warns(jaxiid.ReliabilityWarning, match="rugged"):
+        result = jaxiid.sample(lambda x: 8 * jnp.cos(9 * x + np.arange(3)).sum() - x @ x / 2, np.ones(3), 200)
+    assert result.report.tv_error > 0.1
 
 
 def test_a_slight_bump_is_not_credited_with_its_neighbours_mass():

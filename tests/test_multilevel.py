@@ -3,13 +3,11 @@
 import functools
 from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from calibrate import latent_points
 from jax.scipy.stats import norm
 from laws import assert_evidence, assert_law, assert_pulls_back_as_autodiff_does, assert_share
 from released import ERRORS, centred
@@ -17,15 +15,15 @@ from scipy import sparse, special, stats
 
 import jaxiid
 from jaxiid.execution.runner import running
-from jaxiid.fitting.plain import PlainRoute
+from jaxiid.fitting import state, terrain
 from jaxiid.latent.density import Base
 from jaxiid.latent.host import Latent
 from jaxiid.models.layout import Layout
 from jaxiid.models.model import build_model
-from jaxiid.search.outside import Uncovered
-from jaxiid.transports.conditional import hierarchy, outside, route, rung, structure
+from jaxiid.transports.conditional import hierarchy, structure, way
+from jaxiid.transports.conditional.blind_spots import lost_mass
 from jaxiid.transports.conditional.dense_hubs import dense_hubs
-from jaxiid.transports.conditional.outside import uncovered_by_hubs
+from jaxiid.transports.conditional.marginal import Solver
 
 DATA = Path(__file__).parent / "data"
 SEEN = 1 + np.hypot(ERRORS, 0.3) * special.ndtri((np.arange(60) * 37 % 60 + 0.5) / 60)
@@ -36,7 +34,7 @@ def centred_sampler(method="rejection"):
     return jaxiid.fit(centred, np.zeros(62), args=(SEEN,), method=method)
 
 
-def assert_centred(result, seen=SEEN):
+def assert_centred(result, seen=SEEN, within=0.05):
     logs = np.linspace(-18, 2, 1500)
     weights = 1 / (ERRORS**2 + np.exp(2 * logs)[:, None])
     precision = weights.sum(axis=1) + 1 / 25
@@ -46,7 +44,7 @@ def assert_centred(result, seen=SEEN):
     assert_law(np.interp(x[:, -1], logs, np.cumsum(mass) - mass / 2), stats.uniform())
     shrunk = 1 / (1 + ERRORS[:4] ** 2 * np.exp(-2 * x[:, -1:]))
     assert_law((x[:, :4] - x[:, -2:-1] - shrunk * (seen[:4] - x[:, -2:-1])) / (ERRORS[:4] * shrunk**0.5), stats.norm())
-    assert_evidence(result.report, special.logsumexp(log_mass) + np.log(logs[1] - logs[0]))
+    assert_evidence(result.report, special.logsumexp(log_mass) + np.log(logs[1] - logs[0]), within)
 
 
 @pytest.mark.parametrize("method", ["rejection", "minorization"])
@@ -128,7 +126,7 @@ def assert_log_determinant(piece, z):
     with running(None, None, False, True) as run:
         scorer, steps = Latent(run, piece).base_scores, 1e-4 * np.eye(len(z))
         x, log_det, _ = piece.transport.on_host(np.r_[z[None], z + steps, z - steps], scorer)
-        np.testing.assert_allclose(latent_points(Latent(run, piece), x[:1])[0], z, atol=1e-6)
+        np.testing.assert_allclose(Latent(run, piece).latent_points(x[:1])[0], z, atol=1e-6)
     assert np.linalg.slogdet(np.subtract(*np.split(x[1:], 2)) / 2e-4)[1] == pytest.approx(log_det[0], abs=1e-3)
     if piece.transport.compiles:
         with pytest.MonkeyPatch.context() as patch:
@@ -213,8 +211,7 @@ def test_a_dense_model_past_the_limit_of_envelopes_is_refused():
 
 def test_newtons_method_from_a_poor_start(monkeypatch):
     solved = hierarchy.Solved
-    monkeypatch.setattr(rung, "ROUNDS", rung.ROUNDS[-1:])
-    monkeypatch.setattr(hierarchy, "EXACT", 0.0)
+    monkeypatch.setattr(way, "ROUNDS", way.ROUNDS[-1:] * 2)
     monkeypatch.setattr(hierarchy, "regression_matrix", lambda smooth, _: np.ones(smooth.shape[::-1]) / 50)
     sampler = jaxiid.fit(centred, np.zeros(62), args=(SEEN,), tolerance=0.01, method="rejection")
     assert isinstance(sampler._fitted.sources[0].piece.transport.source, solved)
@@ -222,8 +219,8 @@ def test_newtons_method_from_a_poor_start(monkeypatch):
 
 
 def test_a_wrong_pattern_is_flagged_and_the_parameters_named(monkeypatch):
-    monkeypatch.setattr(route, "FLOW_LIMIT", 0)
-    monkeypatch.setattr(rung, "ROUNDS", rung.ROUNDS[1:2])
+    monkeypatch.setattr(state, "Pilot", lambda *_: None)
+    monkeypatch.setattr(way, "ROUNDS", way.ROUNDS[:2])
     monkeypatch.setattr(structure, "find_pattern", lambda latent, *_: sparse.eye_array(latent.dim, dtype=bool).tocsr())
     with pytest.raises((jaxiid.SamplingError, jaxiid.ReliabilityWarning), match=r"hubs.*x"):
         jaxiid.sample(walk, np.zeros(31), tolerance=0.01, method="rejection")
@@ -240,42 +237,26 @@ def test_a_transport_that_loses_the_neck_is_caught(monkeypatch):
 
     kind = type("Spoilt", (type(source),), {"normal": spoilt})
     piece = family.envelope.piece.through(replace(family.envelope.piece.transport, source=kind(*source)))
-    family = replace(family, envelope=replace(family.envelope, piece=piece))
-    with running(None, None, False, True) as run:
-        known = fitted.route.structure, [family], fitted.modes, [], fitted.starts
-        found = uncovered_by_hubs(run, np.random.default_rng(0), *known, 1e-4)
+    with running(None, None, False, True) as run, np.errstate(all="ignore"):
+        shares = lost_mass(Solver(run, fitted.base, fitted.hubs), Latent(run, piece), np.random.default_rng(0), 500)[1]
     lost = np.mean(centred_sampler().draw().draws[:, -1] < -4)
-    assert lost > 0.01 and found.share > lost / 2 and list(found.coordinates) == [61]
+    assert lost > 0.01 and shares.sum() > lost / 2
 
 
-@pytest.mark.parametrize(("first", "others", "passes"), [(0.02, 1e-4, True), (0.02, 2e-3, False), (0.2, 0.0, False)])
-def test_one_heavy_point_is_diluted_but_never_dropped(first, others, passes, monkeypatch):
-    samples = []
-
-    def lost(*_):
-        samples.append(others if samples else first)
-        return np.array(samples[-1:]), 0.0
-
-    monkeypatch.setattr(outside, "_lost", lost)
-    (mean,), _ = outside._mean_loss(SimpleNamespace(effort=SimpleNamespace(tail_probes=96)), None, None, 5e-5)
-    assert mean == pytest.approx(np.mean(samples)) and (mean < 1e-3) == passes and len(samples) <= outside.MOST_SAMPLES
+def test_chains_through_the_conditional_map():
+    result = centred_sampler("coupling").draw(4000)
+    assert result.report.transport == "conditional" and result.report.evaluations_per_draw < 200
+    assert_centred(result, within=0.15)
 
 
-def test_a_failure_on_the_hubs_route_falls_back_on_the_plain_one(monkeypatch):
+def test_if_the_hubs_have_no_mode_all_the_parameters_are_searched(monkeypatch):
     def fails(*_):
         raise jaxiid.SamplingError("No mode.")
 
-    monkeypatch.setattr(route.HubRoute, "locate", fails)
+    monkeypatch.setattr(terrain, "first_hub_mode", fails)
     result = jaxiid.sample(walk, np.zeros(8))
     assert not result.report.structure
     assert_walk(result)
-
-
-def test_the_better_of_two_failed_routes_is_kept(monkeypatch):
-    for kind, share in ((route.HubRoute, 0.01), (PlainRoute, 0.2)):
-        monkeypatch.setattr(kind, "look_outside", lambda *_, share=share: Uncovered(share, None, [0]))
-    report = jaxiid.fit(walk, np.zeros(8), method="rejection").report
-    assert report.transport == "conditional" and report.tv_error == pytest.approx(0.01, abs=1e-4)
 
 
 def test_a_flat_prior_on_the_log_of_a_spread_is_improper():

@@ -61,6 +61,13 @@ def test_a_conditional_transport_on_two_ranks_of_two_devices(job, tmp_path):
     assert_law(draws[:, 0], stats.norm(0, 0.5**0.5))
 
 
+@needs_mpi
+def test_ranks_agree_on_a_symmetry_and_on_when_to_stop(tmp_path):
+    done = start("limited", tmp_path, ranks=2)
+    assert done.returncode == 0, done.stderr
+    np.testing.assert_array_equal(np.load(tmp_path / "0.npy"), np.load(tmp_path / "1.npy"))
+
+
 @pytest.mark.parametrize("devices", [1, 2], ids=["threads", "devices"])
 def test_a_cholesky_factorisation_and_a_solve_do_not_hang(devices, tmp_path):
     done = start("cholesky", tmp_path, devices)

@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxiid
 from jaxiid import constraints
-from jaxiid.fitting import state
+from jaxiid.fitting import revision
 from jaxiid.models.graph import trace
 
 FLAGGED = (jaxiid.SamplingError, jaxiid.ReliabilityWarning)
@@ -33,8 +33,10 @@ def test_a_slab_that_no_climb_reaches(share, turn):
 
 
 def test_a_slab_that_cannot_become_a_mode_is_counted_and_named(monkeypatch):
-    monkeypatch.setattr(state, "MAX_RESTARTS", 0)
-    with pytest.warns(jaxiid.ReliabilityWarning, match=r"outside the envelope, where x\[\d*[13579]\]"):
+    monkeypatch.setattr(revision, "MAX_RESTARTS", 0)
+    with pytest.warns(
+        jaxiid.ReliabilityWarning, match=r"outside the draws, in another mode or a tail of x\[\d*[13579]\]"
+    ):
         result = jaxiid.sample(spike_and_slab, np.zeros(16), args=(0.5, np.diag(SCATTERED)), method="rejection")
     assert result.report.tv_error > 0.3
 

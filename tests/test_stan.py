@@ -5,12 +5,13 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import sweep_stan
 from laws import LEVEL, assert_evidence, assert_law
 from scipy import special, stats
 
 import jaxiid
-from jaxiid.execution.runner import running
 from jaxiid.endings.shells.minorization import compile_chains
+from jaxiid.execution.runner import running
 
 COUNTS = """
 data { int<lower=0> N; array[N] int<lower=0> y; }
@@ -29,6 +30,7 @@ generated quantities {
 }
 """
 DATA = {"N": 3, "y": [1, 4, 2]}
+ONE = "parameters { real x; } model { target += std_normal_lpdf(x); }"
 ECHO = """
 data { int N; vector[N] v; }
 parameters { real x; }
@@ -88,6 +90,48 @@ def test_an_include_beside_a_file_saved_on_windows(tmp_path):
     assert jaxiid.from_stan(tmp_path / "model.stan").density.values(np.array([[1.0]])) == -2
 
 
+@pytest.mark.parametrize(
+    "name", ["poisson_rng", "multi_normal_rng", "wishart_rng", "matrix", "corr_matrix", "complex_vector", "tuple"]
+)
+def test_a_function_or_a_type_is_right_or_refused_by_name(name):
+    assert sweep_stan.outcome(name) in ("right", "refused by name")
+
+
+def test_the_sweep_catches_a_wrong_law(monkeypatch):
+    monkeypatch.setitem(sweep_stan.FUNCTIONS, "poisson", ("int", "3", stats.poisson(3.3)))
+    assert sweep_stan.outcome("poisson_rng") == "WRONG"
+
+
+def test_a_failed_generated_quantity_leaves_the_parameters_whole():
+    result = jaxiid.sample(
+        jaxiid.from_stan(ONE + "generated quantities { real y = normal_rng(0, x); }"), num_draws=3000
+    )
+    assert_law(result.draws["x"], stats.norm())
+    np.testing.assert_array_equal(np.isnan(result.draws["y"]), result.draws["x"] <= 0)
+
+
+def test_a_bad_index_in_the_model_is_not_taken_for_zero_density():
+    program = "data { vector[2] v; } parameters { real x; } model { target += -x ^ 2 / 2 + v[x > 0.5 ? 3 : 1]; }"
+    with pytest.raises((ValueError, jaxiid.ReliabilityWarning), match="index|range"):
+        jaxiid.sample(jaxiid.from_stan(program, {"v": [0, 0]}), num_draws=100)
+
+
+def test_a_flat_prior_disowns_the_evidence():
+    program = "parameters { real x; } model { target += normal_lpdf(1 | x, 1); }"
+    assert "marginal likelihood" in str(jaxiid.fit(jaxiid.from_stan(program), tolerance=0.05).report)
+    assert "marginal likelihood" not in str(jaxiid.fit(jaxiid.from_stan(ONE), tolerance=0.05).report)
+
+
+def test_random_transformed_data_follow_the_seed_and_are_saved(tmp_path):
+    model = jaxiid.from_stan(
+        "transformed data { real c = normal_rng(0, 1); }" + ONE + "generated quantities { real y = c; }"
+    )
+    first, second = (jaxiid.fit(model, seed=seed, tolerance=0.05) for seed in (1, 2))
+    first.save(tmp_path / "fit")
+    loaded = jaxiid.load(tmp_path / "fit", model)
+    assert loaded.draw(1).draws["y"] == first.draw(1).draws["y"] != second.draw(1).draws["y"]
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_data_read_alike_however_they_come(encoding, tmp_path):
     entries = {"N": 3.0, "v": [0.5, "NaN", "Inf"], "label": "unused"}
@@ -106,10 +150,11 @@ def test_data_read_alike_however_they_come(encoding, tmp_path):
         (COUNTS, {"N": 3, "y": [1, -4, 2]}, "-4"),
         (COUNTS, {"N": 3, "y": [1, None, 2]}, "missing values"),
         (COUNTS, '{"N": 3, "y": [1, 4', "not valid JSON"),
+        ("data { matrix[2, 3] m; }" + ONE, {"m": np.zeros((3, 2))}, r"\bm\b"),
         ("nowhere.stan", None, "cannot be read"),
         ("data { } model { }", None, "no parameters"),
     ],
-    ids=["syntax", "missing", "misshapen", "bound", "null", "cut short", "no file", "no parameters"],
+    ids=["syntax", "missing", "misshapen", "bound", "null", "cut short", "transposed", "no file", "no parameters"],
 )
 def test_errors_name_their_cause(program, data, message):
     with pytest.raises(ValueError, match=message):

@@ -8,13 +8,13 @@ from laws import assert_law, skewed_sampler
 from scipy import stats
 
 from jaxiid.drawing import loop
+from jaxiid.endings.shells import minorization
 from jaxiid.endings.shells.blocks import Task, run_blocks
 from jaxiid.endings.shells.checks import check_envelope
-from jaxiid.endings.shells.tally import Tally
-from jaxiid.execution.runner import running
-from jaxiid.endings.shells import minorization
 from jaxiid.endings.shells.rejection import Rejection
+from jaxiid.endings.shells.tally import Tally
 from jaxiid.endings.source import Draws
+from jaxiid.execution.runner import running
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxiid.ReliabilityWarning")
 
@@ -109,6 +109,6 @@ def test_the_targets_side_sees_mass_that_proposals_never_reach():
 
     envelope = with_bounds(skewed_sampler("rejection"), thin_tail)._fitted.sources[0].family.envelope
     with running(None, None, False, True) as run:
-        family, _ = check_envelope(run, np.random.default_rng(0), envelope, 1e-3, "hmc")
+        family, _ = check_envelope(run, np.random.default_rng(0), envelope, 1e-3, "hmc", 1)
     lost = np.exp(envelope.log_masses[envelope.geometry.edges[:-1] > np.log(2.8)] - np.log(36)).sum()
-    assert lost > 0.003 and family.missed > 0.8 * lost
+    assert lost > 0.003 and family.excess > 0.8 * lost

@@ -203,7 +203,9 @@ def explored(run: Runner, rng: Rng, problem: Problem, rough: Terrain, use_walls:
     return terrain.at_home(run, rng) if len(terrain.seen) > 1 else terrain
 
 
-def _in_one_copy(run: Runner, rng: Rng, problem: Problem, terrain: Terrain, groups: Sequence[Labels | Mirror]) -> Terrain:
+def _in_one_copy(
+    run: Runner, rng: Rng, problem: Problem, terrain: Terrain, groups: Sequence[Labels | Mirror]
+) -> Terrain:
     """That of the heaviest mode. The others are found again within it."""
     x = points_about(run, rng, terrain.base, terrain.normal(run, terrain.modes[0])) if groups else None
     if x is None or not (copy := copy_around(run, problem.model, terrain.base, groups, x)):
@@ -233,6 +235,8 @@ def _first_mode(run: Runner, rng: Rng, problem: Problem, rough: Terrain, use_wal
         and nearly_normal(latent, rng, rough.seen[0].bulk)
     ):
         return replace(rough, structure=structure)
-    latent, mode = first_peak(latent, rng, problem.starts if rough.top is None else rough.top[None], use_walls, problem.names)
+    latent, mode = first_peak(
+        latent, rng, problem.starts if rough.top is None else rough.top[None], use_walls, problem.names
+    )
     same = latent.base.frame is None and latent.base.gradient != "numeric"
     return Terrain(latent.base, [mode], rough.tolerance, structure if same else None)

@@ -48,6 +48,9 @@ def built(program: Program, data: Mapping[str, Host], seed: int = FIRST_SEED) ->
     try:
         return stanli().bridgestan_model(stan_code=_without_empty(program, data).text, data=as_json(data), seed=seed)
     except RuntimeError as error:
+        for each in program.declared("parameters"):
+            if re.search("complex|tuple|stochastic", each.kind):
+                raise ValueError(f"The parameter {each.name!r} is a {each.kind}. {COMPILE_IT}") from error
         raise refusal(error) from error
 
 

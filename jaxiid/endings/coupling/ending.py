@@ -117,7 +117,7 @@ class Testing:
                 chains, count, cycle * math.ceil(max(late - median, median / 2) / cycle), int(10 * self.length)
             )
             return Testing(chains, request, pairs, self.length, 1, self.pace)
-        passes = self._meetings().error <= request.tolerance
+        passes = self.meetings().error <= request.tolerance
         if self.tries > 1 or (passes and self.work >= chains_work(self.chains, request, self.length, 0)):
             return None
         return replace(self, pairs=self.pairs.with_more(self._more), tries=2)
@@ -136,7 +136,7 @@ class Testing:
         pace = (run.ledger.work - work + 1e7) / (left - run.seconds_left() + 0.01) if left < np.inf else np.inf
         return replace(now, pace=pace, late=late)
 
-    def _meetings(self) -> Meetings:
+    def meetings(self) -> Meetings:
         """The length is an order statistic whose rank was fixed beforehand, so its limit holds whatever the times' law.
 
         It is carried on until the later terms of the error add nothing, though to no more than twice itself.
@@ -148,7 +148,7 @@ class Testing:
         return replace(meetings, shown=shown, length=shown + further, tries=max(self.tries, 1))
 
     def source(self, run: Runner, rng: Rng) -> Coupled:
-        request, meetings, mass = self.request, self._meetings(), (np.nan, np.inf)
+        request, meetings, mass = self.request, self.meetings(), (np.nan, np.inf)
         if meetings.error > request.tolerance:  # a few times the error is then better than a few times the wait
             served = (
                 np.quantile(meetings.times, max(1 - 3 * meetings.late / len(meetings.times), 0.5))

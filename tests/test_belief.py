@@ -1,0 +1,36 @@
+"""Far from the mass, rounding must not pass for a peak."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from laws import assert_law
+from scipy import special, stats
+
+import jaxiid
+from jaxiid.latent.belief import Home
+
+COUNTS = np.random.default_rng(0).poisson(5, 100).astype(float)
+
+
+def counts(log_shape, xp=np, gammaln=special.gammaln):
+    """A negative binomial, with a prior so wide that its shape can overflow the digits."""
+    shape = xp.exp(log_shape)
+    terms = gammaln(COUNTS + shape) - gammaln(shape) - shape * xp.log1p(5 / shape) - COUNTS * xp.log(shape + 5)
+    return terms.sum(axis=-1) - xp.sum((log_shape - 1) ** 2, axis=-1) / 8
+
+
+def test_noise_is_unmasked_and_a_true_far_peak_is_not():
+    home, x = Home.around(np.zeros((1, 1)), 5.0, -1e4), np.linspace(38, 42, 50)[:, None]
+    assert len(home.phantoms(x, counts(x), counts)) >= 0.9 * (counts(x) > home.floor).sum() > 0
+
+    def narrow(x):
+        return -(((x[:, 0] - 40) / 0.05) ** 2)
+
+    assert not len(home.phantoms(x, narrow(x), narrow))
+
+
+def test_a_free_shape():
+    result, grid = jaxiid.sample(lambda x: counts(x, jnp, gammaln), np.zeros(1)), np.linspace(-3, 16, 4000)
+    mass = special.softmax(counts(grid[:, None]))
+    assert_law(np.interp(result.draws[:, 0], grid, np.cumsum(mass) - mass / 2), stats.uniform())
+    assert result.report.evaluations_per_draw < 5

@@ -1,0 +1,46 @@
+"""The error figure: its limits, and that it covers errors that are known."""
+
+import calibrate
+import cover_error
+import numpy as np
+import pytest
+from laws import LEVEL, skewed_sampler
+from scipy import stats
+
+from jaxiid.endings.error import TERMS, pairs_needed, unmet, upper_mean
+
+
+@pytest.mark.parametrize("case", cover_error.CASES)
+def test_the_figure_covers_the_true_error(case):
+    assert cover_error.covers(cover_error.figures(case, 30), LEVEL)
+
+
+def test_a_sampler_that_halves_its_figure_is_caught():
+    assert not cover_error.covers(cover_error.figures("shells, a little low in most", 30) / [2, 1], LEVEL)
+
+
+def test_the_calibration_calls_anything_over_the_tolerance_wrong():
+    row = {"reliable": True, "evidence_miss": 0, "evidence_se": 1, "p": 0.5, "missed_mode": False, "true_tv": 9e-4}
+    assert calibrate.verdict(row) == "right"
+    for fault in ({"true_tv": 1.1e-3}, {"missed_mode": True}, {"unmet": 0.004}):
+        assert calibrate.verdict(row | fault) == "silently wrong"
+
+
+@pytest.mark.parametrize("expected", [1, 3, 5, 10, 100])
+def test_the_limit_on_a_rare_event_holds_wherever_the_sample_stops(expected):
+    counts, sizes = np.random.default_rng(0).poisson(expected / 6, (2000, 18)).cumsum(axis=1), 1000 * np.arange(1, 19)
+    least = [min(upper_mean(k / n, k / n**2, 1 / n) for k, n in zip(row, sizes, strict=True)) for row in counts]
+    assert stats.binom.sf(np.sum(np.array(least) < expected / 6000) - 1, 2000, 0.05) > LEVEL
+
+
+def test_a_few_meetings_far_beyond_the_rest_vouch_for_nothing():
+    times = np.minimum(np.random.default_rng(0).geometric(0.1, pairs_needed(0, 1e-3)), 100)
+    assert unmet(times, 1000, 20, 100, 120, 1) <= 1e-3
+    times[:4] = 600, 616, 628, 656
+    assert unmet(times, 1000, 20, 100, 120, 1) > 2e-3
+
+
+@pytest.mark.parametrize("method", ["rejection", "minorization", "coupling"])
+def test_the_figure_is_the_sum_of_named_terms(method):
+    report = skewed_sampler(method).report
+    assert report.terms.keys() <= TERMS.keys() and sum(report.terms.values()) == pytest.approx(report.tv_error)

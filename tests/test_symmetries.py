@@ -1,0 +1,140 @@
+"""Labels that swap and signs that turn: the groups, their discovery, and the draws."""
+
+import itertools
+import math
+import pickle
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.special import logsumexp
+from jax.scipy.stats import norm
+from laws import LEVEL, assert_evidence, assert_law, assert_share, normal
+from released import CENTRES, clusters
+from scipy import special, stats
+
+import jaxiid
+from jaxiid.models.layout import Layout
+from jaxiid.search.symmetries import find_groups
+from jaxiid.symmetry.codings import CODINGS, coded, expanded
+from jaxiid.symmetry.copy import Copy
+from jaxiid.symmetry.groups import Carrier, Labels, Mirror
+
+INIT, SIMPLEX = {"means": np.zeros(4), "shares": np.full(4, 0.25)}, {"shares": jaxiid.constraints.simplex}
+
+
+@pytest.mark.parametrize("coding", CODINGS)
+def test_swapping_the_labels_of_a_coded_vector_keeps_volumes(coding):
+    x, labels = np.random.default_rng(0).normal(size=(1, 4)), Labels(5, (Carrier("w", 0, 4, coding=coding),))
+    np.testing.assert_allclose(coded(coding, expanded(coding, x)), x)
+    assert abs(expanded(coding, x).sum()) < 1e-12
+    images = labels.act(np.r_[x, x + 1e-6 * np.eye(4)], np.tile([2, 0, 4, 1, 3], (5, 1)))
+    assert abs(np.linalg.det((images[1:] - images[0]) / 1e-6)) == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("peak", "signed", "copies"), [([1, 5, 9], False, 6), ([1, 1, 9], False, 3), ([3, 6, 9], True, 48)]
+)
+def test_the_copies_tile_the_space(peak, signed, copies):
+    rng, labels = np.random.default_rng(0), Labels(3, (Carrier("x", 0, 3),))
+    mirrors = [Mirror(np.arange(3), 1 - 2 * row, "x") for row in np.eye(3)] * signed
+
+    def values(x):
+        return -((np.sort(abs(x)) - peak) ** 2).sum(axis=1)
+
+    copy, x = (
+        Copy.around([labels, *mirrors], peak + np.r_[np.zeros((1, 3)), rng.normal(size=(64, 3))], values),
+        6 * rng.normal(size=(50, 3)),
+    )
+    signs = np.array(list(itertools.product([1, -1][: 1 + signed], repeat=3)))
+    for point in x:
+        images = (signs[:, None] * list(itertools.permutations(point))).reshape(-1, 3)
+        assert len(images) - len(set(copy.outside(images))) == len(images) / copies
+    assert math.exp(copy.log_copies) == pytest.approx(copies) and not len(copy.outside(copy.folded(x)))
+
+
+def found(function, **shapes):
+    layout = Layout.of({name: np.zeros(shape) for name, shape in shapes.items()})
+    lengths, rng = {n + extra for shape in shapes.values() for n in shape for extra in (0, 1)}, np.random.default_rng(0)
+    groups = find_groups(
+        lambda x: np.array([function(**layout.split(row)) for row in x]), layout, lengths, np.zeros(layout.dim), rng
+    )
+    return sorted(map(str, groups))
+
+
+Y = np.random.default_rng(0).normal(size=(6, 5))
+
+
+def test_both_axes_of_a_transition_matrix():
+    def hidden(means, moves):
+        chances, moves = np.full(3, 1 / 3), special.softmax(expanded("helmert", moves), axis=1)
+        for y in Y[0]:
+            chances = chances @ moves * stats.norm.pdf(y, means)
+        return np.log(chances.sum())
+
+    assert found(hidden, means=(3,), moves=(3, 2)) == ["3 labels of means, moves"]
+
+
+def test_the_signs_and_the_order_of_two_factors():
+    def factors(level, loadings, scores):
+        return -((Y - level - scores @ loadings) ** 2).sum() - abs(loadings).sum() - (scores**2).sum()
+
+    signs = [f"the signs of slice {n} of loadings, scores" for n in (0, 1)]
+    assert found(factors, level=(5,), loadings=(2, 5), scores=(6, 2)) == ["2 labels of loadings, scores", *signs]
+
+
+def test_two_independent_sets_and_a_prior_that_breaks_one():
+    def mixtures(tilt):
+        return lambda a, b: (
+            sum(special.logsumexp(-((Y[..., None] - m) ** 2), axis=2).sum() for m in (a, b)) + tilt * b[0]
+        )
+
+    assert found(mixtures(0), a=(3,), b=(3,)) == ["3 labels of a", "3 labels of b"]
+    assert found(mixtures(1e-5), a=(3,), b=(3,)) == ["3 labels of a"]
+
+
+@pytest.mark.parametrize("method", ["rejection", "coupling"])
+def test_four_clusters(method, tmp_path):
+    sampler = jaxiid.fit(clusters, INIT, constraints=SIMPLEX, method=method, tolerance=0.005, expected_draws=3000)
+    result = sampler.draw(3000)
+    order = result.draws["means"].argsort(axis=1)
+    counts = np.unique(order, axis=0, return_counts=True)[1]
+    assert len(counts) == 24 and stats.chisquare(counts).pvalue > LEVEL
+    assert_law(np.take_along_axis(result.draws["means"], order, 1) - CENTRES, stats.norm(0, 0.2))
+    assert_law(np.take_along_axis(result.draws["shares"], order, 1)[:, 0], stats.beta(10, 90))
+    assert_evidence(result.report, 0.0, 0.15)
+    assert "4 labels of means, shares" in str(result.report) and "aligned()" in str(result.summary())
+    for aligned in (result.aligned(), pickle.loads(pickle.dumps(result)).aligned()):
+        assert len(np.unique(aligned.draws["means"].argsort(axis=1), axis=0)) == 1
+        np.testing.assert_allclose(np.sort(aligned.draws["shares"]), np.sort(result.draws["shares"]))
+        assert "aligned()" not in str(aligned.summary())
+    sampler.save(tmp_path / "fit")
+    np.testing.assert_equal(jaxiid.load(tmp_path / "fit", clusters).draw(99).draws, sampler.draw(99).draws)
+
+
+def test_copies_that_touch_are_not_counted_twice():
+    def wells(x):
+        return logsumexp(norm.logpdf(x, jnp.array([[2.0, 0.5], [-2.0, -0.5]])).sum(axis=1)) - np.log(2)
+
+    joint = jaxiid.across_models(
+        {"wells": jaxiid.fit(wells, np.ones(2)), "one": jaxiid.fit(norm.logpdf, 0.0)}, num_draws=20_000
+    )
+    assert joint.results["wells"].report.symmetries == ("the signs of x",)
+    assert_share(joint.model == "wells", 0.5)
+    assert_law(stats.norm.cdf(joint.draws["wells"][:, :1], [2, -2]).mean(axis=1), stats.uniform())
+
+
+def test_two_equal_peaks_reveal_a_swap_of_separate_parameters():
+    def logdensity(p):
+        return jnp.logaddexp(normal(p["a"] - 9) + normal(p["b"]), normal(p["a"]) + normal(p["b"] - 9)) + normal(
+            p["c"] - 2
+        )
+
+    result = jaxiid.sample(logdensity, {"a": 1.0, "b": 0.0, "c": 0.0})
+    assert_share(result.draws["a"] > result.draws["b"], 0.5)
+    assert len(set(result.aligned().draws["a"] > result.aligned().draws["b"])) == 1
+
+
+def test_a_symmetry_that_keeps_the_peak_changes_nothing():
+    result = jaxiid.sample(normal, np.zeros(4), 10)
+    assert not result.report.symmetries and result.aligned() is result
