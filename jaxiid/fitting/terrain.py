@@ -122,11 +122,11 @@ class Terrain:
         for mode in self.modes:
             heights.append(latent.values((normal := self.normal(run, mode)).loc))
             reach, falls = 1.0, 0.0
-            while reach < 1e6 and falls < 100 + latent.dim * (np.log(reach) + 2):
+            while reach < 1e6 and falls < 30 + latent.dim * (np.log(reach) + 2):
                 falls = heights[-1] - np.median(latent.values(normal.colour((reach := 4 * reach) * noise)))
             # Noise misleads only past a deep valley. A diagonal normal is far too narrow along a ridge, though.
             widths = np.maximum(
-                normal.deviations * max(12, reach), 0 if normal.dense else np.minimum(1000 * normal.deviations, 8)
+                normal.deviations * max(8, reach / 4), 0 if normal.dense else np.minimum(1000 * normal.deviations, 8)
             )
             corners += [normal.loc - widths, normal.loc + widths]
         home = Home.around(latent.free_points(np.array(corners)), 0.0, min(heights))

@@ -14,6 +14,7 @@ from jaxiid.execution.node import Host, Node, precision
 
 NOISE = 10.0  # in logs. A true peak bends so much over these few steps only if floats cannot resolve it
 PAIRS = 8  # of neighbours in a round, since coarse values often agree by chance
+_ULPS = np.r_[-12:-1, 2:13]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,7 @@ class Home(Node):
     def widened(self, x: Host) -> "Home":
         """Over the mass of which these are points."""
         centre = np.median(x, axis=0)
-        reach = 20 * np.median(abs(x - centre), axis=0)
+        reach = 15 * np.median(abs(x - centre), axis=0)
         return Home(np.fmin(self.lower, centre - reach), np.fmax(self.upper, centre + reach), self.floor)
 
     def outside(self, x: Host) -> Host:
@@ -52,7 +53,7 @@ class Home(Node):
         found, tried = [rows[:0]], 0
         while len(rows):
             count = -(-PAIRS // len(rows))
-            steps = eps * np.random.default_rng(tried := tried + 1).uniform(-8, 8, (count, 1, x.shape[1])) * x[rows]
+            steps = eps * np.random.default_rng(tried := tried + 1).choice(_ULPS, (count, *x[rows].shape)) * x[rows]
             ahead, behind = evaluate(np.concatenate([*(x[rows] + steps), *(x[rows] - steps)])).reshape(2, count, -1)
             bends = np.nan_to_num(abs(ahead + behind - 2 * values[rows]), posinf=0.0)  # a wall is no noise
             noisy = (bends > NOISE + 32 * eps * abs(values[rows])).any(axis=0)

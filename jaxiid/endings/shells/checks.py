@@ -154,7 +154,7 @@ def check_envelope(
             typical = np.r_[found[0].typical if found else starts[:0], starts][: min(256, 2**16 // piece.base.dim + 32)]
             found = Family(envelope, tally, beyond, typical.copy(), tries), whole
             plain = mean + tally.excess(envelope)[0]
-            if plain * min(part / parts, 1) > 0.6 * tolerance or (part >= parts and found[0].excess <= tolerance):
+            if plain * min(part / parts, 1) > 0.35 * tolerance or (part >= parts and found[0].excess <= tolerance):
                 break
     return found
 

@@ -47,7 +47,7 @@ def _round(piece: Piece, fitted: Callable[[Runner], Pool], costs: list[float], b
         proposed = Proposed.through(transport := (pool := fitted(run)).transport, rng, count)
         probes = proposed.probes(values := Latent(run, piece.through(Identity())).values(proposed.x))
         so_far = [*costs, cost := probes.cost(EXCESS)]
-        following = _round(piece, functools.partial(refitted, pool, proposed, values), so_far, min(so_far))
+        following = _round(piece, functools.partial(refitted, pool, proposed, values), so_far, min(best, cost))
         trial = Trial(transport, cost, probes=lambda *_: probes) if cost <= min(so_far) else None
         return trial, None if settled(so_far) else following
 
