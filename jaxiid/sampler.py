@@ -19,6 +19,7 @@ from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.loop import first_state, set_up
 from jaxiid.fitting.plan import Plan, check_output_size, read_count
 from jaxiid.fitting.problem import Problem
+from jaxiid.fitting.ranks import Outcome, led
 from jaxiid.fitting.start import guard_against_deadlock, identity
 from jaxiid.models.identity import digest
 from jaxiid.models.layout import Layout
@@ -29,7 +30,7 @@ from jaxiid.results.assessment import as_result, assess, interruption, raise_if_
 from jaxiid.results.plots import plot_sources
 from jaxiid.results.report import Report
 from jaxiid.results.result import Result
-from jaxiid.storage.samplers import attached, detached, read_fitted, write_fitted
+from jaxiid.storage.samplers import read_fitted, write_fitted
 
 _FITTING, _DRAWING, _BATCHES = range(3)  # branches of a seed
 _LAST_DRAWS = 256  # that a call makes when it is stopped in the set-up
@@ -252,20 +253,18 @@ def _fit(run: Runner, model: Model, points: Host, plan: Plan, seed: Seed, reuse:
             }
         )
 
-    def fitted(run: Runner) -> tuple[Fitted, BaseException | None]:
+    def fitted(run: Runner) -> Outcome:
         salt = identity(run, model, points)
         rng, deadline, run.deadline = seed.salted(salt).child(_FITTING).rng(), run.deadline, Deadline()
         timed = num_draws if deadline.at < np.inf else 0
         problem = Problem.checked(run, rng, model, points, plan, salt=salt, timed_draws=timed, earlier=earlier)
         state, run.deadline = first_state(run, problem), deadline
         run.ledger.budget = problem.budget - min(_LAST_DRAWS * 4, problem.budget // 4)
-        found, stop = set_up(run, rng, state)
-        return detached(found) if run_on_ranks else found, stop
+        return set_up(run, rng, state)
 
-    earlier, run_on_ranks = _earlier(reuse, model), run.ranks is not None
+    earlier = _earlier(reuse, model)
     run.require_same(call)
-    found, stop = run.lead(fitted)
-    found = attached(run, found, model, plan) if run_on_ranks else found
+    found, stop = led(run, model, plan, fitted)
     if stop:
         _give_up(run, found, seed, num_draws, stop)
     return found

@@ -1,4 +1,4 @@
-"""Does `tv_error` cover the true error? Test samplers whose faults are known, and lie near the tolerance, with many seeds.
+"""Does `tv_error` cover the true error? Test samplers with known faults near the tolerance, with many seeds.
 
 usage: python scripts/cover_error.py [SEEDS]
 """

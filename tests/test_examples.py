@@ -2,6 +2,8 @@ import itertools
 
 import challenger
 import change_points
+import galaxies
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pumps
@@ -10,7 +12,7 @@ import rdata
 import salmonella
 from laws import assert_evidence, assert_law
 from rongelap_data import read_sites, simulate_sites
-from scipy import stats
+from scipy import special, stats
 
 import jaxiid
 
@@ -38,6 +40,19 @@ def test_the_change_points_density_sums_over_the_days_and_finds_the_one_change()
         np.log(likelihood) + stats.norm(1.5, 0.5).logpdf(rates).sum()
     )
     assert change_points.choose(1).probabilities["1 changes"] > 0.99
+
+
+def test_the_galaxies_evidence_against_importance_sampling_from_a_wide_normal():
+    result = galaxies.fit(2).draw(2000)
+    near = result.aligned().draws
+    x = np.c_[near["means"], special.logit(near["shares"][:, 0]), np.log(near["precision"])]
+    proposal = stats.multivariate_t(np.median(x, axis=0), np.diag(stats.iqr(x, axis=0) ** 2), df=5, seed=0)
+    x = proposal.rvs(100_000)
+    p = {"means": x[:, :2], "shares": special.expit(x[:, 2:3] * [1, -1]), "precision": np.exp(x[:, 3])}
+    logs = jax.vmap(galaxies.logdensity)(p) + np.log(p["shares"]).sum(axis=1) + x[:, 3] - proposal.logpdf(x)
+    one_copy = special.logsumexp(np.where((x[:, 0] < x[:, 1]) == (proposal.loc[0] < proposal.loc[1]), logs, -np.inf))
+    assert result.report.log_evidence == pytest.approx(one_copy + np.log(2 / len(x)), abs=0.03)
+    assert galaxies.plot(result).axes
 
 
 def test_the_pumps_evidence_against_quadrature():

@@ -49,7 +49,7 @@ def test_one_seed_gives_the_same_draws_everywhere(devices, ranks, alone, tmp_pat
         found = np.load(tmp_path / f"{rank}.npz")
         for name, expected in alone.items():
             np.testing.assert_allclose(found[name], expected, rtol=1e-9, err_msg=name)
-    assert done.stderr.count("jaxiid: pilot: 0.00 evaluations") == 2  # one bar for each fit, from one rank
+    assert done.stderr.count("| 0/150,001 00:00, about ? left") == 2  # one bar for each fit, from one rank
 
 
 @needs_mpi

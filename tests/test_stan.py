@@ -112,7 +112,7 @@ def test_a_failed_generated_quantity_leaves_the_parameters_whole():
 
 def test_a_bad_index_in_the_model_is_not_taken_for_zero_density():
     program = "data { vector[2] v; } parameters { real x; } model { target += -x ^ 2 / 2 + v[x > 0.5 ? 3 : 1]; }"
-    with pytest.raises((ValueError, jaxiid.ReliabilityWarning), match="index|range"):
+    with pytest.raises((ValueError, jaxiid.ReliabilityWarning), match=r"index|range"):
         jaxiid.sample(jaxiid.from_stan(program, {"v": [0, 0]}), num_draws=100)
 
 

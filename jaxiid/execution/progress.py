@@ -5,6 +5,8 @@ import warnings
 
 from tqdm import tqdm
 
+_SHAPE = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, about {remaining} left"
+
 
 def _in_notebook() -> bool:
     ipython = sys.modules.get("IPython")
@@ -30,8 +32,7 @@ class Progress:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # without ipywidgets it warns, and falls back on text
                 from tqdm.auto import tqdm as best_bar
-            counts = "" if total is None else " {n:,}/{total:,}"
-            shape = "{desc} {percentage:3.0f}%|{bar}|" + counts + " {elapsed}, about {remaining} left"
+            shape = "{desc} {elapsed}" if total is None else _SHAPE.replace("|{bar}|", "|{bar}| {n:,}/{total:,}")
             self._bar = best_bar(desc=f"jaxiid: {label}", total=total, leave=False, bar_format=shape, smoothing=0)
 
     def advance(self, count: int) -> None:
@@ -47,7 +48,7 @@ class Progress:
         """So much more work lies ahead, at the pace so far, unless a time limit ends it."""
         if self._bar is not None:
             pace = self._bar.n / max(self._bar.format_dict["elapsed"], 1e-3)
-            self._bar.total = self._bar.n + min(work, most_seconds * max(pace, 1.0))
+            self._bar.total, self._bar.bar_format = self._bar.n + min(work, most_seconds * max(pace, 1.0)), _SHAPE
 
     def close(self) -> None:
         if self._bar is not None:

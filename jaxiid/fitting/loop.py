@@ -12,6 +12,7 @@ from jaxiid.execution.node import Rng
 from jaxiid.execution.runner import Runner
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.problem import Problem
+from jaxiid.fitting.ranks import Outcome, led
 from jaxiid.fitting.revision import may_restart, merged, searched, with_terrain
 from jaxiid.fitting.state import Basin, State
 from jaxiid.fitting.terrain import Terrain, explored, rough_terrain, single
@@ -23,7 +24,7 @@ from jaxiid.symmetry.copy import Copy
 from jaxiid.transports.way import Trial
 
 
-def set_up(run: Runner, rng: Rng, state: State) -> tuple[Fitted, BaseException | None]:
+def set_up(run: Runner, rng: Rng, state: State) -> Outcome:
     """The fit, and whatever stopped it early: Ctrl-C, or a spent budget. It turns `run` to float64 if it must."""
     try:
         while True:
@@ -48,7 +49,7 @@ def set_up(run: Runner, rng: Rng, state: State) -> tuple[Fitted, BaseException |
 
 
 def _explore(run: Runner, rng: Rng, state: State) -> State:
-    """Find the modes, and give each a basin. If rounding in float32 would spoil the tolerance, start again in float64."""
+    """Find the modes, and give each a basin. If float32 would spoil the tolerance, start again in float64."""
     problem, terrain = state.problem, state.terrain
     with run.stage("modes"), run.within(0.4):
         terrain = rough_terrain(run, rng, problem)
@@ -66,7 +67,7 @@ def _explore(run: Runner, rng: Rng, state: State) -> State:
 
 
 def _next_turn(run: Runner, state: State) -> tuple[int, str, bool, float] | None:
-    """The heaviest mode that has a step worth taking, that step, whether it improves a map, and its share of the time."""
+    """The heaviest mode that has a step worth taking, that step, whether it improves a map, and its share of time."""
     seconds, ahead = run.seconds_left(), []
     for number, basin in enumerate(state.basins):
         if choice := basin.choice(seconds / (len(state.basins) - number)):
@@ -112,6 +113,13 @@ def first_state(run: Runner, problem: Problem) -> State:
 
 def repaired(run: Runner, rng: Rng, tested: Fitted) -> Fitted:
     """After draws have shown an envelope to be too low. Its sources hold the draws' tallies as well."""
+    fitted, stop = led(run, tested.model, tested.plan, lambda run: set_up(run, rng, _resumed(run, rng, tested)))
+    if stop:
+        raise stop
+    return replace(fitted, clipped=tested.clipped)
+
+
+def _resumed(run: Runner, rng: Rng, tested: Fitted) -> State:
     base = tested.base if tested.plan.frame else replace(tested.base, frame=None, copy=Copy())
     problem = Problem(model=tested.model, plan=tested.plan, base=base, starts=tested.starts, salt=tested.salt)
     terrain = Terrain(tested.base, tested.modes, tested.plan.tolerance, tested.hubs)
@@ -123,7 +131,4 @@ def repaired(run: Runner, rng: Rng, tested: Fitted) -> Fitted:
             ending = ByShells(source.piece, basin.ground.request, Trial(source.piece.transport, source.cost))
             basin = basin.with_steps({"raised": ending.raised(source.family, None)})
         state = state.with_basin(number, basin)
-    fitted, stop = set_up(run, rng, state)
-    if stop:
-        raise stop
-    return replace(fitted, clipped=tested.clipped)
+    return state

@@ -1,6 +1,7 @@
 """What the user gave, in the form that the set-up takes."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class Problem:
     earlier: Fitted | None = None  # to start from
 
     @classmethod
-    def checked(cls, run: Runner, rng: Rng, model: Model, starts: Host, plan: Plan, **rest: object) -> "Problem":
+    def checked(cls, run: Runner, rng: Rng, model: Model, starts: Host, plan: Plan, **rest: Any) -> "Problem":
         plain, decoder = (base := plain_base(run, model)), Decoder(model, base)
         couples = plan.may_couple and plain.gradient != "numeric"
         if plan.method == "coupling" and not couples:
@@ -44,13 +45,8 @@ class Problem:
         starts = checked_starts(run, rng, plain, starts, decoder)
         # Until the mass is found, a log-scale may move by 20 before rounding is suspected.
         plain = replace(plain, home=Home.around(starts, 20.0, Latent.plain(run, plain).values(starts[0])))
-        return cls(
-            model=model,
-            plan=plan,
-            base=framed(plain, plan.frame and plan.frame.bind(model.layout)),
-            starts=starts,
-            **rest,
-        )  # type: ignore[arg-type]
+        base = framed(plain, plan.frame and plan.frame.bind(model.layout))
+        return cls(model=model, plan=plan, base=base, starts=starts, **rest)
 
     @property
     def names(self) -> list[str]:

@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -123,10 +124,10 @@ class Pilot:
         with run.stage("pilot"):
             warm, change = WarmUp.starting(run, rng, ground.piece), np.inf
             while warm.windows < 2 or (change > 0.15 and warm.windows < (ARRIVAL if ground.problem.couples else 8)):
-                before = warm.chains.piece.transport
+                before = cast(Affine, warm.chains.piece.transport)
                 warm = warm.window(run, rng, kernel, functools.partial(_dense_normal, run, before))
                 after = warm.chains.piece.transport
-                assert isinstance(before, Affine) and isinstance(after, Affine) and warm.examples
+                assert isinstance(after, Affine) and warm.examples
                 stretches = np.linalg.svdvals(before.whiten(before.loc + after.scale.T))
                 change = abs(np.log(stretches)).max() - 0.5 * (dim / len(warm.examples.points)) ** 0.5
             trail, settings = tuned(run, rng, warm.chains, 8 + dim // 64, 12, kernel)

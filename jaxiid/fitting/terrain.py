@@ -161,7 +161,7 @@ def rough_terrain(run: Runner, rng: Rng, problem: Problem) -> Terrain:
     terrain = replace(terrain, groups=groups, top=top)
     if not plan.automatic or plan.pilot == "tmcmc":
         return terrain
-    structure = find_structure(latent, bulk, rng, earlier and earlier.hubs)
+    structure = find_structure(latent, bulk, rng, earlier.hubs if earlier else None)
     if structure and np.isfinite(
         Solver(run, problem.base, structure).solve(structure.loc[None, structure.partition.hubs]).values[0]
     ):
@@ -217,7 +217,8 @@ def _in_one_copy(
 
 def _first_mode(run: Runner, rng: Rng, problem: Problem, rough: Terrain, use_walls: bool, use_hubs: bool) -> Terrain:
     structure, latent = rough.structure, Latent.plain(run, problem.base)
-    if structure and use_hubs and rough.top is None and (structure.cost < ENCLOSABLE or not problem.couples):
+    only_way = latent.dim > DENSE and not problem.couples
+    if structure and use_hubs and rough.top is None and (structure.cost < ENCLOSABLE or only_way):
         try:
             return replace(
                 rough, seen=[first_hub_mode(Marginal(Solver(run, problem.base, structure)), rng, problem.names)]

@@ -30,7 +30,7 @@ class Home(Node):
         return cls(np.full(dim, -np.inf), np.full(dim, np.inf), np.array(-np.inf))
 
     @classmethod
-    def around(cls, centres: Host, reach: float, height: float) -> "Home":
+    def around(cls, centres: Host, reach: float, height: Any) -> "Home":
         """Points, a row each. Far mass may be much wider, so it may lie lower for each axis."""
         floor = np.array(height - 30 - 10 * centres.shape[1], float)
         return cls((centres - reach).min(axis=0), (centres + reach).max(axis=0), floor)

@@ -46,7 +46,7 @@ class Widened:
 
     @property
     def forecast(self) -> float:
-        """Of `cost` at a small excess, which so few points seldom reach. It follows from the log weights' upper spread."""
+        """Of `cost` at a small excess, which so few points seldom reach. It follows the log weights' upper spread."""
         high, middle = np.quantile(np.maximum(self.log_weights, -1e300), [0.84, 0.5])
         return max(self.cost(1e-4), float(np.exp(min((spread := high - middle) * (2.5 + spread / 2), 50))))
 

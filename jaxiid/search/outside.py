@@ -120,7 +120,7 @@ def _apart(latent: Latent, one: Host, other: Host) -> bool:
     """A funnel's neck is high too, but some straight line leads up into it."""
 
     def valley(latent: Latent, ends: Host) -> float:
-        heights = latent.values(np.linspace(*ends, 17))
+        heights = latent.values(np.linspace(ends[0], ends[1], 17))
         rims = np.minimum(np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1])
         return float((rims - heights).max())
 
@@ -175,9 +175,8 @@ def _weighed_hills(
 ) -> Iterator[Lead]:
     """Against the fit's own hill, by the same rough method in base coordinates, so that most of its error cancels."""
     plain, normals = latent.through(Identity()), [Affine(home.mean(axis=0), 0.3 * home.std(axis=0) + 1e-300), *hills]
-    locs, scales = mean_field(
-        plain, *np.array([(normal.loc, normal.scale) for normal in normals]).swapaxes(0, 1), rng, 100, 2
-    )
+    locs, scales = np.array([(normal.loc, normal.scale) for normal in normals]).swapaxes(0, 1)
+    locs, scales = mean_field(plain, locs, scales, rng, 100, 2)
     own, *others = (Affine(*pair) for pair in zip(*_strays(plain, rng, locs, scales), strict=True))
     odds = np.array([_log_mass(plain, normal) for normal in others]) - _log_mass(plain, own)
     for n in np.argsort(-odds)[: min((odds > np.log(least) - MARGIN).sum(), MOST_LEADS)]:

@@ -39,7 +39,7 @@ from jaxiid.maps.box import Box
 from jaxiid.maps.radial import Radial
 from jaxiid.maps.terms import Terms
 from jaxiid.models.layout import Layout
-from jaxiid.models.model import Model, build_model
+from jaxiid.models.model import build_model
 from jaxiid.models.packaged import Wrapped
 from jaxiid.models.supports import Bounded, Ordered, Simplex, Support
 from jaxiid.search.frames import framed
@@ -112,32 +112,6 @@ def write_fitted(run: Runner, fitted: Fitted, path: str | os.PathLike[str]) -> N
         "versions": {"jaxiid": __version__, "jax": jax.__version__},
     }
     archive.write(path, content, CLASSES)
-
-
-def detached(fitted: Fitted) -> Any:
-    """Without its code, so that it can pass between ranks."""
-    base, sources = fitted.base, [source.on_base(None) for source in fitted.sources]
-    walls = None if fitted.plan.frame else base.frame
-    return (
-        vars(replace(fitted, sources=sources)) | {"model": fitted.model.promoted, "plan": None},
-        walls,
-        base.gradient,
-        base.home,
-        base.copy,
-    )
-
-
-def attached(run: Runner, parts: Any, model: Model, plan: Plan) -> Fitted:
-    content, walls, gradient, home, copy = parts
-    with run.settings():
-        model = replace(model.retraced(), promoted=True) if content["model"] else model
-        frame = plan.frame.bind(model.layout) if plan.frame else walls
-        base = replace(
-            framed(Base.of(model.density, None, run.devices[0].platform), frame, gradient), home=home, copy=copy
-        )
-        guard_against_deadlock(run, base)
-    sources = [source.on_base(base) for source in content["sources"]]
-    return Fitted(**content | {"model": model, "plan": replace(plan, starts=None), "sources": sources})
 
 
 def _given(saved: Any, given: Any, name: str) -> Any:

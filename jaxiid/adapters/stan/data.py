@@ -23,7 +23,7 @@ def checked_data(program: Program, given: Mapping[str, Any]) -> dict[str, Host]:
         shape = tuple(_size(size, program, data) for size in declared.sizes)
         if min(shape, default=0) < 0:
             raise ValueError(f"The size of {name!r}, [{', '.join(declared.sizes)}], is negative: {shape}.")
-        if name not in given and math.prod(shape):
+        if name not in given and all(shape):
             raise ValueError(f"The data have no {name!r}, which the program declares.")
         data[name] = _shaped(_numbers(given.get(name, []), name), declared, shape)
     return data

@@ -100,7 +100,8 @@ class StanDensity(HostDensity):
         with self.quietly():
             for _ in map(getattr(self._library, name), *arguments, _addresses(errors)):
                 pass  # Ctrl-C is heard here
-        found = {row: ctypes.string_at(int(errors[row])).decode(errors="replace") for row in errors.nonzero()[0]}
+        failed = errors.nonzero()[0].tolist()
+        found = {row: ctypes.string_at(int(errors[row])).decode(errors="replace") for row in failed}
         for row in found:
             self._library.bs_free_error_msg(int(errors[row]))
         return found

@@ -74,8 +74,8 @@ def _fills(declared: Declaration, family: str, arguments: list[str]) -> bool:
     bounds = [declared.limits.get(side) for side in ("lower", "upper")]
     if declared.kind not in ("real", "vector", "row_vector", "matrix"):
         return bool(re.fullmatch(_ON_KIND.get(declared.kind, ""), family))
-    support: list[Any] = ["0", None] if re.fullmatch(_POSITIVE, family) else [None, None]
-    support = {"beta": ["0", "1"], "uniform": arguments, "pareto": [*arguments[:1], None]}.get(family, support)
+    supports: dict[str, Any] = {"beta": ["0", "1"], "uniform": arguments, "pareto": [*arguments[:1], None]}
+    support = supports.get(family, ["0" if re.fullmatch(_POSITIVE, family) else None, None])
     return all(bound in (None, end) for bound, end in zip(bounds, support, strict=True))
 
 
@@ -83,13 +83,14 @@ def _without_one_prior(program: Program, counting: str, build: Callable[[Program
     """By the runtime: if each entry gets one prior, the counting program's value moves as their sum does."""
     blocks = {"functions": program.blocks.get("functions", "") + _TOTALS}
     try:
-        model = build(Program(blocks | program.blocks | blocks).rewritten(["model"], lambda _: counting))
+        whole = Program(blocks | program.blocks | blocks).up_to("model")
+        model, jacobian = (build(whole.up_to("model", body)) for body in (counting, ""))
         x = np.random.default_rng(0).uniform(0.1, 0.5, model.param_unc_num())
         owners = np.array([label.partition(".")[0] for label in model.param_unc_names()])
         for name in dict.fromkeys(owners.tolist()):
             ends = x, x * (1 + (owners == name))
-            gaps = [model.log_density(end, jacobian=False) - model.param_constrain(end).sum() for end in ends]
-            if not np.isclose(*gaps, rtol=0, atol=1e-7) or not re.search(rf"total\([^|;]*?\b{name}\b", counting):
+            gaps = [model.log_density(z) - jacobian.log_density(z) - model.param_constrain(z).sum() for z in ends]
+            if not np.ptp(gaps) < 1e-7 or not re.search(rf"total\([^|;]*?\b{name}\b", counting):
                 yield Doubt(name, "is not seen to have one prior for each of its entries", True)
     except (ValueError, RuntimeError):
         yield Doubt("the program", "has priors that could not be checked", True)

@@ -98,7 +98,7 @@ class Pairs:
     def ages(self) -> tuple[Host, Host]:
         """Of the pairs that have begun: the moves until each met, or so far; and which are still apart."""
         parts = [np.c_[group.times, group.clock - group.begun][group.begun >= 0] for group in self.groups]
-        times, since = np.concatenate(parts).T
+        times, since = np.concatenate(parts)[:, 0], np.concatenate(parts)[:, 1]
         return np.where(times > 0, times, np.minimum(since, self.patience)), times == 0
 
     def moves_left(self, more: int = 0) -> float:
@@ -175,7 +175,7 @@ class Pairs:
         early = (begun >= 0) & (begun <= ends / 2)
         patience = int(min(self.patience, (ends - begun)[early].min()))
         times = np.where((times > 0) & (times <= patience), times, patience + 1)[early]
-        counts, length = Counts(*sum(group.sums for group in self.groups)), min(int(times.max()), patience)
+        counts, length = Counts(*np.sum([group.sums for group in self.groups], 0)), min(int(times.max()), patience)
         gaps, divergent = sum(group.gaps for group in self.groups), counts.diverged / max(counts.cautious, 1)
         return Meetings(
             times, patience, length, np.asarray(gaps), float(divergent), bool(counts.walled), self.lead, length

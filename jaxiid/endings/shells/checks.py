@@ -122,7 +122,7 @@ def _moved(run: Runner, rng: Rng, chains: Chains, z: Host, pilot: str) -> Points
 
 
 def _excursions(run: Runner, rng: Rng, chains: Chains, envelope: Envelope, z: Host, pilot: str) -> Excursions:
-    missed, away, seen = np.zeros(len(z)), np.arange(len(z)), []
+    missed, away, seen = np.zeros(len(z)), np.arange(len(z)), list[tuple[Host, Host, Host]]()
     while len(away) and len(seen) < EXCURSION:
         shell, log_weights = envelope.locate(*(at := _moved(run, rng, chains, z, pilot))[:2])
         above = log_weights > 0
@@ -150,7 +150,7 @@ def check_envelope(
             seen.append(_excursions(run, rng, kernel, envelope, starts, pilot))
             whole = Excursions(*map(np.concatenate, zip(*seen, strict=True)))
             mean, unit = whole.missed.mean(), 1 / len(whole.missed)
-            beyond = min(1.0, upper_mean(mean, unit**2 * whole.missed @ whole.missed, unit, tries))
+            beyond = min(1.0, upper_mean(mean, np.sum((unit * whole.missed) ** 2), unit, tries))
             typical = np.r_[found[0].typical if found else starts[:0], starts][: min(256, 2**16 // piece.base.dim + 32)]
             found = Family(envelope, tally, beyond, typical.copy(), tries), whole
             plain = mean + tally.excess(envelope)[0]

@@ -94,14 +94,14 @@ def _lay_shells(
     directions = rng.integers(2**63)
     uniform = len(hand_set.log_radii) if hand_set else 0
 
-    def profile(run: Runner) -> Profile:
+    def profile() -> Profile:
         return Profile(Latent(run, piece), np.random.default_rng(directions))
 
     def survey(edges: Host, size: int) -> tuple[Geometry, Survey]:
-        geometry = run.lead(lambda run: shape_shells(profile(run), piece.base.dim, edges, uniform))
+        geometry = shape_shells(profile(), piece.base.dim, edges, uniform)
         return geometry, survey_shells(run, rng, piece, geometry, size)
 
-    edges = run.lead(lambda run: automatic_edges(profile(run), hand_set, visits.points))
+    edges = automatic_edges(profile(), hand_set, visits.points)
     while True:
         geometry, found = survey(edges, size)
         heavy = _tail_share(geometry.log_volumes + found.log_mean) > min(tolerance / 30, 1e-4)
@@ -124,7 +124,7 @@ def build_envelope(
             "The density is zero at every point of the survey, so its support has no volume near the start. "
             "If the parameters obey an equation, such as summing to one, remove one of them or use constraints=."
         )
-    maxima, ratios = run.lead(lambda run: ascend(Latent(run, piece), geometry, survey))
+    maxima, ratios = ascend(Latent(run, piece), geometry, survey)
     bounds = first_bounds(geometry, survey, ratios, geometry.locate(visits.points, visits.values), tolerance)
     envelope = Envelope(piece, geometry, bounds, survey.lowest, log_masses, *blocking(piece, 0))
     return envelope, maxima[np.argsort(-(ratios + geometry.log_volumes), kind="stable")]

@@ -143,6 +143,7 @@ class Conditional(Transport):
         if count:
             y, slope, _ = bend_each(_slopes(self.slopes, smooth), z if count == len(z) else z[self.axes], self.kinds)
             z, log_slope = y if count == len(z) else z.at[self.axes].set(y), jnp.log(slope).sum(axis=0)
+        assert isinstance(self.source, Regressed)
         x, log_det = self._placed(hubs, smooth, z, self.source.normal(self, hubs, None))
         return x, log_det + log_slope
 
