@@ -59,8 +59,8 @@ def test_one_poor_solve_does_not_spoil_the_regression():
     design = Design(hubs, none + 1 / 400, Solutions(none, none, modes, entries, none))
     ones = np.ones((2, 2, 1))
     features = Features(0 * ones[0], 0.4 * ones[0], 5 * ones * [[[-1]], [[1]]], 1e-3 * ones, None, None)
-    weights = regressed(elimination.elimination, features, design).weights[7:]
-    assert np.median(abs((weights @ features.powers(hubs.T, np)).T / entries - 1)) < 1e-3
+    fitted = regressed(elimination.elimination, features, design).terms(features.powers(hubs.T, np))[7:]
+    assert np.median(abs(fitted.T / entries - 1)) < 1e-3
 
 
 def test_groups_with_the_same_data_share_a_quantile_map():

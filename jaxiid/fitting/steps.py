@@ -41,6 +41,11 @@ class Ground:
     piece: Piece
     request: Request
 
+    @property
+    def for_chains(self) -> Request:
+        """Among several modes, they leave half of the tolerance for the error of their weights."""
+        return replace(self.request, tolerance=self.request.tolerance / (1 + (self.piece.share is not None)))
+
     def offers(self, run: Runner, name: str, trial: Trial, for_chains: bool = True) -> Steps:
         z = np.random.default_rng(0).standard_normal((32, self.piece.base.dim))
         piece, steps = Latent(run, self.piece.through(trial.transport)).at_home(z), Steps()
@@ -48,7 +53,7 @@ class Ground:
             steps[f"{name} shells"] = ByShells(piece, self.request, trial)
         if self.problem.couples and for_chains:
             # Rejection's cost grows exponentially with a map's errors, and a chain's only as a power of them.
-            steps[f"{name} chains"] = ByChains(self, piece, 2 + np.log(min(trial.cost, 1e12)) / 4, False)
+            steps[f"{name} chains"] = ByChains(self, piece, 2 + np.log(min(trial.cost, 1e12)) / 4, False, optimism=0.5)
         return steps
 
     def affine_offers(self, run: Runner, trial: Trial) -> Steps:
@@ -75,7 +80,7 @@ class Ground:
         chains = Chains(
             piece, Settings(0, leaps, 0, turn=piece.transport.hub_count), Points(0, 0, 0), lane_count(piece), False
         )
-        return chains_work(chains, self.request, 12 if map_work or piece.transport.learned else 20) * (
+        return chains_work(chains, self.for_chains, 12 if map_work or piece.transport.learned else 20) * (
             1 + map_work / leap_work(piece)
         )
 
@@ -160,7 +165,7 @@ class ByChains:
 
     @property
     def finishing(self) -> float:
-        request = self.ground.request
+        request = self.ground.for_chains
         if self.testing:
             return self.testing.work
         if not (self.warm and self.warm.windows):
@@ -169,7 +174,7 @@ class ByChains:
         return forecast if self.warm.settled else max(forecast, 0.9 * request.patience)
 
     def outlook(self, spent: float) -> float:
-        warm, request = self.warm, self.ground.request
+        warm, request = self.warm, self.ground.for_chains
         if not (warm and warm.windows):
             return spent + self.ground.hoped_chains(self.piece, self.leaps)
         forecast = chains_work(warm.chains, request, self.optimism * warm.moves)
@@ -180,7 +185,7 @@ class ByChains:
         return min(self.finishing, INVESTED * spent + self.finishing / 4) if may_gain else self.finishing
 
     def take(self, run: Runner, rng: Rng, name: str, improving: bool) -> Taken:
-        request = self.ground.request
+        request = self.ground.for_chains
         if improving or not (self.warm and self.warm.windows):
             with run.stage("warm-up"):
                 warm = self.warm or WarmUp.starting(run, rng, self.piece)

@@ -29,7 +29,7 @@ def _inverse_rows(frame: Transport, x: Host) -> jax.Array:
 
 
 def in_base(run: Runner, base: Base, points: Host) -> Host:
-    if base.frame is None:
+    if base.frame is None or not len(points):
         return points
     if isinstance(base.frame, Box):
         inside = box_coordinates(np.asarray(base.frame.lower), np.asarray(base.frame.upper), points)

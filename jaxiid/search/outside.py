@@ -60,6 +60,8 @@ def leads(
             hills += [Affine(u.mean(axis=0), u.std(axis=0) + 1e-300)] if np.isfinite(u.std(axis=0)).all() else []
         if rank < MOST_LEADS and odds[n] > np.log(least) - MARGIN - latent.dim / 4:
             yield from _weighed(latent, rng, _turned(latent, rng, normal), log_mass, uncovered, least)
+    if (slab := _turned(latent, rng, Affine(0 * loc, np.full(latent.dim, WIDTHS[1])))).dense and slab.deviations.max() > 3:
+        yield from _weighed(latent, rng, slab, log_mass, uncovered, least)
     if hills:
         yield from _weighed_hills(latent, rng, home, hills[: 4 * MOST_LEADS], uncovered, least)
 
@@ -135,7 +137,7 @@ def _turned(latent: Latent, rng: Rng, normal: Affine) -> Affine:
         values, gradients = latent.scores(normal.colour(y))
         gradients = normal.on_host(y, None).pull(gradients)
         if (usable := np.isfinite(values) & (abs(gradients) < 1e7).all(axis=1)).sum() > latent.dim + 8:
-            normal = normal.refined(matched_normal(y[usable], gradients[usable], np.ones(usable.sum()), 3.0))
+            normal = normal.refined(matched_normal(y[usable], gradients[usable], np.ones(usable.sum()), 100.0))
     return normal
 
 

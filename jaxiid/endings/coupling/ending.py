@@ -19,6 +19,7 @@ SCOUTS = 64  # pairs that forecast a length
 PAIR = 0.5  # of a draw's work: its leader's start, and two chains until they meet
 SPARED = 3  # of the slowest pairs, in a second test
 MOST_MOVES = 3000  # a cheap target that needs more has a tail or a neck without end
+RAREST = 60  # times the median. Later pairs wait on rare trips into a tail, which say little of its mass
 FLAGGED = 0.1  # of the patience, for draws that will be flagged anyway
 
 
@@ -56,11 +57,9 @@ class Testing:
             return self.guess
         if self.tries:
             longest = 1.2 * np.sort(ages)[-1 - self._spared]
-            return (
-                1e6
-                if (apart & (ages >= self.pairs.patience)).sum() > SPARED // 2 + self._spared
-                else max(longest, self.guess * (not self.pairs.done))
-            )
+            lost = (apart & (ages >= self.pairs.patience)).sum() > SPARED // 2 + self._spared
+            endless = lost or np.sort(ages)[-min(1 + SPARED, len(ages))] > RAREST * self.median
+            return 1e6 if endless else max(longest, self.guess * (not self.pairs.done))
         # An exponential tail goes on three times the upper spread of the times.
         median, late = np.quantile(ages, [0.5, 0.9])
         length = max(
@@ -68,7 +67,7 @@ class Testing:
             1.5 * ages.max(),
             7 * ages.max() / -np.log(min(apart.mean(), 0.5) + 1e-9),
         )
-        return float(length if length < MOST_MOVES else 1e6)
+        return float(length if length < min(MOST_MOVES, 2 * RAREST * median) else 1e6)
 
     @property
     def work(self) -> float:
