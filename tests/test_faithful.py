@@ -62,6 +62,12 @@ def test_the_audit_names_a_variable_whose_check_was_lost(monkeypatch):
         jaxiid.sample(jaxiid.from_pymc(negative_rate()))
 
 
+def test_scalar_pymc_data_keep_their_shape_for_arviz():
+    with pymc.Model() as model:
+        pymc.Normal("y", pymc.Normal("mean"), pymc.Data("noise", 0.5), observed=[1.0])
+    assert jaxiid.sample(jaxiid.from_pymc(model), num_draws=10).to_arviz().constant_data["noise"].shape == ()
+
+
 def test_pymc_data_reach_arviz_and_are_read_when_the_fit_begins():
     with pymc.Model() as model:
         pymc.Normal("y", pymc.Normal("mu", pymc.Data("guess", 0.0), 1), 1, observed=pymc.Data("seen", [0.0]))

@@ -10,7 +10,7 @@ from scipy.special import softmax
 
 from jaxiid.chains.engines import Chains, points_at
 from jaxiid.diagnosis.hidden import walls_leak
-from jaxiid.endings.coupling.source import unreached
+from jaxiid.endings.coupling.source import Coupled, unreached
 from jaxiid.endings.error import upper_sum
 from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.source import Source
@@ -92,7 +92,9 @@ def searched(run: Runner, rng: Rng, state: State) -> State:
             found += [pair for pair in own if pair[1].hill] + [pair for pair in own if not pair[1].hill][:1]
             lost += weight * _blind_spots(run, rng, state, source, least)
         found.sort(key=lambda pair: -pair[0])
-        notable = [lead for share, lead in found if share > tolerance / (20 if lead.hill else 4)]
+        # More pairs make room for a little mass sooner than a mode of its own would hold it.
+        room = tolerance * (0.75 if all(isinstance(source, Coupled) for source in sources) else 0.25)
+        notable = [lead for share, lead in found if share > (tolerance / 20 if lead.hill else room)]
         if notable and may_restart(state) and (passed or notable[0].hill):
             terrain = state.terrain
             for lead in notable:
@@ -110,7 +112,8 @@ def searched(run: Runner, rng: Rng, state: State) -> State:
             home = Latent(run, sources[0].piece).base_points(sources[0].typical)
             reach = np.sqrt(lead.shares @ (lead.points - home.mean(axis=0)) ** 2 + 1e-300) / (home.std(axis=0) + 1e-300)
             lost += share * (far := np.nan_to_num(reach) >= np.nan_to_num(reach).max() / 3) / far.sum()
-        return replace(state, outside=(float(lost.sum() / (1 + lost.sum())), np.flatnonzero(lost > lost.max() / 3)))
+        state = replace(state, outside=(float(lost.sum() / (1 + lost.sum())), np.flatnonzero(lost > lost.max() / 3)))
+        return state.with_room(run, rng, lost.sum()) if passed and tolerance / 25 < lost.sum() < room else state
     return replace(state, outside=(0.0, np.zeros(0, int)), terrain=replace(state.terrain, explored=False))
 
 

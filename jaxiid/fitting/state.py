@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import softmax
 
 from jaxiid.chains.engines import points_at
-from jaxiid.chains.warmup import ARRIVAL, WarmUp
-from jaxiid.endings.coupling.ending import FLAGGED
+from jaxiid.chains.warmup import ARRIVAL, WINDOWS, WarmUp
+from jaxiid.endings.coupling.ending import FLAGGED, Testing
 from jaxiid.endings.coupling.source import Coupled
 from jaxiid.endings.error import total
 from jaxiid.endings.shells.ending import shells_work
@@ -121,6 +121,23 @@ class State:
                 )
             )
         return replace(self, terrain=terrain, basins=basins, outside=None)
+
+    def with_room(self, run: Runner, rng: Rng, room: float) -> "State":
+        """With chains tested again to a tolerance that leaves so much for the mass outside."""
+        state, kept = self, 1 - room / self.problem.plan.tolerance
+        for number, basin in enumerate(self.basins):
+            if isinstance(basin.source, Coupled):
+                request = replace(basin.ground.request, tolerance=kept * basin.ground.request.tolerance)
+                ground = replace(basin.ground, request=request)
+                again = ByChains(
+                    ground, basin.source.piece, 2, False, WarmUp(basin.source.chains, forecasts=(0.0,) * len(WINDOWS))
+                )
+                again = replace(
+                    again,
+                    testing=Testing.scouting(basin.source.chains, ground.for_chains, basin.source.meetings.length),
+                )
+                state = state.with_basin(number, replace(basin, ground=ground, steps={"again": again}))
+        return state
 
     def _nearest(self, run: Runner, piece: Piece) -> Source | None:
         earlier = self.problem.earlier

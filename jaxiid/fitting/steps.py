@@ -26,6 +26,7 @@ from jaxiid.maps.matching import fit_affine
 from jaxiid.maps.radial import Radial
 from jaxiid.transports.flow.way import flow_way
 from jaxiid.transports.low_rank.fit import fit_low_rank
+from jaxiid.transports.tilted.way import tilted_way
 from jaxiid.transports.triangular.way import triangular_way
 from jaxiid.transports.way import Round, Trial
 
@@ -66,6 +67,8 @@ class Ground:
             steps["flow"] = Improving(self, flow_way(piece, trial, self.request.pilot, excess), False)
         if plan.automatic and len(z) and (way := triangular_way(piece, trial)):
             steps["triangular"] = Improving(self, way)
+        if plan.automatic and len(z) and piece.base.dim <= DENSE and (way := tilted_way(piece, trial)):
+            steps["tilted"] = Improving(self, way, False)
         if isinstance(plan.transport, Radial):
             z, transport = plan.transport.pull_back(z)[0] if len(z) else z, affine @ plan.transport
             trial = Trial(
@@ -105,7 +108,7 @@ class Improving:
         with run.stage("transport"):
             trial, following = self.round.fit(run, rng)
         steps: Steps = {name: following and replace(self, round=following, for_chains=False)}
-        return Taken(steps | (self.ground.offers(run, name, trial, name != "flow") if trial else {}))
+        return Taken(steps | (self.ground.offers(run, name, trial, name not in ("flow", "tilted")) if trial else {}))
 
 
 @dataclass(frozen=True, eq=False)

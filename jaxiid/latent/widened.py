@@ -45,10 +45,14 @@ class Widened:
         return self.values + (self.points**2).sum(axis=1) / 2
 
     @property
+    def spread(self) -> float:
+        """Of the log weights, above their median."""
+        return float(np.ptp(np.quantile(np.maximum(self.log_weights, -1e300), [0.84, 0.5])))
+
+    @property
     def forecast(self) -> float:
-        """Of `cost` at a small excess, which so few points seldom reach. It follows the log weights' upper spread."""
-        high, middle = np.quantile(np.maximum(self.log_weights, -1e300), [0.84, 0.5])
-        return max(self.cost(1e-4), float(np.exp(min((spread := high - middle) * (2.5 + spread / 2), 50))))
+        """Of `cost` at a small excess, which so few points seldom reach."""
+        return max(self.cost(1e-4), float(np.exp(min(self.spread * (2.5 + self.spread / 2), 50))))
 
     def lift(self, log_weights: Host, excess: float) -> float:
         """The least log bound on these weights that leaves at most `excess` of the mass above it."""

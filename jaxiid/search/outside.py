@@ -54,13 +54,17 @@ def leads(
     odds = np.array([_log_mass(latent, normal) - level for normal in normals])
     for rank, n in enumerate(np.argsort(-odds)):
         normal = normals[n]
+        if weighed := rank < MOST_LEADS and odds[n] > np.log(least) - MARGIN - latent.dim / 4:
+            yield from _weighed(latent, rng, normal := _turned(latent, rng, normal), log_mass, uncovered, least)
+        if weighed and normal.dense and not latent.piece.transport.hub_count:
+            continue
         # A map that was made for one hill may suit another so badly that only its height shows it.
         if latent.values(normal.loc) > height - 10 - latent.dim / 2 and _apart(latent, loc, normal.loc):
             u = latent.base_points(normal.colour(rng.standard_normal((POINTS, latent.dim))))
             hills += [Affine(u.mean(axis=0), u.std(axis=0) + 1e-300)] if np.isfinite(u.std(axis=0)).all() else []
-        if rank < MOST_LEADS and odds[n] > np.log(least) - MARGIN - latent.dim / 4:
-            yield from _weighed(latent, rng, _turned(latent, rng, normal), log_mass, uncovered, least)
-    if (slab := _turned(latent, rng, Affine(0 * loc, np.full(latent.dim, WIDTHS[1])))).dense and slab.deviations.max() > 3:
+    if (
+        slab := _turned(latent, rng, Affine(0 * loc, np.full(latent.dim, WIDTHS[1])))
+    ).dense and slab.deviations.max() > 3:
         yield from _weighed(latent, rng, slab, log_mass, uncovered, least)
     if hills:
         yield from _weighed_hills(latent, rng, home, hills[: 4 * MOST_LEADS], uncovered, least)

@@ -47,7 +47,7 @@ class ByShells:
         if self.envelope and (not self.cost < HOPELESS_COST or self.envelope.tail_share > UNCONTAINED):
             return np.inf
         # The costlier an envelope, the heavier its weights, and the likelier that it fails and must be raised.
-        return shells_work(self.piece, self.request, self.cost) * max(1.0, self.cost / 10) ** 0.5
+        return shells_work(self.piece, self.request, self.cost) * float(np.clip(self.cost / 10, 1, 4)) ** 0.5
 
     def outlook(self, spent: float) -> float:
         return self.finishing

@@ -1,1 +1,1 @@
-"""A tilted normal. None is fitted now, but saved samplers may hold one."""
+"""A tilted normal, for a normal likelihood under independent priors that are far from normal, or the reverse."""
