@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from laws import assert_law, normal, skewed, skewed_sampler
-from released import PROGRAM, PROGRAM_DATA, centred, funnel, gammas, lasso, two_modes, two_wells
+from released import PROGRAM, PROGRAM_DATA, centred, clusters, funnel, gammas, lasso, two_modes, two_wells
 from scipy import stats
 
 import jaxiid
@@ -61,6 +61,12 @@ def test_released_files_give_the_draws_that_they_gave(name, density, column):
     """A tilted normal, a conditional transport that solves for each proposal, and chains. Never regenerate them."""
     result = jaxiid.load(DATA / f"{name}.jaxiid", density).draw()
     np.testing.assert_allclose(result.draws[:3, column], np.loadtxt(DATA / f"{name}.txt"), rtol=1e-4)
+
+
+def test_a_file_of_format_4_gives_the_draws_that_it_gave():
+    """One copy of a symmetric posterior. Never regenerate it."""
+    draws = jaxiid.load(DATA / "format_4.jaxiid", clusters).draw().draws
+    np.testing.assert_allclose(draws["means"][:3], np.loadtxt(DATA / "format_4.txt"), rtol=1e-4)
 
 
 def test_a_released_stan_sampler_gives_the_draws_that_it_gave():

@@ -5,6 +5,7 @@ about the others shows at once, and a model that has no symmetry takes a few eva
 """
 
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -71,7 +72,8 @@ def confirmed(group: Labels | Mirror, values: Values, x: Host) -> bool:
 def find_groups(values: Values, layout: Layout, lengths: set[int], start: Host, rng: Rng) -> list[Labels | Mirror]:
     """`lengths` are those of the model's axes, and `start` is a point of its support."""
     dim, shapes, ends = layout.dim, layout.free_shapes, np.cumsum(list(map(math.prod, layout.free_shapes))).tolist()
-    arrays = [Carrier(name, first, end) for name, first, end in zip(layout.names, [0, *ends], ends, strict=False)]
+    names = [re.sub(r"_[a-z-]+__$", "", name) for name in layout.names]  # PyMC adds that of its transform
+    arrays = [Carrier(name, first, end) for name, first, end in zip(names, [0, *ends], ends, strict=False)]
     lengths = {2, *lengths, *(n for n in range(2, dim) if len(arrays) == 1 and dim % n == 0)}
     guesses = [_Guess(signs, n) for n in sorted(lengths) if 2 <= n <= MOST_LABELS for signs in (True, False)]
     beam, x = [*(guesses := [_Guess(True, 1), *guesses])], np.zeros((1, dim))

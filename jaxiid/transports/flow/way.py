@@ -34,6 +34,7 @@ def flow_way(piece: Piece, pilot: Trial, kernel: str, excess: float) -> Round:
 
         # It takes about a dozen gradients for each example, and more rounds the more axes it has.
         price = (1 if costs else 3 + base.dim / 10) * (ROUND_WORK + 18 * base.effort.examples * base.work)
-        return Round(price, hope_after(min(costs, default=pilot.cost**0.5)), flow_work(base.dim), fit)
+        hope = hope_after(min(1e12, *costs or [pilot.cost**0.5]) ** (1 + base.dim / 50))  # it learns less in many axes
+        return Round(price, hope, flow_work(base.dim), fit)
 
     return following(None, [], [])
