@@ -15,7 +15,7 @@ from scipy import sparse, special, stats
 
 import jaxiid
 from jaxiid.execution.runner import running
-from jaxiid.fitting import state, terrain
+from jaxiid.fitting import exploring, state
 from jaxiid.latent.density import Base
 from jaxiid.latent.host import Latent
 from jaxiid.models.layout import Layout
@@ -253,7 +253,7 @@ def test_if_the_hubs_have_no_mode_all_the_parameters_are_searched(monkeypatch):
     def fails(*_):
         raise jaxiid.SamplingError("No mode.")
 
-    monkeypatch.setattr(terrain, "first_hub_mode", fails)
+    monkeypatch.setattr(exploring, "first_hub_mode", fails)
     result = jaxiid.sample(walk, np.zeros(8))
     assert not result.report.structure
     assert_walk(result)

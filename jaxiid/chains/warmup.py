@@ -117,11 +117,9 @@ class WarmUp:
 
     def window(self, run: Runner, rng: Rng, pilot: str, refit: Callable[[Examples], Transport] | None) -> "WarmUp":
         trail, settings = tuned(run, rng, self.chains, WINDOWS[self.windows], self._most_leaps, pilot)
-        chains, latent, moves = (
-            replace(self.chains, settings=settings),
-            Latent(run, self.chains.piece),
-            _moves_needed(trail),
-        )
+        chains = replace(self.chains, settings=settings)
+        latent = Latent(run, self.chains.piece)
+        moves = _moves_needed(trail)
         forecast, sound = moves * chains.fused_for(np.inf).move_work, _sound(trail)
         heirs = np.where(sound, np.arange(len(sound)), rng.choice(np.flatnonzero(sound), len(sound)))
         at, examples = trail[-1].take(heirs), None

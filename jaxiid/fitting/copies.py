@@ -89,10 +89,8 @@ def edge_leads(
 
 def broken_symmetries(run: Runner, sources: list[Source]) -> list[str]:
     """At points of the fitted mass."""
-    base, x = (
-        sources[0].piece.base,
-        [Latent(run, each.piece).free_points(each.typical) for each in sources if each.piece.base.copy],
-    )
+    base = sources[0].piece.base
+    x = [Latent(run, each.piece).free_points(each.typical) for each in sources if each.piece.base.copy]
     return [
         f"The density seemed not to change with {cut.group}, but at some draws it does. So the copies of the posterior "
         "do not weigh the same. Order one of these parameters, or make the priors exactly alike."

@@ -10,12 +10,13 @@ from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.execution.errors import OutOfTimeError, SamplingError, StoppedError
 from jaxiid.execution.node import Rng
 from jaxiid.execution.runner import Runner
+from jaxiid.fitting.exploring import explored, rough_terrain
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.problem import Problem
 from jaxiid.fitting.ranks import Outcome, led
 from jaxiid.fitting.revision import may_restart, merged, searched, with_terrain
 from jaxiid.fitting.state import Basin, State
-from jaxiid.fitting.terrain import Terrain, explored, rough_terrain, single
+from jaxiid.fitting.terrain import Terrain, single
 from jaxiid.fitting.verdict import concluded, cut_short, refusal
 from jaxiid.latent.density import Piece
 from jaxiid.maps.affine import Affine

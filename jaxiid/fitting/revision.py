@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import chain
 
 import numpy as np
 from scipy.special import softmax
@@ -57,64 +56,55 @@ def merged(run: Runner, rng: Rng, state: State, chains: Chains, length: float) -
 def searched(run: Runner, rng: Rng, state: State) -> State:
     """With the mass outside the sources counted; or with more modes or fewer walls, and so with more to do."""
     sources, tolerance = [basin.source for basin in state.basins if basin.source], state.problem.plan.tolerance
-    weights = softmax(
-        [
-            np.nan_to_num(source.log_mass, nan=basin.mode.log_mass)
-            for source, basin in zip(sources, state.basins, strict=True)
-        ]
-    )
-    passed, found, lost = (
-        all(basin.passes for basin in state.basins),
-        list[tuple[float, Lead]](),
-        np.zeros(state.terrain.base.dim),
-    )
+    rough, base = np.array([basin.mode.log_mass for basin in state.basins]), state.terrain.base
+    weights = softmax(np.where(np.isnan(masses := [source.log_mass for source in sources]), rough, masses))
+    passed, found, lost = all(basin.passes for basin in state.basins), list[Lead](), np.zeros(base.dim)
     with run.stage("checks"), run.within(0.3):
-        if isinstance(state.terrain.base.frame, Box) and walls_leak(
-            run, rng, replace(state.terrain.base, frame=None), sources
-        ):
+        if isinstance(base.frame, Box) and walls_leak(run, rng, replace(base, frame=None), sources):
             return replace(state, basins=[], use_walls=False)
         for source, weight in zip(sources, weights, strict=True):
-            given, least = (
-                _given(run, state, [other for other in sources if other is not source]),
-                tolerance / 20 / weight,
-            )
-            latent, uncovered = Latent(run, source.piece), functools.partial(source.uncovered, run, rng)
-            some = leads(
-                latent, rng, source.typical, source.log_mass, uncovered, state.problem.model.layout.groups, given, least
-            )
-            normals = [state.terrain.normal(run, basin.mode) for basin in state.basins if latent.base.copy]
-            some = chain(some, edge_leads(latent, rng, normals, source.log_mass, uncovered))
-            own = sorted(
-                ((weight * upper_sum(lead.shares), lead._replace(shares=weight * lead.shares)) for lead in some),
-                key=lambda pair: -pair[0],
-            )
-            # Hills lie apart, but the other leads may all have found the same mass.
-            found += [pair for pair in own if pair[1].hill] + [pair for pair in own if not pair[1].hill][:1]
-            lost += weight * _blind_spots(run, rng, state, source, least)
-        found.sort(key=lambda pair: -pair[0])
+            found += _leads(run, rng, state, source, weight)
+            lost += weight * _blind_spots(run, rng, state, source, tolerance / 20 / weight)
         # More pairs make room for a little mass sooner than a mode of its own would hold it.
         room = tolerance * (0.75 if all(isinstance(source, Coupled) for source in sources) else 0.25)
-        notable = [lead for share, lead in found if share > (tolerance / 20 if lead.hill else room)]
-        if notable and may_restart(state) and (passed or notable[0].hill):
-            terrain = state.terrain
-            for lead in notable:
-                terrain = terrain.with_lead(run, rng, lead, state.basins[0].mode.log_mass - np.log(weights[0]))
-            if (
-                terrain.axes is not None
-                and len(terrain.seen) == len(state.terrain.seen)
-                and found[0][0] > tolerance / 4
-            ):
-                starts = np.r_[state.problem.starts, notable[0].points.mean(axis=0)[None]]  # it lies among the rest
-                return replace(state, problem=replace(state.problem, starts=starts), basins=[], use_hubs=False)
-            if (revised := with_terrain(run, rng, state, terrain)).restarts > state.restarts:
-                return revised
-        for share, lead in found:
+        notable = [lead for lead in found if upper_sum(lead.shares) > (tolerance / 20 if lead.hill else room)]
+        notable.sort(key=lambda lead: -upper_sum(lead.shares))
+        worthwhile = notable and may_restart(state) and (passed or notable[0].hill)
+        if worthwhile and (revised := _with_leads(run, rng, state, notable, rough[0] - np.log(weights[0]))):
+            return revised
+        for lead in found:
             home = Latent(run, sources[0].piece).base_points(sources[0].typical)
-            reach = np.sqrt(lead.shares @ (lead.points - home.mean(axis=0)) ** 2 + 1e-300) / (home.std(axis=0) + 1e-300)
-            lost += share * (far := np.nan_to_num(reach) >= np.nan_to_num(reach).max() / 3) / far.sum()
+            reach = np.nan_to_num(np.sqrt(lead.shares @ (lead.points - home.mean(axis=0)) ** 2 / home.var(axis=0)))
+            lost += upper_sum(lead.shares) * (far := reach >= reach.max() / 3) / far.sum()
         state = replace(state, outside=(float(lost.sum() / (1 + lost.sum())), np.flatnonzero(lost > lost.max() / 3)))
         return state.with_room(run, rng, lost.sum()) if passed and tolerance / 25 < lost.sum() < room else state
     return replace(state, outside=(0.0, np.zeros(0, int)), terrain=replace(state.terrain, explored=False))
+
+
+def _leads(run: Runner, rng: Rng, state: State, source: Source, weight: float) -> list[Lead]:
+    """With their shares of the whole. Hills lie apart, but the other leads may all have found the same mass."""
+    latent, uncovered = Latent(run, source.piece), functools.partial(source.uncovered, run, rng)
+    given = _given(run, state, [basin.source for basin in state.basins if basin.source and basin.source is not source])
+    groups, least = state.problem.model.layout.groups, state.problem.plan.tolerance / 20 / weight
+    normals = [state.terrain.normal(run, basin.mode) for basin in state.basins if latent.base.copy]
+    found = [*leads(latent, rng, source.typical, source.log_mass, uncovered, groups, given, least)]
+    found += edge_leads(latent, rng, normals, source.log_mass, uncovered)
+    found = sorted(
+        (lead._replace(shares=weight * lead.shares) for lead in found), key=lambda lead: -upper_sum(lead.shares)
+    )
+    return [lead for lead in found if lead.hill] + [lead for lead in found if not lead.hill][:1]
+
+
+def _with_leads(run: Runner, rng: Rng, state: State, found: list[Lead], log_mass: float) -> State | None:
+    """If they give a new mode, or show that one lies among the rest and not among the hubs."""
+    terrain, problem = state.terrain, state.problem
+    for lead in found:
+        terrain = terrain.with_lead(run, rng, lead, log_mass)
+    nothing_new = terrain.axes is not None and len(terrain.seen) == len(state.terrain.seen)
+    if nothing_new and upper_sum(found[0].shares) > problem.plan.tolerance / 4:
+        starts = np.r_[problem.starts, found[0].points.mean(axis=0)[None]]
+        return replace(state, problem=replace(problem, starts=starts), basins=[], use_hubs=False)
+    return revised if (revised := with_terrain(run, rng, state, terrain)).restarts > state.restarts else None
 
 
 def _given(run: Runner, state: State, others: list[Source]) -> Host:

@@ -15,9 +15,10 @@ from jaxiid.endings.source import Source
 from jaxiid.endings.step import Request, Step
 from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
+from jaxiid.fitting.exploring import DENSE, ENCLOSABLE
 from jaxiid.fitting.problem import Problem
 from jaxiid.fitting.steps import ByChains, Ground, Improving, Pilot, Steps
-from jaxiid.fitting.terrain import DENSE, ENCLOSABLE, Terrain
+from jaxiid.fitting.terrain import Terrain
 from jaxiid.latent.cost import leap_work
 from jaxiid.latent.density import Piece
 from jaxiid.latent.host import Latent

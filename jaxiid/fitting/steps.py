@@ -14,8 +14,8 @@ from jaxiid.endings.shells.ending import ByShells, shells_work
 from jaxiid.endings.step import Request, Step, Taken
 from jaxiid.execution.node import Rng
 from jaxiid.execution.runner import Runner
+from jaxiid.fitting.exploring import DENSE
 from jaxiid.fitting.problem import Problem
-from jaxiid.fitting.terrain import DENSE
 from jaxiid.latent.cost import leap_work
 from jaxiid.latent.density import Piece
 from jaxiid.latent.host import Latent
@@ -203,10 +203,8 @@ class ByChains:
         testing = testing.advanced(run, rng)
         if not testing.pairs.clock:  # the time was too short for these
             return Taken({name: None}, before.source(run, rng))
-        step, chains = (
-            replace(self, testing=testing, optimism=min(testing.length, 1e4) / self.warm.moves),
-            testing.chains,
-        )
+        step = replace(self, testing=testing, optimism=min(testing.length, 1e4) / self.warm.moves)
+        chains = testing.chains
         steps: Steps = {name: step}
         if testing.lingers and not (
             chains.settings.long or before.lingers or testing.tries

@@ -46,10 +46,8 @@ class Home(Node):
 
     def phantoms(self, x: Host, values: Host, evaluate: Callable[[Host], Host]) -> Host:
         """The rows whose values are noise. The others are tried again for as long as any is unmasked."""
-        rows, eps = (
-            np.flatnonzero(self.outside(x) & (values > self.floor) & (values < np.inf)),
-            np.finfo(precision()).eps,
-        )
+        rows = np.flatnonzero(self.outside(x) & (values > self.floor) & (values < np.inf))
+        eps = np.finfo(precision()).eps
         found, tried = [rows[:0]], 0
         while len(rows):
             count = -(-PAIRS // len(rows))

@@ -47,10 +47,8 @@ class Observations:
             return Pointwise(dict(self._observed), {})
         rows = np.hstack([leaf[:count].reshape(count, -1) for leaf in jax.tree.leaves(draws)])
         with numerical_settings(self._x64):
-            call, skipped = (
-                compiled(Traced.__call__, self._function.graph),
-                sum(a.size for a in self._shapes.observed.values()),
-            )
+            call = compiled(Traced.__call__, self._function.graph)
+            skipped = sum(a.size for a in self._shapes.observed.values())
             observed = unflatten_like(
                 self._shapes, np.asarray(call(self._function, rows[0].astype(precision())))
             ).observed

@@ -88,10 +88,8 @@ def _picked_by_estimates(tv_error: float, picking: float) -> str:
 
 def join(names: list[str], drawn: Drawn, prior: Host, asked: int) -> JointResult:
     results = {name: as_result(made) for name, made in zip(names, drawn.made, strict=True)}
-    reports, stages = (
-        [result.report for result in results.values()],
-        [made.tested.costs["draws"] for made in drawn.made],
-    )
+    reports = [result.report for result in results.values()]
+    stages = [made.tested.costs["draws"] for made in drawn.made]
     models = drawn.models if len(names) > 1 else np.zeros(drawn.made[0].count, int)
     log_masses = np.log(prior) + [report.log_evidence for report in reports]
     chances, errors = softmax(log_masses), np.array([report.log_evidence_se for report in reports])

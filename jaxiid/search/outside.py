@@ -50,8 +50,8 @@ def leads(
     home = latent.base_points(typical)
     (loc, *locs), (scale, *scales) = _strays(latent, rng, *_starts(latent, rng, home, groups, given))
     normals, hills = [Affine(*pair) for pair in zip(locs, scales, strict=True)], list(_spikes(latent, home))
-    level, height = _log_mass(latent, Affine(loc, scale)), latent.values(loc)
-    odds = np.array([_log_mass(latent, normal) - level for normal in normals])
+    level, height = rough_log_mass(latent, Affine(loc, scale)), latent.values(loc)
+    odds = np.array([rough_log_mass(latent, normal) - level for normal in normals])
     for rank, n in enumerate(np.argsort(-odds)):
         normal = normals[n]
         if weighed := rank < MOST_LEADS and odds[n] > np.log(least) - MARGIN - latent.dim / 4:
@@ -116,7 +116,7 @@ def _log_weights(latent: Latent, normal: Affine, noise: Host) -> tuple[Host, Hos
     return values + normal.log_volume + (noise**2 + np.log(2 * np.pi)).sum(axis=1) / 2 - np.log(len(z)), z, values
 
 
-def _log_mass(latent: Latent, normal: Affine) -> float:
+def rough_log_mass(latent: Latent, normal: Affine) -> float:
     """With the same noise for every normal, so that their errors are alike."""
     noise = np.random.default_rng(0).standard_normal((POINTS, latent.dim))
     return float(logsumexp(_log_weights(latent, normal, noise)[0]))
@@ -184,7 +184,7 @@ def _weighed_hills(
     locs, scales = np.array([(normal.loc, normal.scale) for normal in normals]).swapaxes(0, 1)
     locs, scales = mean_field(plain, locs, scales, rng, 100, 2)
     own, *others = (Affine(*pair) for pair in zip(*_strays(plain, rng, locs, scales), strict=True))
-    odds = np.array([_log_mass(plain, normal) for normal in others]) - _log_mass(plain, own)
+    odds = np.array([rough_log_mass(plain, normal) for normal in others]) - rough_log_mass(plain, own)
     for n in np.argsort(-odds)[: min((odds > np.log(least) - MARGIN).sum(), MOST_LEADS)]:
         z = np.clip(
             np.nan_to_num(

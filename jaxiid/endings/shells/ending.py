@@ -80,10 +80,8 @@ class ByShells:
 
     def _laid(self, run: Runner, rng: Rng) -> tuple[Envelope, Host]:
         request, trial, piece = self.request, self.trial, self.piece
-        draws, visits = (
-            request.draws + checked_draws(piece, request.tolerance, 1)[0],
-            trial.visits or Visits.none(piece.base.dim),
-        )
+        draws = request.draws + checked_draws(piece, request.tolerance, 1)[0]
+        visits = trial.visits or Visits.none(piece.base.dim)
         envelope, maxima = build_envelope(run, rng, piece, visits, request.shells, request.tolerance, draws)
         return _lifted(envelope, trial.probes(run, rng), request.tolerance) if trial.probes else envelope, maxima
 

@@ -23,10 +23,8 @@ def flow_way(piece: Piece, pilot: Trial, kernel: str, excess: float) -> Round:
             assert pilot.visits
             own = learner or Learner(Latent(run, piece.through(pilot.transport)), rng, pilot.visits, kernel)
             flow, visits, probes = own.improve()
-            rough, cost = (
-                [*roughness, visits.roughness],
-                max(probes.cost(excess), np.exp(3 * min(visits.roughness, 30))),
-            )
+            rough = [*roughness, visits.roughness]
+            cost = max(probes.cost(excess), np.exp(3 * min(visits.roughness, 30)))
             stalled = len(rough) == MAX_ROUNDS or (len(rough) > 3 and min(rough[-2:]) > 0.8 * min(rough[:-2]))
             return Trial(flow, cost, visits, lambda *_: probes), None if stalled else following(
                 own, [*costs, cost], rough

@@ -56,11 +56,9 @@ class LowRank(Transport):
         xp, features = module_of(z), parent_features(z[:, self.parents] * self.units)
         # With no parents the features are constant, and one row serves all the points.
         some = features if len(self.parents) else features[:1]
-        scales, growth, along = (
-            xp.exp(some.astype(self.log_scales.dtype) @ self.log_scales),
-            xp.exp(some @ self.stretches),
-            _times(z, self.directions.T),
-        )
+        scales = xp.exp(some.astype(self.log_scales.dtype) @ self.log_scales)
+        growth = xp.exp(some @ self.stretches)
+        along = _times(z, self.directions.T)
         u = z + _times((growth - 1) * along, self.directions) if len(self.directions) else z
         log_det = features @ (self.log_scales.sum(axis=1) + self.stretches.sum(axis=1))
         return some @ self.shifts + scales * u, log_det, features, scales, growth, along, u
