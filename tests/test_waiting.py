@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from laws import LEVEL, assert_law, assert_share, banana, normal, skewed, skewed_sampler
-from released import centred
+from released import centred, two_wells
 from scipy import stats
 from test_multilevel import SEEN, assert_centred, centred_sampler
 
@@ -43,6 +43,12 @@ def test_hasty_draws_own_up_to_their_error(limit, clock):
     assert clock[0] < 1.2 * limit + 0.2
     gap = stats.kstest(result.draws[:, 0], stats.loggamma(4).cdf).statistic
     assert gap < result.report.tv_error + stats.kstwo.isf(LEVEL, len(result.draws))
+
+
+@pytest.mark.parametrize("limit", [0.15, 0.2, 0.3])
+def test_a_limit_that_passes_among_several_modes_ends_the_call(limit, clock):
+    with pytest.warns(jaxiid.ReliabilityWarning, match="time limit"):
+        jaxiid.sample(two_wells, np.zeros(20), 100, time_limit=limit, method="coupling", starts=[np.full(20, -6.0)])
 
 
 def test_a_limit_that_is_not_reached_costs_no_reliability(clock):

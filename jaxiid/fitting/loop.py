@@ -88,7 +88,7 @@ def _take(run: Runner, rng: Rng, state: State, number: int, name: str, improving
         raise
     except (SamplingError, np.linalg.LinAlgError) as error:  # the other steps may serve
         return state.with_basin(number, replace(basin.with_steps({name: None}), errors=(*basin.errors, error)))
-    if taken is None and not improving:
+    if taken is None and (not improving or basin.improving[1] == np.inf):  # out of time, and not for the first time
         raise OutOfTimeError
     work, seconds = run.ledger.work - work, np.nan_to_num(left - run.seconds_left()) if taken else np.inf
     basin = replace(
