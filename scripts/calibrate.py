@@ -113,7 +113,7 @@ def run_one(seed: int, number: int) -> dict[str, Any]:
     row |= {"reliable": report.reliable, "problem": " ".join(report.problems), "seconds": time.perf_counter() - start}
     row |= {"tv_error": report.tv_error, "cost": report.evaluations_per_draw, "transport": report.transport}
     row |= {"evidence_miss": report.log_evidence, "evidence_se": report.log_evidence_se, "p": p_value(draws, x, rng)}
-    row["method"], repaired = report.method, report.stages["checks"] != sampler.report.stages["checks"]
+    row["method"], repaired = report.method, report.stages.get("checks") != sampler.report.stages.get("checks")
     row["missed_mode"] = lacks_a_component(draws, x, component)
     if not (repaired or law.less or fitted.model.layout.constrained or fitted.base.copy or row["missed_mode"]):
         with contextlib.suppress(NotImplementedError):  # a user's map has no inverse
