@@ -53,7 +53,7 @@ def concluded(run: Runner, rng: Rng, state: State) -> Fitted:
         )
         found += [rugged_problem(run.x64)] * state.terrain.rugged + broken_symmetries(run, sources)
         if fitted.tv_error > plan.tolerance:
-            found += _largest_term(run, rng, state, fitted)
+            found += _large_terms(run, rng, state, fitted)
         hurried = fitted.tv_error > plan.tolerance and run.deadline.at < np.inf
         problems = found + [UNFINISHED] * (hurried or not state.terrain.explored)
     if plan.method == "minorization":
@@ -130,21 +130,21 @@ def _fitted(run: Runner, state: State, sources: list[Source]) -> Fitted:
     )
 
 
-def _largest_term(run: Runner, rng: Rng, state: State, fitted: Fitted) -> list[str]:
-    """Where it lies among the parameters, if it is one that has a place."""
-    term = max(fitted.errors, key=fitted.errors.__getitem__)
-    if term == "outside" and state.outside and len(state.outside[1]):
-        return [uncovered_problem(state.outside[1], state.problem.names)]
+def _large_terms(run: Runner, rng: Rng, state: State, fitted: Fitted) -> list[str]:
+    """Where among the parameters the terms lie that have a place: the mass outside, and the worst failed test."""
+    errors, found = fitted.errors, list[str]()
+    if errors["outside"] > fitted.tv_error / 4 and state.outside and len(state.outside[1]):
+        found.append(uncovered_problem(state.outside[1], state.problem.names))
     worst = int(np.argmax(fitted.shares * [total(source.errors) for source in fitted.sources]))
     source, basin = fitted.sources[worst], state.basins[worst]
-    if term not in source.errors or basin.passes:
-        return []
+    if basin.passes or state.terrain.rugged or max(errors, key=errors.__getitem__) == "rounding":
+        return found
     if isinstance(source, Coupled):
-        return [source.failure(state.problem.names)]
+        return [*found, source.failure(state.problem.names)]
     assert isinstance(source, Rejection)
     tally = source.family.tally
     breaches = tally.breach_points[np.argsort(-tally.breach_log_weights)[:16]]
-    return [_explained(run, rng, state, basin, source.family.envelope, source.typical, breaches)]
+    return [*found, _explained(run, rng, state, basin, source.family.envelope, source.typical, breaches)]
 
 
 def _explained(
