@@ -207,14 +207,14 @@ def test_a_mode_that_lies_little_along_any_one_axis_is_kept():
     assert stats.binomtest(int((result.draws.mean(axis=1) > 0.6).sum()), 2000, 0.15).pvalue > LEVEL
 
 
-def test_pairs_that_never_meet_give_flagged_draws_that_name_the_parameter():
+def test_a_tail_that_chains_cannot_cover_gives_flagged_draws_that_name_the_parameter():
     def logdensity(p):
         return normal(p["calm"]) - 0.6 * jnp.log1p(p["wild"] ** 2)
 
     with pytest.warns(jaxiid.ReliabilityWarning):
         result = jaxiid.sample(logdensity, {"calm": 0.0, "wild": 0.0}, 200, method="coupling")
     assert len(result.draws["wild"]) == 200 and result.report.tv_error > 1e-3
-    assert "slowest parameters are wild" in " ".join(result.report.problems)
+    assert "wild" in (said := " ".join(result.report.problems)) and "calm" not in said
 
 
 def test_chains_join_an_envelope_across_models():

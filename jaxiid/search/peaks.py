@@ -18,7 +18,7 @@ from jaxiid.search.probes import resolution
 
 MAX_MODES = 32  # each has its own fit and test, and every proposal weighs them all
 MOST_CLIMBS, MOST_WORK = 6000, 1.5e10  # after which a target that still yields peaks is called rugged
-FAIR_SHARE = 0.03  # of the climbs, reaching peaks of their own, that shows more to lie unseen
+FAIR_SHARE = 0.005  # of the climbs, reaching peaks of their own, that shows more to lie unseen
 OFTEN = 8  # times. Once every peak that matters has been reached so often, one as easy to reach is hardly missed
 # Crowded toward both ends, since the valley beside a narrow peak is close to it.
 _ENDS = 3.0 ** -np.arange(2, 7)
@@ -30,15 +30,17 @@ class _Top:
     point: Host
     height: float
     climbs: int
+    blind: int = 0  # those of them that did not start from near a known mode
 
 
 class PeakSearch:
     """The modes found so far. `latent` has the identity as its transport, and `fold` takes points to one copy."""
 
     def __init__(
-        self, latent: Latent, rng: Rng, seen: list[Mode], tolerance: float, fold: Callable[[Host], Host] = lambda x: x
+        self, latent: Latent, rng: Rng, seen: list[Mode], tolerance: float, fold: Callable[[Host], Host] | None = None
     ) -> None:
-        self._latent, self._rng, self._tolerance, self._fold = latent, rng, tolerance, fold
+        self._latent, self._rng, self._tolerance, self._fold = latent, rng, tolerance, fold or (lambda x: x)
+        self._folds = fold is not None  # blind climbs seldom reach a mixture's best peak, which has a search of its own
         self.seen = list(seen)  # negligible ones too, so that they are not settled twice
         self._tops = [_Top(mode.peak.loc, mode.height, 1) for mode in seen]
 
@@ -50,12 +52,15 @@ class PeakSearch:
         """Climb in waves, the first of which also sets out from `given`. Returns whether peaks were still coming."""
         ledger, effort = self._latent.run.ledger, self._latent.base.effort
         starts, count, limit = np.r_[given, self._spread(origin, effort.mode_starts)], 0, ledger.work + MOST_WORK
+        size = 0
         while True:
             before = len(self.modes)
-            self.search_from(starts, 200 if count and self._latent.is_cheap else 0)
+            self.search_from(starts, 200 if count and self._latent.is_cheap else 0, size)
             climbs, count = np.array([top.climbs for top in self._tops]), count + len(starts)
-            rarest = min(self._climbs_to(mode) for mode in self.modes)
-            yielding = (climbs == 1).sum() > max(FAIR_SHARE * climbs.sum(), 1) and rarest < OFTEN
+            rarest, blind = np.min([self._climbs_to(mode) for mode in self.modes], axis=0)
+            yielding = (climbs == 1).sum() > max(FAIR_SHARE * climbs.sum(), 1) and (
+                rarest if self._folds else blind
+            ) < OFTEN
             crowded = len(self.modes) > MAX_MODES  # though a far higher peak may yet make them all negligible
             if not (yielding or crowded or len(self.modes) > before):
                 return False
@@ -64,16 +69,18 @@ class PeakSearch:
             size = 64 if self._latent.is_cheap and (yielding or crowded) else effort.mode_starts
             starts = np.r_[self._spread(origin, max(8, size // 2)), self._among_tops(size)]
 
-    def _climbs_to(self, mode: Mode) -> float:
-        """A slab, or a funnel's mouth, has no top of its own for climbs to reach."""
-        return sum(top.climbs for top in self._tops if abs(top.height - mode.height) < 0.1) or np.inf
+    def _climbs_to(self, mode: Mode) -> Host:
+        """All, and the blind ones. A slab, or a funnel's mouth, has no top of its own for climbs to reach."""
+        own = [(top.climbs, top.blind) for top in self._tops if abs(top.height - mode.height) < 0.1]
+        return np.sum(own, axis=0) if own else np.full(2, np.inf)
 
     def add_guesses(self, guesses: Host) -> None:
         """A guess may lie on a far narrower hill than any known, so each is climbed on its own scale."""
         for guess in guesses:
             self._add(guess, thorough=True)
 
-    def search_from(self, starts: Host, evaluations: int = 0) -> None:
+    def search_from(self, starts: Host, evaluations: int = 0, blind: int = 0) -> None:
+        """The last `blind` starts owe nothing to any one mode."""
         main, latent, effort = self.modes[0], self._latent, self._latent.base.effort
         if not len(starts):
             return
@@ -85,14 +92,14 @@ class PeakSearch:
         points[hopeful], false_alarms = self._fold(points[hopeful]), 0
         for lane in sorted(hopeful, key=lambda lane: (not reached.converged[lane], -values[lane])):
             level = reached.converged[lane] and abs(reached.gradients[lane]).max() < 1
-            if level and not self._tallied(points[lane], values[lane]):
+            if level and not self._tallied(points[lane], values[lane], int(lane) >= len(starts) - blind):
                 continue
             allowed = effort.false_peaks if reached.converged[lane] else effort.false_slopes
             room = len(self.modes) <= MAX_MODES or values[lane] > max(mode.height for mode in self.seen) + 1
             if false_alarms < allowed and room and self._is_new(points[lane], values[lane]):
                 false_alarms += not self._add(points[lane])
 
-    def _tallied(self, point: Host, height: float) -> bool:
+    def _tallied(self, point: Host, height: float, blind: bool) -> bool:
         """Count a climb to a top, and say whether it is a new one. Without a valley between them, two are one."""
         deviations = self.modes[0].bulk.deviations
         gaps = [
@@ -101,7 +108,7 @@ class PeakSearch:
         nearest = self._tops[np.argmin(gaps)]
         if new := min(gaps) > 0.1 and self._parted(point, height, nearest.point[None], np.array([nearest.height])):
             self._tops.append(nearest := _Top(point, height, 0))
-        nearest.climbs += 1
+        nearest.climbs, nearest.blind = nearest.climbs + 1, nearest.blind + blind
         return bool(new)
 
     def _add(self, start: Host, thorough: bool = False) -> bool:
