@@ -117,7 +117,10 @@ def run_one(seed: int, number: int) -> dict[str, Any]:
     row["missed_mode"] = lacks_a_component(draws, x, component)
     if not (repaired or law.less or fitted.model.layout.constrained or fitted.base.copy or row["missed_mode"]):
         with contextlib.suppress(NotImplementedError):  # a user's map has no inverse
-            row |= against_chains(fitted, x, rng) if "coupling" in report.method else {"true_tv": true_error(fitted, x)}
+            if "coupling" not in report.method:
+                row["true_tv"] = true_error(fitted, x)
+            elif report.reliable:
+                row |= against_chains(fitted, x, rng)
     return row
 
 
