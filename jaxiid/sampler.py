@@ -1,4 +1,4 @@
-"""The entry points. `_read_model` makes the density, `_fit` sets a sampler up for it, and `_draw` draws and reports."""
+"""The entry points. `read_model` makes the density, `_fit` sets a sampler up for it, and `_draw` draws and reports."""
 
 import os
 from collections.abc import Iterator
@@ -141,7 +141,7 @@ def fit(
     """
     with running(devices, comm, progress, _in_float64(logdensity), time_limit) as run:
         plan, stream = Plan.read(options), Seed.read(seed)
-        fitted = _fit(run, *_read_model(logdensity, init, plan, stream), plan, stream, reuse)
+        fitted = _fit(run, *read_model(logdensity, init, plan, stream), plan, stream, reuse)
     return Sampler(fitted, devices, comm, progress)
 
 
@@ -167,13 +167,7 @@ def sample(
     with running(devices, comm, progress, _in_float64(logdensity), time_limit) as run:
         plan, stream, count = Plan.read(options), Seed.read(seed), read_count(num_draws, "num_draws")
         plan = replace(plan, expected_draws=max(plan.expected_draws if "expected_draws" in options else 1, count))
-        model, points = _read_model(logdensity, init, plan, stream)
-        _read_draws(count, model)
-        fitted = _fit(run, model, points, plan, stream, reuse, count)
-        try:
-            result = _draw(run, fitted, count, stream.child(_DRAWING))
-        except StoppedError as stop:  # the draws would overrun the budget
-            _give_up(run, fitted, stream, count, stop)
+        result = sampled(run, logdensity, init, count, plan, stream, reuse)
     return warned(result)
 
 
@@ -200,12 +194,21 @@ def load(
         return Sampler(read_fitted(run, path, logdensity, args, init, transport), devices, comm, progress)
 
 
+def sampled(run: Runner, logdensity: Any, init: PyTree, count: int, plan: Plan, seed: Seed, reuse: Any) -> Result:
+    model, points = read_model(logdensity, init, plan, seed)
+    fitted = _fit(run, model, points, plan, seed, reuse, _read_draws(count, model))
+    try:
+        return _draw(run, fitted, count, seed.child(_DRAWING))
+    except StoppedError as stop:  # the draws would overrun the budget
+        _give_up(run, fitted, seed, count, stop)
+
+
 def _in_float64(logdensity: Any) -> bool:
     """PyMC, Stan and NumPy models are written for float64, so they get it whatever JAX's setting."""
     return precision() == np.float64 or (isinstance(logdensity, Wrapped | NumpyDensity) and logdensity.float64)
 
 
-def _read_model(logdensity: Any, init: PyTree, plan: Plan, seed: Seed) -> tuple[Model, Host]:
+def read_model(logdensity: Any, init: PyTree, plan: Plan, seed: Seed) -> tuple[Model, Host]:
     """The model, and init and any starts as rows of free coordinates. A missing init is a row of NaN."""
     starts = [] if plan.starts is None else list(plan.starts)
     no_init, own_seed = init is None, None
@@ -276,7 +279,7 @@ def _earlier(reuse: Any, model: Model) -> Fitted | None:
     if not isinstance(reuse, Sampler | Result):
         raise TypeError(f"reuse must be a Sampler or a Result of an earlier fit, not a {type(reuse).__name__}.")
     if reuse._fitted is None:
-        raise ValueError("This result was pickled, and so holds no fit to reuse. Save its sampler, and load that.")
+        raise ValueError("This result was pickled, or is one of many, and so holds no fit to reuse. Use a sampler.")
     ours, theirs = (dict(zip(m.layout.names, m.layout.free_shapes, strict=True)) for m in (model, reuse._fitted.model))
     if list(ours.items()) != list(theirs.items()):
         raise ValueError(f"reuse needs a fit of the same parameters. It has {theirs}, and this model has {ours}.")

@@ -28,11 +28,16 @@ def audit_start(latent: Latent, start: Host, model: Model) -> None:
         faults.append(fault)
     else:
         raise ValueError(faults[0])
-    if model.natural:
-        sites = index_sites(model.natural.graph.jaxpr)
-        for number in stray_indices(model.natural, np.resize(start, model.natural.graph.dim)) if sites else ():
+    if fault := derived_fault(model, start):
+        raise ValueError(fault)
+
+
+def derived_fault(model: Model, x: Host) -> str | None:
+    if model.natural and (sites := index_sites(model.natural.graph.jaxpr)):
+        for number in stray_indices(model.natural, np.resize(x, model.natural.graph.dim)):
             if not is_write(sites[number]):
-                raise ValueError(f"A quantity that the model derives is wrong. {describe_stray(sites[number])}")
+                return f"A quantity that the model derives is wrong. {describe_stray(sites[number])}"
+    return None
 
 
 def audit_points(decoder: Decoder, x: Host, values: Host) -> list[str]:

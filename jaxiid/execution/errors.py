@@ -30,9 +30,9 @@ class ReliabilityWarning(UserWarning):
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C arrived. `result` holds the draws made so far, marked as partial."""
 
-    def __init__(self, result: Any) -> None:
+    def __init__(self, result: Any, kept: str = "") -> None:
         super().__init__(
-            f"stopped after {result.report.num_draws:,} draws. They are in this exception's `result`; "
+            f"stopped after {kept or f'{result.report.num_draws:,} draws'}. They are in this exception's `result`; "
             "at a prompt or in a notebook, that is `sys.last_value.result`."
         )
         self.result = result

@@ -1,6 +1,6 @@
 """Everything that the set-up leaves behind."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -23,22 +23,22 @@ class Fitted:
     model: Model
     plan: Plan
     x64: bool
-    pilot: str
+    pilot: str = "hmc"
     transport: str  # in words
-    hubs: Structure | None
-    modes: list[Mode]  # in base coordinates, or in those of the hubs
+    hubs: Structure | None = None
+    modes: list[Mode] = field(default_factory=list)  # in base coordinates, or in those of the hubs
     peaks: Host  # of the modes, in free coordinates
     sources: list[Source]  # one for each mode
     outside: float  # the share of the mass that was found where the draws do not go
     rounding: float  # the total variation that floating point adds
-    at_bounds: dict[str, float]  # the part of that which rounds onto each parameter's bound
+    at_bounds: dict[str, float] = field(default_factory=dict)  # the part of that at each parameter's bound
     salt: str  # of the seeds
     starts: Host  # init and any starts, in free coordinates
     clipped: bool = False  # fitted to `Packaged.clipped`
-    problems: tuple[str, ...]
+    problems: tuple[str, ...] = ()
     costs: dict[str, Cost]
-    nan_count: int
-    nan_example: Host | None
+    nan_count: int = 0
+    nan_example: Host | None = None
 
     @property
     def base(self) -> Base:

@@ -1,7 +1,9 @@
 """Compare the density that is sampled with the user's own, one point at a time and by their library's route."""
 
+import copy
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Protocol
+from typing import Any, Self
 
 import numpy as np
 
@@ -23,16 +25,24 @@ def agree(ours: Any, theirs: Any) -> bool:
     return bool(np.isclose(ours, theirs, atol=SLACK[precision()][0], rtol=SLACK[precision()][1]))
 
 
-class Auditor(Protocol):
+class Auditor(ABC):
     """A second route to the log-density, which holds the data as they were when it was made."""
 
     work: float  # rough nanoseconds for one point
+    data: Any = ()  # the arrays that another data set would replace
 
+    def given(self, data: Any) -> Self:
+        other = copy.copy(self)
+        other.data = data
+        return other
+
+    @abstractmethod
     def fault(self, x: Host, value: float) -> str | None:
         """What is wrong at these free coordinates, where the sampler found this log-density."""
 
     def notes(self) -> list[str]:
         """What it has seen so far that may be meant."""
+        return []
 
 
 def difference(library: str, names: Iterable[str], ours: float, theirs: float) -> str:
@@ -49,7 +59,7 @@ def _batch_differs(_: Host, ours: float, theirs: float) -> str:
     )
 
 
-class TracedAuditor:
+class TracedAuditor(Auditor):
     """Runs a traced function unoptimised, with any stray index spoilt.
 
     The function gives the log-density, whether that may be trusted, and then whether each of `rules` is broken.
@@ -58,24 +68,25 @@ class TracedAuditor:
     def __init__(
         self, function: Traced, rules: Sequence[str] = (), explain: Callable[[Host, float, float], str] = _batch_differs
     ) -> None:
-        self._function, self._rules, self._explain, self.work = function, rules, explain, 10.0 * function.graph.work
+        self._graph, self.data, self._rules, self._explain = function.graph, function.data, rules, explain
+        self.work = 10.0 * function.graph.work
         self._sites, self._dropped = index_sites(function.graph.jaxpr), dict[int, str]()
         self._programs = programs_of(function.graph)  # held, so that drawing compiles nothing
 
     def _verdict(self, x: Host, value: float) -> tuple[float, list[str]] | None:
         """If anything is amiss: the other log-density, and the rules that are broken."""
         watched = frozenset(range(len(self._sites))) - self._dropped.keys()
-        theirs, *flags = np.ravel(spoiling(self._function, frozenset(watched))(x))
+        theirs, *flags = np.ravel(spoiling(Traced(self._graph, self.data), watched)(x))
         broken = [rule for rule, flag in zip(self._rules, flags[1:], strict=True) if flag]
         return (theirs, broken) if broken or not (agree(value, theirs) or flags[:1] == [0]) else None
 
     def fault(self, x: Host, value: float) -> str | None:
         if self._verdict(x, value) is None:
             return None
-        for number in stray_indices(self._function, x):
+        for number in stray_indices(Traced(self._graph, self.data), x):
             if not is_write(self._sites[number]):
                 return describe_stray(self._sites[number])
-            self._dropped[number] = describe_stray(self._sites[number])
+            self._dropped = self._dropped | {number: describe_stray(self._sites[number])}  # no other data set shares it
         if (verdict := self._verdict(x, value)) is None:
             return None
         return verdict[1][0] if verdict[1] else self._explain(x, value, verdict[0])

@@ -1,7 +1,7 @@
 """A log-density, its parameters and its data, checked and traced."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -77,6 +77,23 @@ class Model:
         """Flat parameters on the natural scale as a pytree, without a copy."""
         return show_fixed(unflatten_like(self.outputs, rows))
 
+    @property
+    def parts(self) -> list[Any]:
+        """The data of each of its functions."""
+        return [part and part.data for part in (self.density, self.natural, self.observations.function, self.auditor)]
+
+    def with_parts(self, parts: list[Any]) -> "Model":
+        """For other data of the same shapes. It serves to evaluate, decode and audit; the user's code is not rerun."""
+        own, (density, natural, pointwise, audited) = self.observations, parts
+        observed = replace(own, function=own.function and replace(own.function, data=pointwise))
+        return replace(
+            self,
+            density=replace(self.density, data=density),
+            natural=self.natural and replace(self.natural, data=natural),
+            observations=observed,
+            auditor=self.auditor and self.auditor.given(audited),
+        )
+
     def digest(self, *given: Any) -> str:
         """Of the code, the data and whatever else the user gave."""
         return digest(self.density.graph.jaxpr, self.density.data, given)
@@ -148,7 +165,7 @@ def _host_model(given: NumpyDensity | Hosted, layout: Layout, args: tuple[Any, .
         replay=host.replay,
         packaged=None,
         doubts=hosted.doubts if hosted else (),
-        observations=Observations(in_draws=hosted.log_likelihood if hosted else ()),
+        observations=Observations(in_draws=hosted.log_likelihood, data=hosted.data) if hosted else Observations(),
         auditor=host.auditor,
     )
 
@@ -196,7 +213,7 @@ def _as_data(leaf: Any) -> Any:
         # Scalars are written into the code, so pass it as an array of one.
         return jnp.asarray(np.array([leaf]))[0]
     if isinstance(leaf, np.ndarray | np.generic | jax.Array) or (hasattr(leaf, "to_numpy") and leaf.ndim == 1):
-        if isinstance(leaf, jax.Array) and leaf.ndim:
+        if isinstance(leaf, jax.core.Tracer) or (isinstance(leaf, jax.Array) and leaf.ndim):
             return leaf
         if (array := np.asarray(leaf)).dtype.kind in "biufc":
             return jnp.asarray(array) if array.ndim else jnp.asarray(array[None])[0]

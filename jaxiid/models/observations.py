@@ -1,7 +1,7 @@
 """What a model from another library knows of its data, for ArviZ."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -21,12 +21,14 @@ class Observations:
     dims: Mapping[str, Sequence[str | None]] = field(default_factory=dict)
     coords: Mapping[str, Any] = field(default_factory=dict)
     constants: Mapping[str, Host] = field(default_factory=dict)
-    _observed: Mapping[str, Host] = field(default_factory=dict)  # where `_function` has been lost
+    _observed: Mapping[str, Host] = field(default_factory=dict)  # where `function` has been lost
     lost_code: bool = False
-    _function: Traced | None = None  # from one flat draw to the flat `_shapes`
+    function: Traced | None = None  # from one flat draw to the flat `_shapes`
     _shapes: Any = None
     _x64: bool = True
     in_draws: Sequence[str] = ()  # the outputs that are pointwise log-likelihoods
+    data: Mapping[str, Host] = field(default_factory=dict)  # of a Stan program, which does not say what is observed
+    attrs: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, model: Packaged, outputs: PyTree) -> "Observations":
@@ -39,30 +41,34 @@ class Observations:
             return jnp.concatenate([row[:0], *(jnp.ravel(a).astype(row.dtype) for a in jax.tree.leaves(found))])
 
         function = trace(flat, sum(leaf.size for leaf in jax.tree.leaves(outputs)), "The model")
-        return cls(model.dims, model.coords, model.constants, {}, False, function, shapes[0], precision() == np.float64)
+        return cls(
+            model.dims,
+            model.coords,
+            model.constants,
+            {},
+            False,
+            function,
+            shapes[0],
+            precision() == np.float64,
+            attrs=model.attrs,
+        )
 
     def at(self, draws: dict[str, Host], count: int) -> Pointwise:
         """The data, and their log-likelihood at the first `count` draws."""
-        if self._function is None or not count:
+        if self.function is None or not count:
             return Pointwise(dict(self._observed), {})
         rows = np.hstack([leaf[:count].reshape(count, -1) for leaf in jax.tree.leaves(draws)])
         with numerical_settings(self._x64):
-            call = compiled(Traced.__call__, self._function.graph)
+            call = compiled(Traced.__call__, self.function.graph)
             skipped = sum(a.size for a in self._shapes.observed.values())
             observed = unflatten_like(
-                self._shapes, np.asarray(call(self._function, rows[0].astype(precision())))
+                self._shapes, np.asarray(call(self.function, rows[0].astype(precision())))
             ).observed
-            terms = np.array([np.asarray(call(self._function, row))[skipped:] for row in rows.astype(precision())])
+            terms = np.array([np.asarray(call(self.function, row))[skipped:] for row in rows.astype(precision())])
         return Pointwise(observed, unflatten_like(self._shapes.log_likelihood, terms))
 
     def without_code(self, draws: dict[str, Host], count: int) -> "Observations":
         """What can be pickled: the names and the data."""
         observed = self.at(draws, min(count, 1)).observed
-        return Observations(
-            self.dims,
-            self.coords,
-            self.constants,
-            observed,
-            self.lost_code or bool(self._function),
-            in_draws=self.in_draws,
-        )
+        lost = self.lost_code or bool(self.function)
+        return replace(self, _observed=observed, lost_code=lost, function=None, _shapes=None)

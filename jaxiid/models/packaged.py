@@ -54,6 +54,10 @@ def refuse_atom(name: str, kind: str) -> ValueError:
     )
 
 
+def _has_no_data(_: Mapping[str, Any]) -> "Wrapped":
+    raise TypeError("A compiled Stan model holds its data for good. Pass its program to from_stan instead.")
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Wrapped:
     """A model that brings its own parameters, data and start."""
@@ -65,6 +69,8 @@ class Wrapped:
     float64: bool = False  # whatever JAX's setting
     current: Callable[[], "Wrapped | None"] = lambda: None  # wrapped afresh, if its data have changed since
     seeded: Callable[[int], "Wrapped"] | None = None  # with another seed, if it makes random data of its own
+    data: Mapping[str, Any] = field(default_factory=dict)  # by name, where a data set may replace it
+    with_data: Callable[[Mapping[str, Any]], "Wrapped"] = _has_no_data  # JAX's tracers serve where they can
     clipped: "Wrapped | None" = None  # with the bijections that format 1 was fitted to
 
     def __repr__(self) -> str:
@@ -91,4 +97,5 @@ class Packaged(Wrapped):
     dims: Mapping[str, Sequence[str | None]] = field(default_factory=dict)
     coords: Mapping[str, Any] = field(default_factory=dict)
     constants: Values = field(default_factory=dict)  # its data, other than the observations
+    attrs: Mapping[str, str] = field(default_factory=dict)  # for ArviZ
     discrete: bool = False  # whether `constrain` draws anything

@@ -1,26 +1,39 @@
 """Hand the draws to ArviZ, whose `from_dict` changed between 0.x and 1.x."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxiid.execution.errors import import_extra
 from jaxiid.execution.node import Host
 from jaxiid.models.observations import Observations
-from jaxiid.results.report import Report
 from jaxiid.version import __version__
 
 
+class Wanted(NamedTuple):
+    """The arguments of `Result.to_arviz`."""
+
+    coords: Mapping[str, Any] | None = None
+    dims: Mapping[str, Sequence[str]] | None = None
+    log_likelihood: bool = False
+    posterior_predictive: Sequence[str] | str = ()
+    observed_data: Sequence[str] | str = ()
+    var_names: Sequence[str] | str | None = None
+
+
+def _picked(option: str, names: Sequence[str] | str | None, among: Mapping[str, Any]) -> dict[str, Host]:
+    names = [names] if isinstance(names, str) else names or ()
+    for unknown in (name for name in names if name not in among):
+        raise ValueError(f"{option} names {unknown!r}, which is not among: {', '.join(among) or 'none'}.")
+    return {name: np.asarray(among[name]) for name in names}
+
+
 def to_arviz(
-    draws: dict[str, Host],
-    log_density: Host,
-    report: Report,
-    observations: Observations,
-    coords: Mapping[str, Any],
-    dims: Mapping[str, Sequence[str]],
-    log_likelihood: bool,
+    draws: dict[str, Host], log_density: Host, fields: dict[str, Any], observations: Observations, wanted: Wanted
 ) -> Any:
+    coords, dims, log_likelihood = wanted.coords or {}, wanted.dims or {}, wanted.log_likelihood
     arviz = import_extra("arviz", "arviz", "to_arviz()")
     for reserved in {"chain", "draw"} & draws.keys():
         raise ValueError(f"ArviZ reserves the name {reserved!r} for a dimension. Rename that parameter.")
@@ -37,14 +50,21 @@ def to_arviz(
         raise ValueError(
             "log_likelihood=True needs observed sites in a NumPyro or PyMC model, or log_lik in a Stan program."
         )
+    observed |= _picked(
+        "observed_data", wanted.observed_data, {**observations.constants, **observations.data, **observed}
+    )
+    predicted = _picked("posterior_predictive", wanted.posterior_predictive, draws)
+    rest = [name for name in draws if name not in predicted]
     groups = {
-        "posterior": draws,
+        "posterior": _picked("var_names", rest if wanted.var_names is None else wanted.var_names, draws),
+        "posterior_predictive": predicted,
         "sample_stats": {"lp": log_density},
         "log_likelihood": terms if log_likelihood else {},
     }
     shapes = {name: leaf.shape for name, leaf in {**observations.constants, **observed}.items()} | {
         name: leaf.shape[1:] for name, leaf in (draws | {name: terms[name] for name in observations.in_draws}).items()
     }
+    shapes.setdefault("lp", log_density.shape[1:])
     for unknown in dims.keys() - shapes.keys():
         raise ValueError(f"dims names {unknown!r}, which is not among: {', '.join(shapes)}.")
     axes = {name: _axes(name, shape, dims.get(name), observations) for name, shape in shapes.items()}
@@ -52,7 +72,10 @@ def to_arviz(
         {axis: size for name in axes for axis, size in zip(axes[name], shapes[name], strict=True)}, coords, observations
     )
     data = {group: {name: leaf[None] for name, leaf in leaves.items()} for group, leaves in groups.items() if leaves}
-    fixed = {"observed_data": observed, "constant_data": dict(observations.constants)}
+    fixed = {
+        "observed_data": observed,
+        "constant_data": {n: a for n, a in observations.constants.items() if n not in observed},
+    }
     data |= {group: leaves for group, leaves in fixed.items() if leaves}
     plain = _without_slashes([*shapes, *(axis for some in axes.values() for axis in some)])
     # A multivariate site's terms have only its leading axes, so each group is built with its own.
@@ -78,14 +101,14 @@ def to_arviz(
     for group, part in zip(list(data)[1:], parts[1:], strict=True):
         result.extend(part) if arviz.__version__.startswith("0.") else result.update({group: part[group]})
     # NetCDF has no booleans, and the attributes must survive being saved.
-    fields = report.scalars() | {"reliable": report.reliable, "problems": "\n".join(report.problems)}
     attributes = {name: int(value) if isinstance(value, bool) else value for name, value in fields.items()}
     attributes |= {
         "inference_library": "jaxiid",
         "inference_library_version": __version__,
         "jax_version": jax.__version__,
+        **observations.attrs,
     }
-    for holder in (result, result["posterior"], result["sample_stats"]):
+    for holder in (result, *(result[group] for group in ("posterior", "sample_stats") if group in data)):
         holder.attrs.update(attributes)
     return result
 
@@ -123,4 +146,6 @@ def _labels(sizes: dict[str, int], coords: Mapping[str, Any], observations: Obse
             raise ValueError(f"coords names {axis!r}, which is no dimension. They are: {', '.join(sizes) or 'none'}.")
         if len(labels) != sizes[axis]:
             raise ValueError(f"coords gives {len(labels)} labels for {axis!r}, which has {sizes[axis]} entries.")
-    return {axis: list(labels) for axis, labels in {**observations.coords, **coords}.items() if axis in sizes}
+    return {
+        axis: list(some) for axis, some in {**observations.coords, **coords}.items() if len(some) == sizes.get(axis)
+    }

@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from math import nan
 from typing import Any, NamedTuple
 
 from jaxiid.execution.node import PyTree
@@ -64,6 +65,11 @@ class Report:
     notes: tuple[str, ...] = ()
     _nan_text: str = field(default="", repr=False)
 
+    @classmethod
+    def of_failure(cls, cause: str, tolerance: float, partial: bool) -> "Report":
+        """For a data set that has no draws."""
+        return cls((cause,), 1.0, tolerance, nan, nan, nan, 0.0, 0, "", "", (), {}, 0, None, partial)
+
     @property
     def reliable(self) -> bool:
         return not self.problems
@@ -96,9 +102,11 @@ class Report:
             "symmetries": not self.symmetries,
         }
         verdict = "reliable" if self.reliable else "PARTIAL" if self.partial else "NOT RELIABLE"
-        subject = f"{self.num_draws:,} independent draws" if self.num_draws or self.partial else "Set-up"
+        subject = (
+            f"{self.num_draws:,} independent draws" if self.num_draws or self.partial or not self.modes else "Set-up"
+        )
         lines = [f"{subject}: {verdict}"]
-        lines += [f"  {label:13} {text}" for label, text in rows.items() if not hidden.get(label)]
+        lines += [f"  {label:13} {text}" for label, text in rows.items() if self.modes and not hidden.get(label)]
         lines += [textwrap.fill(text, 100, initial_indent="  ! ", subsequent_indent="    ") for text in self.problems]
         lines += [textwrap.fill(text, 100, initial_indent="  - ", subsequent_indent="    ") for text in self.notes]
         return "\n".join(lines)

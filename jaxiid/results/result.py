@@ -11,10 +11,22 @@ import numpy as np
 from jaxiid.execution.node import Host, PyTree
 from jaxiid.models.layout import leaf_name
 from jaxiid.models.observations import Observations
-from jaxiid.results.arviz import to_arviz
+from jaxiid.results.arviz import Wanted, to_arviz
 from jaxiid.results.plots import plot_draws
 from jaxiid.results.report import Report
 from jaxiid.results.summary import Summary, chosen, summarise
+
+
+def by_name(draws: PyTree, count: int) -> dict[str, Host]:
+    named: dict[str, Host] = {}
+    for path, leaf in jax.tree.leaves_with_path(draws):
+        if not isinstance(leaf, np.ndarray) or leaf.shape[:1] != (count,):
+            continue  # a fixed part of init
+        name = leaf_name(path)
+        while name in named:  # {"a.b": …} and {"a": {"b": …}} spell the same
+            name += "_"
+        named[name] = leaf
+    return named
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +57,9 @@ class Result:
         self, quantiles: Sequence[float] = (0.05, 0.5, 0.95), names: Sequence[str] | str | None = None
     ) -> Summary:
         """Mean, standard deviation and quantiles, with their Monte Carlo errors, of the named parameters or of all."""
-        return summarise(self._by_name() if names is None else chosen(self._by_name(), names), quantiles, self.report)
+        return summarise(
+            self._by_name() if names is None else chosen(self._by_name(), names), quantiles, self.report.verdict
+        )
 
     def to_arviz(
         self,
@@ -53,6 +67,9 @@ class Result:
         coords: Mapping[str, Any] | None = None,
         dims: Mapping[str, Sequence[str]] | None = None,
         log_likelihood: bool = False,
+        posterior_predictive: Sequence[str] | str = (),
+        observed_data: Sequence[str] | str = (),
+        var_names: Sequence[str] | str | None = None,
     ) -> Any:
         """One chain, as an InferenceData (ArviZ 0.x) or a DataTree (1.x), with the report in its attributes.
 
@@ -60,24 +77,23 @@ class Result:
             coords: Labels, by the name of a plate or dimension.
             dims: Names for the axes of parameters, beyond those that the model gives.
             log_likelihood: Whether to add that of each observation, for `arviz.loo` and `arviz.compare`.
+            posterior_predictive: Drawn quantities, such as Stan's `y_rep`, that belong in that group.
+            observed_data: The model's data that belong in that group.
+            var_names: What to keep in the posterior. The default is all that is in no other group.
         """
-        draws, observations = self._by_name(), self._observations
-        return to_arviz(draws, self.log_density, self.report, observations, coords or {}, dims or {}, log_likelihood)
+        wanted, report = (
+            Wanted(coords, dims, log_likelihood, posterior_predictive, observed_data, var_names),
+            self.report,
+        )
+        fields = report.scalars() | {"reliable": report.reliable, "problems": "\n".join(report.problems)}
+        return to_arviz(self._by_name(), self.log_density, fields, self._observations, wanted)
 
     def plot(self, names: Sequence[str] | str | None = None) -> Any:
         """A Matplotlib figure of marginals and pairs, of the named parameters or entries, or else the first six."""
         return plot_draws(self._by_name(), names, self.report)
 
     def _by_name(self) -> dict[str, Host]:
-        named: dict[str, Host] = {}
-        for path, leaf in jax.tree.leaves_with_path(self.draws):
-            if not isinstance(leaf, np.ndarray) or leaf.shape[:1] != self.log_density.shape:
-                continue  # a fixed part of init
-            name = leaf_name(path)
-            while name in named:  # {"a.b": …} and {"a": {"b": …}} spell the same
-                name += "_"
-            named[name] = leaf
-        return named
+        return by_name(self.draws, len(self.log_density))
 
     def __reduce__(self) -> Any:
         kept = self._observations.without_code(self._by_name(), len(self.log_density))

@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxiid.execution.node import Host
 from jaxiid.models.layout import entry_names
-from jaxiid.results.report import Report
 
 ROWS_SHOWN = 60  # about one screen
 AT_ONCE = 2**19  # numbers, which stay in the cache while they are sorted
@@ -125,11 +124,11 @@ def _rows(columns: Host, levels: Host) -> list[dict[str, float]]:
     return [dict(zip(table, row, strict=True)) for row in np.array([*table.values()]).T.tolist()]
 
 
-def summarise(draws: dict[str, Host], quantiles: Sequence[float], report: Report) -> Summary:
+def summarise(draws: dict[str, Host], quantiles: Sequence[float], footer: str) -> Summary:
     levels = np.atleast_1d(np.asarray(quantiles, float))
     if not ((levels > 0) & (levels < 1)).all():
         raise ValueError(f"quantiles must lie between 0 and 1, such as (0.025, 0.975), not {quantiles!r}.")
-    if report.num_draws < 2:
+    if any(len(leaf) < 2 for leaf in draws.values()):
         raise ValueError("A summary needs at least two draws.")
     rows: dict[str, dict[str, float]] = {}
     for name, leaf in draws.items():
@@ -140,4 +139,4 @@ def summarise(draws: dict[str, Host], quantiles: Sequence[float], report: Report
                 rows.update(
                     zip(entries[first : first + step], _rows(flat[:, first : first + step], levels), strict=True)
                 )
-    return Summary(rows, report.verdict, _formatted)
+    return Summary(rows, footer, _formatted)

@@ -1,7 +1,8 @@
 """A NumPyro model as a log-density on unconstrained space: the very model that NumPyro's NUTS would sample."""
 
 import functools
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -39,7 +40,23 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Pac
         packaged = on_one_period(adapter.packaged(), adapter.sites.angles)
     # Files of format 1 were fitted to NumPyro's own bijections, which leave no angle to turn.
     older = replace(adapter, clipped=True, sites=replace(adapter.sites, circular=[]))
-    return replace(packaged, clipped=older.packaged())
+    names, defaults = _arguments(model)
+    placed = dict(zip(names, args, strict=False))
+
+    def with_data(new: Mapping[str, Any]) -> Packaged:
+        front = [new.get(name, value) for name, value in placed.items()]
+        return from_numpyro(model, *front, *args[len(front) :], **kwargs | {n: new[n] for n in new if n not in placed})
+
+    return replace(packaged, clipped=older.packaged(), data=defaults | placed | kwargs, with_data=with_data)
+
+
+def _arguments(model: Callable[..., Any]) -> tuple[list[str], Values]:
+    """The names that go by position, and the defaults. A model inside handlers has those of the function itself."""
+    while hasattr(model, "process_message") and model.fn:  # type: ignore[attr-defined]
+        model = model.fn  # type: ignore[attr-defined]
+    listed = inspect.signature(model).parameters.values()
+    names = [each.name for each in listed if each.kind <= each.POSITIONAL_OR_KEYWORD]
+    return names, {each.name: each.default for each in listed if each.default is not each.empty}
 
 
 def _as_observed(site: Site) -> Any:

@@ -7,25 +7,30 @@ from typing import Any
 import numpy as np
 
 from jaxiid.execution.node import Host
-from jaxiid.models.audit import agree, difference
+from jaxiid.models.audit import Auditor, agree, difference
 from jaxiid.models.packaged import Split, Values
 
 
-class PymcAuditor:
+class PymcAuditor(Auditor):
     """`terms` are the log-densities of the variables, by name, and `ours` gives jaxiid's own at free values."""
 
     work = 3e6  # Python takes microseconds for each operation
 
     def __init__(
-        self, compiled: Callable[[list[Any]], Any], terms: Values, ours: Callable[[Values], Values], split: Split
+        self,
+        compiled: Callable[[list[Any]], Any],
+        terms: Values,
+        ours: Callable[[Values], Values],
+        split: Split,
+        data: Values,
     ) -> None:
-        self._compiled, self._terms, self._ours, self._split = compiled, terms, ours, split
+        self._compiled, self._terms, self._ours, self._split, self.data = compiled, terms, ours, split, data
         self._all = compiled(list(terms.values()))
         self._lock = threading.Lock()  # a PyTensor function keeps its inputs in itself
 
     def fault(self, x: Host, value: float) -> str | None:
         free, log_det = self._split(np.asarray(x, float))
-        free = {name: np.asarray(part) for name, part in free.items()}
+        free = {name: np.asarray(part) for name, part in (free | self.data).items()}
         try:
             with self._lock:
                 theirs = dict(zip(self._terms, self._all(**free), strict=True))
@@ -48,6 +53,3 @@ class PymcAuditor:
         except Exception:
             return True
         return False
-
-    def notes(self) -> list[str]:
-        return []

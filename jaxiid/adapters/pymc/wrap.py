@@ -1,6 +1,7 @@
 """A PyMC model as a log-density on unconstrained space."""
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +21,7 @@ from jaxiid.models.identity import digest
 from jaxiid.models.packaged import Natural, Packaged, Pointwise, Values
 
 UNTRANSLATABLE = (NotImplementedError, ValueError, TypeError, IndexError)  # in translating a graph, or in tracing it
+_USE_FROM_BAMBI = "Pass the bambi.Model to jaxiid.from_bambi, which undoes the centring that shifts its intercept."
 
 
 def from_pymc(model: Any = None) -> Packaged:
@@ -29,15 +31,42 @@ def from_pymc(model: Any = None) -> Packaged:
     `init` and `starts` are optional, and take dicts of constrained values for some or all of the variables.
     """
     pymc = import_extra("pymc", "pymc", "from_pymc()")
+    if type(model).__module__.startswith("bambi"):
+        raise TypeError(_USE_FROM_BAMBI)
     if not (model is None or isinstance(model, pymc.Model)):
         raise TypeError(f"from_pymc takes a pymc.Model, not {model!r}.")
-    refuse_unfaithful(model := pymc.modelcontext(model))
+    model = pymc.modelcontext(model)
+    if "__obs__" in model.coords and any(rv.name.endswith("Intercept") for rv in model.free_RVs):
+        warnings.warn(f"Bambi seems to have built this model. {_USE_FROM_BAMBI}", stacklevel=2)
+    packaged, state = wrapped(pymc, model), _state(model)
+    return replace(
+        packaged,
+        current=lambda: None if _state(model) == state else from_pymc(model),  # as `pymc.sample`, when the fit begins
+        data={each.name: each.get_value() for each in _shared(model.named_vars.values()) if each.name in model},
+        with_data=lambda new: _with_data(pymc, model, new),
+    )
+
+
+def wrapped(pymc: Any, model: Any, traced: Values | None = None, hidden: Collection[str] = ()) -> Packaged:
+    """`traced` values stand for some of its data. The `hidden` variables are left out of the draws."""
+    refuse_unfaithful(model)
     with numerical_settings(True):
-        wrapped = _Wrapped(pymc, model)
-        angles = [wrapped.free_names[rv.name] for rv in model.free_RVs if wrapped.kind(rv) == "CircularTransform"]
-        packaged, state = on_one_period(wrapped.packaged(), angles), _state(model)
-    # As with `pymc.sample`, the model is sampled as it stands when the fit begins.
-    return replace(packaged, current=lambda: None if _state(model) == state else from_pymc(model))
+        adapter = _Wrapped(pymc, model, traced or {}, hidden)
+        angles = [adapter.free_names[rv.name] for rv in model.free_RVs if adapter.kind(rv) == "CircularTransform"]
+        return on_one_period(adapter.packaged(), angles)
+
+
+def _with_data(pymc: Any, model: Any, new: Mapping[str, Any]) -> Packaged:
+    """The user's model stays as it is. An axis that changes its length loses its labels."""
+    model = pymc.model.fgraph.clone_model(model)
+    traced = {name: value for name, value in new.items() if isinstance(value, jax.core.Tracer)}
+    for name, value in new.items():
+        if name in traced and not np.can_cast(value.dtype, model[name].dtype, "same_kind"):
+            raise TypeError("Only its values can show whether they are whole numbers.")
+        axes = zip(model.named_vars_to_dims.get(name, ()), np.shape(value), strict=False)
+        coords = {axis: range(size) for axis, size in axes if len(model.coords.get(axis) or range(size)) != size}
+        model.set_data(name, np.resize(model[name].get_value(), value.shape) if name in traced else value, coords)
+    return wrapped(pymc, model, {name: value.astype(model[name].dtype) for name, value in traced.items()})
 
 
 def _shared(variables: Iterable[Any]) -> list[Any]:
@@ -51,26 +80,23 @@ def _state(model: Any) -> tuple[Any, ...]:
     return list(model.named_vars), dict(model.coords), digest([variable.get_value(borrow=True) for variable in data])
 
 
-def _frozen(outputs: Values) -> Values:
-    """With the data as they are now."""
-    from pytensor.graph.replace import clone_replace
-
-    constants = {v: v.type.constant_type(v.type, v.get_value()) for v in _shared(outputs.values())}
-    return dict(zip(outputs, clone_replace(list(outputs.values()), constants), strict=True))
-
-
 class _Wrapped:
-    def __init__(self, pymc: Any, model: Any) -> None:
-        self._pymc, self._model = pymc, model
+    def __init__(self, pymc: Any, model: Any, traced: Values, hidden: Collection[str]) -> None:
+        from pytensor.graph.replace import graph_replace
+
+        self._pymc, self._model, self._traced = pymc, model, traced
+        self._open = {model[name]: model[name].type.clone(shape=a.shape)(name=name) for name, a in traced.items()}
+        if traced:  # this raises if the data's values set a shape
+            pymc.pytensorf.constant_fold(list(self._frozen({rv: rv.shape for rv in model.free_RVs}).values()))
         self.free_names = {rv.name: model.rvs_to_values[rv].name for rv in model.free_RVs}
-        self._shapes, free = model.eval_rv_shapes(), model.value_vars
+        named = [each for each in (*model.free_RVs, *model.deterministics) if each.name not in hidden]
+        free, self._shapes = model.value_vars, model.eval_rv_shapes() | {name: a.shape for name, a in traced.items()}
         self._origin = {value.name: np.zeros(self._shapes[value.name]) for value in free}
         factors = model.basic_RVs + model.potentials
-        self._factors = _frozen(
+        self._factors = self._frozen(
             {rv.name: term.sum() for rv, term in zip(factors, model.logp(factors, sum=False), strict=True)}
         )
         self._logps = self._function(free, self._factors)
-        named = [*model.free_RVs, *model.deterministics]
         self._natural = self._function(
             free, dict(zip((v.name for v in named), model.replace_rvs_by_values(named), strict=True))
         )
@@ -82,23 +108,34 @@ class _Wrapped:
         self._log_dets = self._function(
             free, dict(zip(self._kinds, model.replace_rvs_by_values(jacobians), strict=True))
         )
-        plain, seen = {rv: rv.type(name=rv.name) for rv in model.free_RVs}, model.observed_RVs
-        terms = (
-            pymc.logprob.basic.transformed_conditional_logp(
-                seen, rvs_to_values=model.rvs_to_values | plain, rvs_to_transforms=dict.fromkeys(model.basic_RVs)
-            )
-            if seen
-            else []
+        lost = {rv for rv in model.free_RVs if rv.name in hidden}  # what is made of one stands in for it
+        plain = {v: v.type(name=v.name) for v in named if v in model.free_RVs or (lost and lost & ancestors([v]))}
+        made = {v: given for v, given in plain.items() if v not in model.free_RVs}
+        seen = graph_replace(model.observed_RVs, made, strict=False) if made else model.observed_RVs
+        values = {new: model.rvs_to_values[old] for new, old in zip(seen, model.observed_RVs, strict=True)}
+        self._shapes |= {name: a.shape for name, a in jax.eval_shape(self._natural, self._origin).items() if made}
+        terms = seen and pymc.logprob.basic.transformed_conditional_logp(
+            seen, rvs_to_values=plain | values, rvs_to_transforms=dict.fromkeys([*plain, *seen])
         )
         self._terms = self._function(list(plain.values()), dict(zip((rv.name for rv in seen), terms, strict=True)))
-        self._observed = {name: np.array(seen) for name, seen in pymc.backends.arviz.find_observations(model).items()}
+        observed = {name: np.array(seen) for name, seen in pymc.backends.arviz.find_observations(model).items()}
+        replaced = {name: model.rvs_to_values[model[name]] for name in observed if traced}
+        self._observed = observed | self._function([], replaced)({})
+
+    def _frozen(self, outputs: Values) -> Values:
+        """With the data as they are now, or else open."""
+        from pytensor.graph.replace import clone_replace
+
+        data = {v: self._open.get(v, v.type.constant_type(v.type, v.get_value())) for v in _shared(outputs.values())}
+        return dict(zip(outputs, clone_replace(list(outputs.values()), data), strict=True))
 
     def kind(self, rv: Any) -> str:
         return type(self._model.rvs_to_transforms[rv]).__name__
 
     def _function(self, inputs: list[Any], outputs: Values) -> Any:
         """From a dict by the names of `inputs` to one like `outputs`."""
-        names, outputs = [variable.name for variable in inputs], _frozen(outputs)
+        inputs = [*inputs, *self._open.values()]
+        names, outputs = [variable.name for variable in inputs], self._frozen(outputs)
         shapes = [
             jax.ShapeDtypeStruct(self._shapes[name], variable.dtype)
             for name, variable in zip(names, inputs, strict=True)
@@ -116,7 +153,7 @@ class _Wrapped:
         if isinstance(call, Exception):
             culprit = next((n for n in outputs if isinstance(translated([outputs[n]]), Exception)), ", ".join(outputs))
             raise ValueError(f"PyTensor cannot translate {culprit!r} into JAX: {call}") from call
-        return lambda values: dict(zip(outputs, call(*(values[name] for name in names)), strict=True))
+        return lambda values: dict(zip(outputs, call(*map((self._traced | values).get, names)), strict=True))
 
     def packaged(self) -> Packaged:
         model = self._model
@@ -130,7 +167,7 @@ class _Wrapped:
             prior=lambda rng, count: self._prior(rng, count, flat),
             pointwise=lambda draw: Pointwise(self._observed, self._terms(draw)),
             doubts=doubts_in(self._pymc, model),
-            auditor=lambda split, _: PymcAuditor(self._in_python, self._factors, self._logps, split),
+            auditor=lambda split, _: PymcAuditor(self._in_python, self._factors, self._logps, split, self._traced),
             start=self._unconstrain({}) if named_start else None,
             constants={name: np.array(data) for name, data in self._pymc.backends.arviz.find_constants(model).items()},
             dims={name: tuple(dims) for name, dims in model.named_vars_to_dims.items()},
@@ -143,7 +180,9 @@ class _Wrapped:
 
         mode = pytensor.compile.mode.Mode("py", "fast_compile").including("stabilize")
         with self._model:  # which says whether parameters are checked
-            return self._pymc.pytensorf.compile(self._model.value_vars, outputs, mode=mode, on_unused_input="ignore")
+            return self._pymc.pytensorf.compile(
+                [*self._model.value_vars, *self._open.values()], outputs, mode=mode, on_unused_input="ignore"
+            )
 
     def _constrain(self, free: Values, _: Any) -> Natural:
         values, log_dets, margins = self._natural(free), self._log_dets(free), {}

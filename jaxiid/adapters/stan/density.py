@@ -16,7 +16,7 @@ import numpy as np
 from jaxiid.adapters.stan.runtime import OUT_OF_STEPS
 from jaxiid.execution.node import Host
 from jaxiid.execution.seeds import Seed
-from jaxiid.models.audit import agree, difference
+from jaxiid.models.audit import Auditor, agree, difference
 from jaxiid.models.host import HostDensity, at_finite
 
 # Rough nanoseconds of a gradient, and its share for each number of the data and each parameter: about right for a
@@ -171,7 +171,7 @@ class StanDensity(HostDensity):
             raise ValueError(f"Stan fails at this point: {str(error).strip()}") from error
 
 
-class _Auditor:
+class _Auditor(Auditor):
     """By BridgeStan's own Python interface."""
 
     def __init__(self, density: StanDensity) -> None:
@@ -184,6 +184,3 @@ class _Auditor:
         except RuntimeError:
             theirs = -np.inf
         return None if agree(value, theirs) else difference("Stan", ["the model block"], value, theirs)
-
-    def notes(self) -> list[str]:
-        return []

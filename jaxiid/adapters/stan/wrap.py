@@ -75,7 +75,12 @@ def _interpreted(program: Program, data: Mapping[str, Host], seed: int) -> Hoste
     size = sum(array.size // (MATRIX_SPEED if kinds[name] == "matrix" else 1) for name, array in data.items())
     hosted = _hosted(model, program, lambda other: model if other == program else built(other, data, seed), size)
     random = re.search(r"_rng\s*\(", program.blocks.get("transformed data", ""))
-    return replace(hosted, seeded=(lambda seed: _interpreted(program, data, seed)) if random else None)
+    return replace(
+        hosted,
+        seeded=(lambda seed: _interpreted(program, data, seed)) if random else None,
+        data=data,
+        with_data=lambda new: _interpreted(program, checked_data(program, {**data, **new}), seed),
+    )
 
 
 def _hosted(model: Any, program: Program | None, build: Callable[[Program], Any] | None, size: int) -> Hosted:

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -111,7 +112,7 @@ def doubled(edges: Host) -> Host:
     return representable(np.r_[edges, edges[-1] + reach * np.arange(1, 5) / 4])
 
 
-def shape_shells(profile: Profile, dim: int, edges: Host, uniform: int = 0) -> Geometry:
+def shape_shells(profile: Callable[[Host, int], Host], dim: int, edges: Host, uniform: int = 0) -> Geometry:
     """Follow the profile's chord across each shell, apart from the first `uniform`. The ball follows its neighbour."""
     places = np.r_[edges, edges[-1] + 1]
     log_mass = profile(places, 1 + len(edges) // 64)

@@ -1,0 +1,60 @@
+"""One small data set's way through the rounds: a peak, a map, shells, the search outside, and the test."""
+
+import numpy as np
+
+from jaxiid.batches import rounds
+from jaxiid.batches.climbs import LANES, Orders, climb, score, scored_rows
+from jaxiid.batches.map import Led
+from jaxiid.batches.outside import Found, searched
+from jaxiid.batches.shells import Tested, surveyed, tested
+from jaxiid.batches.turns import Lane, OddError, Rounds, padded
+from jaxiid.endings.shells.ending import MAX_TRIES
+from jaxiid.execution.node import Host
+from jaxiid.latent.widened import widened_columns
+
+MAX_DIMENSION = 32  # past this the rounds cost as much as the loop, which has maps that suit more
+MOST_LESSONS = 30  # a centred funnel, whose peak lies deep in its neck, takes about 20
+MOST_COST = 40.0  # proposals for each draw, at which the loop's other maps and its chains are the better bet
+CAUTION = 0.12  # see `Led.cautious`; it is shared among the axes, since their waste multiplies
+
+
+def course(lane: Lane, start: Host) -> Rounds[tuple[Tested, Found, Host]]:
+    """The draws with their test, what the search found, and the peak. Each try has a more cautious map."""
+    peak, root, transport = yield from _first_normal(lane, start)
+    known = np.zeros((0, lane.dim))  # points that stood above an earlier envelope
+    for tries in range(1, MAX_TRIES + 1):
+        transport = yield from _learned(lane, transport)
+        envelope, typical = yield from surveyed(lane, transport.cautious(CAUTION * tries / max(lane.dim, 4)), tries)
+        found = yield from searched(lane, envelope, typical, peak, root, known)
+        if (
+            goal := lane.tolerance - found.outside - found.rounding
+        ) > lane.tolerance / 2 and found.envelope.cost < MOST_COST:
+            test = yield from tested(lane, found.envelope, goal, tries)
+            if test.family.excess < goal:
+                return test, found, peak
+            known = np.r_[known, test.breaches]
+    raise OddError
+
+
+def _first_normal(lane: Lane, start: Host) -> Rounds[tuple[Host, Host, Led]]:
+    u, z = lane.rng.standard_normal((2, LANES, lane.dim))
+    u *= np.r_[0, np.geomspace(0.1, 3, LANES - 1)][:, None]
+    peaks = yield from lane.turn("modes", 50 * LANES, climb, Orders.of(start, np.eye(lane.dim), 200, 0, 0), u)
+    peak, root, log_mass, ended = (column[peaks.value.argmax()] for column in (peaks.x, *peaks[2:]))
+    if not (ended and np.isfinite(peaks.value[0] + log_mass + root.sum())):
+        raise OddError
+    scores = yield from lane.turn("modes", LANES, score, padded(peak + z @ root.T, scored_rows(lane.dim)))
+    return peak, root, Led.like(peak, root, z, scores[:LANES])
+
+
+def _learned(lane: Lane, transport: Led) -> Rounds[Led]:
+    """For as long as a lesson costs less than it may save. The spread of the log weights is about the log of a cost."""
+    count, work, spreads = scored_rows(lane.dim), lane.base.work / 4, list[float]()
+    price, worth = count * (3 * work + 400 * lane.dim), (10 / lane.tolerance + lane.count) * (work + 30 * lane.dim)
+    while True:
+        z, weights = widened_columns(lane.rng, lane.dim, count)
+        transport, spread = yield from lane.turn("transport", count, rounds.learn, transport, z, weights)
+        spreads.append(spread)
+        stalled = len(spreads) > 3 and 2 > min(spreads[-3:]) > 0.8 * min(spreads[:-3])
+        if 0.6 * spread * worth < price or stalled or len(spreads) == MOST_LESSONS:
+            return transport

@@ -1,0 +1,115 @@
+"""A batch's search for mass outside: along lines through typical points, and by climbs from far and wide.
+
+A line moves one coordinate, or scales a set of them about the peak. Its mass that the envelope leaves out, beside the
+mass that it covers, estimates what a Gibbs step along such lines would find.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxiid.batches import rounds
+from jaxiid.batches.climbs import LANES, Orders, climb
+from jaxiid.batches.shells import BLOCK, SCORES, raised
+from jaxiid.batches.turns import Lane, OddError, Rounds, padded
+from jaxiid.diagnosis.rounding import STENCIL, STEP
+from jaxiid.endings.shells.envelope import Envelope
+from jaxiid.execution.node import Host
+from jaxiid.latent.belief import Home
+from jaxiid.latent.host import Latent
+from jaxiid.search.outside import MARGIN
+from jaxiid.search.probes import resolution
+
+_NEAR = np.sinh(np.linspace(-7.5, 7.5, 45))  # deviations from the typical point, out to 900
+_WIDE = np.linspace(-4, 4, 48)  # all the range of a bounded parameter
+_ZERO = np.array([-0.1, 0, 0.1])  # deviations from 0, where spikes lie
+_FACTORS = np.geomspace(0.1, 1000, len(_NEAR) + len(_WIDE) + len(_ZERO))
+
+
+class Found(NamedTuple):
+    envelope: Envelope  # raised over what lies within its shells
+    outside: float  # the terms of the error
+    rounding: float
+
+
+def searched(lane: Lane, envelope: Envelope, typical: Host, peak: Host, root: Host, known: Host) -> Rounds[Found]:
+    """`root` is that of the peak's normal. The envelope is also raised over the `known` points."""
+    lines, log_cells = _lines(lane, typical, peak)
+    fine = typical[0] + np.outer(np.arange(64), STEP * (typical[1] - typical[2]) / lane.dim**0.5)
+    x, count = np.r_[lines.reshape(-1, lane.dim), known[-256:], fine], log_cells.size
+    value, shell, log_weights = yield from _located(lane, envelope, x)
+    noise = abs(np.convolve(value[-64:] - value[-1], STENCIL, "valid"))
+    rounding = (
+        np.nan_to_num(noise, posinf=0.0).mean() / 2 + resolution(abs(value[-1]) + abs(peak) @ (1 / typical.std(0))) / 8
+    )
+    heights = np.fmax(value[:count], -np.inf).reshape(log_cells.shape)
+    covered = np.logaddexp.reduce(heights + log_cells - np.fmax(log_weights[:count], 0).reshape(heights.shape), axis=1)
+    odds = np.r_[
+        (heights + log_cells - covered[:, None]).ravel() - np.log(2), np.zeros(len(x) - count - 64), [-np.inf] * 64
+    ]
+
+    u = np.linalg.solve(root, (_starts(lane, lines, heights, peak, root) - peak).T).T
+    peaks = yield from lane.turn("modes", 50 * LANES, climb, Orders.of(peak, root, 60, 1.5, np.inf), u)
+    masses = peaks.log_mass + MARGIN - np.logaddexp.reduce(envelope.log_masses)
+    away = np.linalg.norm(np.linalg.solve(root, (peaks.x - peak).T), axis=0) > 1.5
+    ends = np.flatnonzero(away & (masses > np.log(lane.tolerance / 1000)))
+    if len(ends := ends[np.unique(peaks.value[ends].round(1), return_index=True)[1]]):
+        more = peaks.x[ends], masses[ends], *(yield from _located(lane, envelope, peaks.x[ends]))
+        x, odds, value, shell, log_weights = map(
+            np.concatenate, zip((x, odds, value, shell, log_weights), more, strict=True)
+        )
+
+    shares = np.nan_to_num(np.exp(np.minimum(odds, 0)) * -np.expm1(-np.fmax(log_weights, 0)))
+    notable, within = shares > lane.tolerance / 100, shell < len(SCORES)
+    if len(far := np.flatnonzero(notable & ~within)):
+        wary = Latent.plain(lane.run, replace(lane.base, home=Home.around(typical, 0.0, -np.inf)))
+        shares[far[wary.phantoms(x[far], value[far])]] = 0
+    notable &= within
+    return Found(raised(envelope, shell[notable], log_weights[notable]), shares[~notable].sum(), rounding)
+
+
+def _located(lane: Lane, envelope: Envelope, x: Host) -> Rounds[tuple[Host, Host, Host]]:
+    """The density, the shell, and the log of the density over the envelope."""
+    found = yield from lane.turn("checks", len(x), rounds.look, envelope.piece.transport, padded(x, BLOCK))
+    z, log_det, value = (np.array(column[: len(x)], float) for column in found)
+    shell, log_weights = envelope.locate(z, value + log_det)
+    return value, shell, np.where(shell < len(SCORES), log_weights, np.inf)
+
+
+def _lines(lane: Lane, typical: Host, peak: Host) -> tuple[Host, Host]:
+    """Their points, and the log of the volume that each stands for. Where there is room, each axis has two."""
+    (rng, dim), spread = (lane.rng, lane.dim), typical.std(axis=0)
+    axes = np.resize(rng.permutation(dim), min(2 * dim, 32))
+    masks = np.array([np.ones(dim, bool), *lane.groups, *(rng.random((6, dim)) < 0.6)])[: min(6, dim)]
+    own, rows = typical[: len(axes) + len(masks)], np.arange(len(axes))
+    wide = _WIDE + rng.uniform(-0.08, 0.08, (len(axes), len(_WIDE)))
+    places = np.sort(np.c_[own[rows, axes, None] + spread[axes, None] * _NEAR, wide, spread[axes, None] * _ZERO])
+    x = own[:, None].repeat(len(_FACTORS), axis=1)
+    x[rows, :, axes] = places
+    x[len(axes) :] += (masks * (own[len(axes) :] - peak))[:, None] * (_FACTORS[:, None] - 1)
+    return x, np.r_[np.log(np.gradient(places, axis=1)), np.outer(masks.sum(axis=1), np.log(_FACTORS))]
+
+
+def _starts(lane: Lane, lines: Host, heights: Host, peak: Host, root: Host) -> Host:
+    """The highest hilltops that are not their line's own, the peak's mirror images, and far points."""
+    rng, inner = lane.rng, heights[:, 1:-1]
+    tops = inner > np.maximum(heights[:, :-2], heights[:, 2:]) + 1e-3 + resolution(inner)
+    tops &= inner < heights.max(axis=1, keepdims=True)
+    if tops.sum(axis=1).max() > 2:
+        raise OddError  # it is rugged, and only the loop searches for as long as peaks keep coming
+    tops = lines[:, 1:-1][tops][np.argsort(-inner[tops])[: LANES // 3]]
+    signs = np.where(rng.random((3, lane.dim)) < 0.5, -peak, peak)
+    mirrors = [
+        0 * peak,
+        -peak,
+        peak[::-1],
+        rng.permutation(peak),
+        *signs,
+        *(peak * ~group for group in lane.groups[:3]),
+    ]
+    noise = rng.standard_normal((count := LANES - len(tops) - len(mirrors), lane.dim))
+    far = np.where(
+        np.arange(count)[:, None] % 3, peak + np.geomspace(3, 100, count)[:, None] * noise @ root.T, 3 * noise
+    )
+    return np.concatenate([tops, mirrors, far])

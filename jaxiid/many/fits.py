@@ -1,0 +1,96 @@
+"""Fit data sets: in batches, through the rounds; or one that is odd, through the whole loop."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxiid.batches.course import MAX_DIMENSION, course
+from jaxiid.batches.turns import Lane, OddError, Rounds, followed
+from jaxiid.diagnosis.audit import audit_points, derived_fault
+from jaxiid.endings.shells.rejection import Rejection
+from jaxiid.execution.errors import OutOfTimeError, SamplingError
+from jaxiid.execution.ledger import Deadline, Ledger
+from jaxiid.execution.node import PyTree
+from jaxiid.execution.runner import Runner
+from jaxiid.execution.seeds import Seed
+from jaxiid.fitting.fitted import Fitted
+from jaxiid.fitting.plan import Plan
+from jaxiid.many.study import Member, Study
+from jaxiid.models.audit import extremes
+from jaxiid.results.assessment import assess
+from jaxiid.results.result import Result
+from jaxiid.sampler import sampled
+
+CLEAR_MARGIN = 12.0  # at the outermost draws. Nearer to a bound than this, the loop measures what rounding loses
+
+
+def suits_batches(plan: Plan) -> bool:
+    return plan.automatic and plan.method in (None, "rejection") and plan.pilot is None and plan.starts is None
+
+
+def in_batch(run: Runner, study: Study, numbers: Sequence[int], plan: Plan, seed: Seed) -> list[Result | None]:
+    """None for each that is odd."""
+
+    def attempt(number: int) -> Rounds[Result | None]:
+        own = replace(run, ledger=Ledger(plan.max_evaluations or np.inf), costs={})
+        try:
+            member = study.member(study.datasets[number])
+        except Exception:  # the loop meets it again, and names it
+            return None
+        try:
+            return (yield from _result(own, member, plan, seed.child(number).salted(member.salt)))
+        except OutOfTimeError:
+            raise
+        except (OddError, SamplingError, ValueError):  # a factorisation, or Stan's generated quantities
+            return None
+
+    return followed(run, list(map(attempt, numbers)))
+
+
+def _result(run: Runner, member: Member, plan: Plan, seed: Seed) -> Rounds[Result]:
+    (model, base, start, salt), count = member, int(plan.expected_draws)
+    if model.dim > MAX_DIMENSION or base.gradient == "numeric":
+        raise OddError
+    test, found, peak = yield from course(
+        Lane(run, seed.rng(), base, model.layout.groups, plan.tolerance, count), start
+    )
+    fitted = Fitted(
+        model=model,
+        plan=plan,
+        x64=True,
+        transport=test.family.envelope.piece.transport.name,
+        peaks=peak[None],
+        sources=[Rejection(test.family)],
+        outside=found.outside,
+        rounding=found.rounding,
+        salt=salt,
+        starts=start[None],
+        costs=run.costs,
+    )
+    x, value, decoder = test.x[:count], test.value[:count], fitted.decoder
+    few, margins = (
+        extremes(test.x, test.value, np.inf),
+        decoder.margins(test.x[np.r_[test.x.argmin(0), test.x.argmax(0)]]),
+    )
+    cramped = not all((margin > CLEAR_MARGIN).all() for margin in margins.values())
+    if cramped or audit_points(decoder, test.x[few], test.value[few]) or derived_fault(model, peak):
+        raise OddError
+    rows, log_det = decoder.rows(x, seed.child(0))
+    report = assess(fitted, count, test.family.cost, 0.0, None)
+    return Result(model.unpack(rows), value - log_det, report, model.observations)
+
+
+def by_loop(run: Runner, study: Study, number: int, init: PyTree, seed: Seed, reuse: Any) -> Result | str:
+    """Its result, or else why it has none."""
+    run.charge(0)
+    own = replace(run, ledger=Ledger(np.inf), costs={}, deadline=Deadline(run.deadline.at))
+    try:
+        given, plan = study.alone(study.datasets[number])
+        return replace(
+            sampled(own, given, init, int(plan.expected_draws), plan, seed.child(number), reuse), _fitted=None
+        )
+    except Exception as error:  # the user's code may raise anything at one data set's values
+        plain = isinstance(error, SamplingError | ValueError)
+        return getattr(error, "result", None) or (str(error) if plain else f"{type(error).__name__}: {error}")
