@@ -96,6 +96,8 @@ def _starts(lane: Lane, lines: Host, heights: Host, peak: Host, root: Host) -> H
     rng, inner = lane.rng, heights[:, 1:-1]
     tops = inner > np.maximum(heights[:, :-2], heights[:, 2:]) + 1e-3 + resolution(inner)
     tops &= inner < heights.max(axis=1, keepdims=True)
+    home = Home.around(peak[None], 20.0, np.median(heights.max(axis=1)))
+    tops[tops] = ~home.outside(lines[:, 1:-1][tops]) | (inner[tops] > home.floor)  # far and low, they are rounding
     if tops.sum(axis=1).max() > 2:
         raise OddError  # it is rugged, and only the loop searches for as long as peaks keep coming
     tops = lines[:, 1:-1][tops][np.argsort(-inner[tops])[: LANES // 3]]

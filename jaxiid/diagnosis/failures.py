@@ -40,7 +40,7 @@ def failure(latent: Latent, envelope: Envelope, points: Host, mode: Mode, decode
         peak = decoder.describe(whole.free_points(mode.peak.loc[None])[0])
         return (
             f"The density has a pole, or a neck that narrows without end, near {peak}, and no envelope covers that. "
-            "Put a scale on the log scale (constraints=), write a hierarchy in non-centred form, or use a prior whose "
+            "Declare a scale as positive, write a hierarchy in non-centred form, or use a prior whose "
             "density is bounded."
         )
     if envelope.tail_share > UNCONTAINED:
@@ -84,7 +84,7 @@ def rugged_problem(x64: bool) -> str:
     return (
         f"The target is rugged: it has more than {MAX_MODES} modes, or the search had to stop while it still found new "
         "peaks, so the draws may lack some. Pass starts= near those that you know. If they come from "
-        "interchangeable labels or signs, break the symmetry, as jaxiid.constraints.ordered does. If they "
+        "interchangeable labels or signs, break the symmetry with an ordered vector. If they "
         "lie along a ridge, some parameters are not identified: give them proper priors, or remove one."
         + ("" if x64 else f" Rounding in float32 makes false peaks too. For float64, {TURN_ON_FLOAT64}.")
     )

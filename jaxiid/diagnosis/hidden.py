@@ -21,7 +21,7 @@ from jaxiid.search.walls import leaks
 NEARBY = 0.3  # deviations. About this share of the mass beyond an edge is met by stepping so far from the draws
 INFINITE = (
     "The log-density is +inf at some proposals near the mass, which were rejected. Look for an overflow or a division "
-    "by zero, and use stable forms such as jnp.logaddexp."
+    "by zero, and add on the log scale, with a log-sum-exp."
 )
 
 
@@ -92,7 +92,7 @@ def _undefined_inside(run: Runner, rng: Rng, source: Source, decoder: Decoder, t
         return None
     return (
         f"The log-density is NaN in the midst of the mass, for instance at {decoder.describe(x[np.isnan(value)][0])}. "
-        "That counts as zero density, so the draws have a hole there. Mend the formula, or return -jnp.inf if the "
+        "That counts as zero density, so the draws have a hole there. Mend the formula, or give minus infinity if the "
         "hole is meant."
     )
 

@@ -60,7 +60,7 @@ class Base(Node):
 
     def factorises_in_batches(self, points: int) -> bool:
         shape = jax.ShapeDtypeStruct((points, self.dim), precision())
-        return factorises_in_batches(jax.vmap(self.evaluate), shape)
+        return not self.on_host and factorises_in_batches(jax.vmap(self.evaluate), shape)
 
     @property
     def graph(self) -> Graph:

@@ -75,7 +75,7 @@ class TracedAuditor(Auditor):
 
     def _verdict(self, x: Host, value: float) -> tuple[float, list[str]] | None:
         """If anything is amiss: the other log-density, and the rules that are broken."""
-        watched = frozenset(range(len(self._sites))) - self._dropped.keys()
+        watched = frozenset(range(len(self._sites))).difference(self._dropped)
         theirs, *flags = np.ravel(spoiling(Traced(self._graph, self.data), watched)(x))
         broken = [rule for rule, flag in zip(self._rules, flags[1:], strict=True) if flag]
         return (theirs, broken) if broken or not (agree(value, theirs) or flags[:1] == [0]) else None

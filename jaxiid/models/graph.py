@@ -48,7 +48,7 @@ class Graph:
         self.many_logs = any(map(takes_many_logs, equations(jaxpr)))
         self.loops = any(eqn.primitive.name in ("scan", "while") for eqn in equations(jaxpr))
         self.calls_back = any("callback" in eqn.primitive.name for eqn in equations(jaxpr))
-        self._fingerprint = code_fingerprint(jaxpr)
+        self._fingerprint = object() if host else code_fingerprint(jaxpr)
         self._hash = hash(self._fingerprint)
 
     def __hash__(self) -> int:

@@ -19,6 +19,7 @@ class HostDensity(ABC):
     surcharge: int = 0  # added to that in choosing how far the searches go, since no batch makes a row cheaper
     has_gradient: bool
     raised: bool = False  # whether any NaN so far stood for an error
+    fast: bool = False  # whether it is in a mode that rounds in another way
     outputs: PyTree  # the shape and type of each parameter on the natural scale
     auditor: Auditor | None = None
 

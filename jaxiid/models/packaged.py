@@ -83,6 +83,11 @@ class Hosted(Wrapped):
 
     density: HostDensity
     log_likelihood: Sequence[str]  # the outputs that are pointwise log-likelihoods
+    plain: Callable[[], "Hosted"] | None = None  # without its density's fast mode
+    recipe: Any = None  # a function that makes it again, and its arguments
+
+    def __reduce__(self) -> Any:
+        return self.recipe
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -42,6 +42,8 @@ def axis_scales(latent: Latent, point: Host, guess: Host | float = 1.0) -> Host:
 
 def with_traceable_gradient(base: Base) -> Base:
     """Reverse mode if JAX has the rules, then forward mode (for while loops), then finite differences."""
+    if host := base.graph.host:
+        return replace(base, gradient="reverse" if host.has_gradient else "numeric")
     for mode in ("reverse", "forward"):
         candidate = replace(base, gradient=mode)
         try:

@@ -40,7 +40,7 @@ from jaxiid.maps.radial import Radial
 from jaxiid.maps.terms import Terms
 from jaxiid.models.layout import Layout
 from jaxiid.models.model import build_model
-from jaxiid.models.packaged import Wrapped
+from jaxiid.models.packaged import Hosted, Wrapped
 from jaxiid.models.supports import Bounded, Ordered, Simplex, Support
 from jaxiid.search.frames import framed
 from jaxiid.search.laplace import Mode
@@ -107,6 +107,7 @@ def write_fitted(run: Runner, fitted: Fitted, path: str | os.PathLike[str]) -> N
         "home": fitted.base.home,
         "copy": fitted.base.copy,
         "own_seed": fitted.model.seed,
+        "fast": bool(fitted.model.host and fitted.model.host.fast),
         "gradient": fitted.base.gradient,
         "fingerprint": _fingerprint(run, fitted.sources),
         "versions": {"jaxiid": __version__, "jax": jax.__version__},
@@ -167,6 +168,8 @@ def read_fitted(
     if isinstance(logdensity, Wrapped):
         logdensity = logdensity.current() or logdensity
         logdensity = (content["clipped"] and logdensity.clipped) or logdensity
+        if isinstance(logdensity, Hosted) and logdensity.plain and not content.get("fast"):
+            logdensity = logdensity.plain()
         if logdensity.seeded and content["own_seed"] is not None:
             logdensity = logdensity.seeded(content["own_seed"])
         init = logdensity.init

@@ -4,7 +4,6 @@ import contextlib
 import ctypes
 import functools
 import itertools
-import math
 import re
 import threading
 from collections.abc import Callable, Collection, Iterable, Iterator
@@ -13,7 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxiid.adapters.stan.runtime import OUT_OF_STEPS
+from jaxiid.adapters.stan.fast import Fast
+from jaxiid.adapters.stan.runtime import OUT_OF_STEPS, addresses
 from jaxiid.execution.node import Host
 from jaxiid.execution.seeds import Seed
 from jaxiid.models.audit import Auditor, agree, difference
@@ -44,11 +44,6 @@ def _print(text: int, size: int) -> None:
         print(ctypes.string_at(text, size).decode(errors="replace"), end="")
 
 
-def _addresses(rows: Host) -> range:
-    """Of each row. A loop over these stays in C, apart from the calls themselves."""
-    return range(rows.ctypes.data, rows.ctypes.data + rows.nbytes, max(rows.itemsize * math.prod(rows.shape[1:]), 1))
-
-
 def variables(labels: Iterable[str]) -> dict[str, tuple[tuple[int, ...], list[int]]]:
     """From Stan's labels, such as `theta.2.1`: each variable's shape, and the places of its entries in C order."""
     entries: dict[str, list[tuple[tuple[int, ...], int]]] = {}
@@ -66,6 +61,8 @@ class StanDensity(HostDensity):
     """
 
     has_gradient, surcharge = True, SURCHARGE
+    _fast: Fast | None = None
+    _collapsed = False
 
     def __init__(self, model: Any, variant: Callable[[str], Any], data_size: int, integers: Collection[str]) -> None:
         self.model, self.dim, self._library = model, model.param_unc_num(), ctypes.CDLL(model.lib_path)
@@ -96,9 +93,9 @@ class StanDensity(HostDensity):
     def _call(self, name: str, model: Any, flags: tuple[bool, bool], *arrays: Host, more: Any = ()) -> dict[int, str]:
         """On each row of the arrays, of which the first is the input. Returns the errors, by row."""
         errors, repeat = np.zeros(len(arrays[0]), np.uintp), itertools.repeat
-        arguments = *map(repeat, (model.model, *flags)), *map(_addresses, arrays), *map(repeat, more)
+        arguments = *map(repeat, (model.model, *flags)), *map(addresses, arrays), *map(repeat, more)
         with self.quietly():
-            for _ in map(getattr(self._library, name), *arguments, _addresses(errors)):
+            for _ in map(getattr(self._library, name), *arguments, addresses(errors)):
                 pass  # Ctrl-C is heard here
         failed = errors.nonzero()[0].tolist()
         found = {row: ctypes.string_at(int(errors[row])).decode(errors="replace") for row in failed}
@@ -106,22 +103,46 @@ class StanDensity(HostDensity):
             self._library.bs_free_error_msg(int(errors[row]))
         return found
 
-    def _densities(self, name: str, x: Host, far: bool, width: int) -> Host:
+    def hasten(self, build: Callable[[], Any], x: Host) -> None:
+        """Take up the fast mode, if it agrees at these points. It always makes a gradient, so it gives lone values
+        sooner only if it has collapsed something, which shows in their last digits."""
+        with contextlib.suppress(RuntimeError, AttributeError), self.quietly():  # stanli refuses it, or has changed
+            fast = Fast(build, lambda x: self._plain(self.model, x, 0)[:, 0])
+            ours, theirs = fast.scores(x), self._plain(self.model, x, self.dim)
+            finite = np.isfinite(theirs)
+            if np.allclose(ours[finite], theirs[finite], rtol=1e-7, atol=1e-6):
+                self._fast, self._collapsed = fast, bool((ours != theirs)[finite[:, 0], 0].any())
+
+    @property
+    def fast(self) -> bool:  # type: ignore[override]
+        return bool(self._fast and self._fast.agrees)
+
+    def _plain(self, model: Any, x: Host, width: int) -> Host:
+        values, gradients = np.empty(len(x)), np.empty((len(x), width))
+        name, outputs = "bs_log_density" + "_gradient" * bool(width), [values, gradients][: 1 + bool(width)]
+        for row, error in self._call(name, model, (True, True), x, *outputs).items():
+            fatal = bool(_FATAL.search(error))
+            values[row], gradients[row], self.raised = np.nan if fatal else -np.inf, np.nan, self.raised or fatal
+        return np.column_stack([values, gradients])
+
+    def _densities(self, x: Host, far: bool, width: int) -> Host:
         def finite(x: Host) -> Host:
-            values, gradients = np.empty(len(x)), np.empty((len(x), width))
-            model, outputs = self._variant("impatient") if far else self.model, [values, gradients][: 1 + bool(width)]
-            for row, error in self._call(name, model, (True, True), np.ascontiguousarray(x, float), *outputs).items():
-                fatal = bool(_FATAL.search(error))
-                values[row], gradients[row], self.raised = np.nan if fatal else -np.inf, np.nan, self.raised or fatal
-            return np.column_stack([values, gradients])
+            model, x = self._variant("impatient") if far else self.model, np.ascontiguousarray(x, float)
+            if not (self._fast and self.fast and model is self.model and (width or self._collapsed)):
+                return self._plain(model, x, width)
+            with self.quietly():
+                both = self._fast.scores(x)[:, : 1 + width]
+            if (unsettled := np.isnan(both[:, 0])).any():
+                both[unsettled] = self._plain(model, x[unsettled], width)
+            return both
 
         return at_finite(finite, x, 1 + width)
 
     def values(self, x: Host, far: bool = False) -> Host:
-        return self._densities("bs_log_density", x, far, 0)[:, 0]
+        return self._densities(x, far, 0)[:, 0]
 
     def scores(self, x: Host, far: bool = False) -> tuple[Host, Host]:
-        both = self._densities("bs_log_density_gradient", x, far, self.dim)
+        both = self._densities(x, far, self.dim)
         return both[:, 0], both[:, 1:]
 
     def _constrained(self, model: Any, x: Host, derived: bool, rng: Any = None) -> tuple[Host, dict[int, str]]:

@@ -1,6 +1,8 @@
 """Build a program with stanli, which needs no compiler, and mend the places where it departs from Stan."""
 
+import functools
 import json
+import math
 import re
 import warnings
 from collections.abc import Mapping
@@ -43,10 +45,28 @@ def as_json(data: Mapping[str, Host]) -> str:
     return json.dumps({name: plain(array) for name, array in data.items()})
 
 
+def addresses(rows: Host) -> range:
+    """Of each row. A loop over these stays in C, apart from the calls themselves."""
+    return range(rows.ctypes.data, rows.ctypes.data + rows.nbytes, max(rows.itemsize * math.prod(rows.shape[1:]), 1))
+
+
+@functools.lru_cache(32)
+def _translated(text: str, fast: bool) -> str:
+    return stanli().stan_to_mir(text, fast_math=fast)
+
+
+def built_fast(program: Program, data: Mapping[str, Host], seed: int) -> Any:
+    """A `stanli.Model`."""
+    mir = _translated(_without_empty(program, data).text, True)
+    return stanli().Model(mir=mir, data=as_json(data), seed=seed, fast_math=True)
+
+
 def built(program: Program, data: Mapping[str, Host], seed: int = FIRST_SEED) -> Any:
     """A BridgeStan model. The seed is that of any random numbers in the transformed data."""
     try:
-        return stanli().bridgestan_model(stan_code=_without_empty(program, data).text, data=as_json(data), seed=seed)
+        return stanli().bridgestan_model(
+            mir=_translated(_without_empty(program, data).text, False), data=as_json(data), seed=seed
+        )
     except RuntimeError as error:
         for each in program.declared("parameters"):
             if re.search("complex|tuple|stochastic", each.kind):

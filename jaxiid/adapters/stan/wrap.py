@@ -14,7 +14,7 @@ from jaxiid.adapters.stan.data import checked_data
 from jaxiid.adapters.stan.density import StanDensity, variables
 from jaxiid.adapters.stan.evidence import doubts_about
 from jaxiid.adapters.stan.files import read_data, read_text
-from jaxiid.adapters.stan.runtime import FIRST_SEED, built, impatient, refusal, require_outputs, stanli
+from jaxiid.adapters.stan.runtime import FIRST_SEED, built, built_fast, impatient, refusal, require_outputs, stanli
 from jaxiid.adapters.stan.source import Program
 from jaxiid.execution.node import Host
 from jaxiid.models.layout import Layout
@@ -44,7 +44,12 @@ def from_stan(program: Any, data: Any = None) -> Hosted:
         raise TypeError(f"program must be a path, Stan code or a BridgeStan model, not {program!r:.80}.")
     if data is not None:
         raise ValueError("A BridgeStan model already holds its data, so pass none here.")
-    return _hosted(program, _beside(Path(program.lib_path)), None, program.data.count(","))
+    hosted = _hosted(program, _beside(Path(program.lib_path)), None, program.data.count(","))
+    return replace(hosted, recipe=(_compiled, (type(program), program.lib_path, program.data, program.seed)))
+
+
+def _compiled(kind: type, library: str, data: str, seed: int) -> Hosted:
+    return from_stan(kind(library, data, seed=seed, warn=False))
 
 
 def _read(program: str | os.PathLike[str]) -> Program:
@@ -69,15 +74,21 @@ def _beside(library: Path) -> Program | None:
         return None
 
 
-def _interpreted(program: Program, data: Mapping[str, Host], seed: int) -> Hosted:
+def _interpreted(program: Program, data: Mapping[str, Host], seed: int, fast: bool = True) -> Hosted:
     model, kinds = built(program, data, seed), {each.name: each.kind for each in program.declared("data")}
     require_outputs(program, data, model)
     size = sum(array.size // (MATRIX_SPEED if kinds[name] == "matrix" else 1) for name, array in data.items())
     hosted = _hosted(model, program, lambda other: model if other == program else built(other, data, seed), size)
+    if fast and isinstance(density := hosted.density, StanDensity):
+        own = Program({name: code for name, code in program.blocks.items() if name not in _AFTER["model"]})
+        start = np.concatenate([np.ravel(leaf) for leaf in (hosted.start or {}).values()])
+        density.hasten(lambda: built_fast(own, data, seed), start + np.linspace(-0.1, 0.1, 7)[:, None])
     random = re.search(r"_rng\s*\(", program.blocks.get("transformed data", ""))
     return replace(
         hosted,
-        seeded=(lambda seed: _interpreted(program, data, seed)) if random else None,
+        seeded=(lambda seed: _interpreted(program, data, seed, fast)) if random else None,
+        plain=lambda: _interpreted(program, data, seed, False),
+        recipe=(_interpreted, (program, data, seed, fast)),
         data=data,
         with_data=lambda new: _interpreted(program, checked_data(program, {**data, **new}), seed),
     )

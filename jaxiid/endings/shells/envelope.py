@@ -122,7 +122,7 @@ def build_envelope(
     if not np.isfinite(log_masses).any():
         raise SamplingError(
             "The density is zero at every point of the survey, so its support has no volume near the start. "
-            "If the parameters obey an equation, such as summing to one, remove one of them or use constraints=."
+            "If the parameters obey an equation, such as summing to one, remove one, or declare a simplex."
         )
     maxima, ratios = ascend(Latent(run, piece), geometry, survey)
     bounds = first_bounds(geometry, survey, ratios, geometry.locate(visits.points, visits.values), tolerance)

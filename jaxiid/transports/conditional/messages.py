@@ -25,7 +25,7 @@ def describe_structure(structure: Structure, names: list[str]) -> str:
 def unsolvable(hubs: Any, names: list[str]) -> str:
     return (
         f"At most values of the hubs ({listed(names, hubs)}), Newton's method finds no mode of the other parameters. "
-        "Give those smooth, proper priors, declare their bounds with constraints=, or use NUTS."
+        "Give those smooth, proper priors, declare their bounds, or use NUTS."
     )
 
 
