@@ -24,6 +24,7 @@ from jaxiid.search.probes import resolution
 _NEAR = np.sinh(np.linspace(-7.5, 7.5, 45))  # deviations from the typical point, out to 900
 _WIDE = np.linspace(-4, 4, 48)  # all the range of a bounded parameter
 _ZERO = np.array([-0.1, 0, 0.1])  # deviations from 0, where spikes lie
+_RADII = np.geomspace(1.5, 25, 8)  # over that of the bulk
 _FACTORS = np.geomspace(0.1, 1000, len(_NEAR) + len(_WIDE) + len(_ZERO))
 
 
@@ -49,13 +50,16 @@ def searched(lane: Lane, envelope: Envelope, typical: Host, peak: Host, root: Ho
         (heights + log_cells - covered[:, None]).ravel() - np.log(2), np.zeros(len(x) - count - 64), [-np.inf] * 64
     ]
 
-    u = np.linalg.solve(root, (_starts(lane, lines, heights, peak, root) - peak).T).T
+    highest = yield from _scattered(lane, peak, root)
+    u = np.linalg.solve(root, (_starts(lane, lines, heights, peak, root, highest) - peak).T).T
     peaks = yield from lane.turn("modes", 50 * LANES, climb, Orders.of(peak, root, 60, 1.5, np.inf), u)
-    masses = peaks.log_mass + MARGIN - np.logaddexp.reduce(envelope.log_masses)
+    masses = peaks.log_mass + MARGIN - (log_mass := np.logaddexp.reduce(envelope.log_masses))
     away = np.linalg.norm(np.linalg.solve(root, (peaks.x - peak).T), axis=0) > 1.5
     ends = np.flatnonzero(away & (masses > np.log(lane.tolerance / 1000)))
     if len(ends := ends[np.unique(peaks.value[ends].round(1), return_index=True)[1]]):
-        more = peaks.x[ends], masses[ends], *(yield from _located(lane, envelope, peaks.x[ends]))
+        cloud, log_cells = _around(lane, peaks.x[ends], peaks.root[ends])
+        more = yield from _located(lane, envelope, cloud)
+        more = cloud, more[0] + log_cells + MARGIN - log_mass, *more
         x, odds, value, shell, log_weights = map(
             np.concatenate, zip((x, odds, value, shell, log_weights), more, strict=True)
         )
@@ -77,6 +81,23 @@ def _located(lane: Lane, envelope: Envelope, x: Host) -> Rounds[tuple[Host, Host
     return value, shell, np.where(shell < len(SCORES), log_weights, np.inf)
 
 
+def _scattered(lane: Lane, peak: Host, root: Host) -> Rounds[Host]:
+    """The highest of many points on each of several spheres. Any that lies on another hill stands out."""
+    directions = lane.rng.standard_normal((len(_RADII), BLOCK // len(_RADII), lane.dim), np.float32)
+    radii = (1 + lane.dim**0.5) * _RADII[:, None] / np.linalg.norm(directions, axis=2)
+    x = peak + directions * radii[..., None] @ root.T
+    values = yield from lane.turn("modes", BLOCK, rounds.values, x.reshape(BLOCK, -1))
+    return x[np.arange(len(x)), np.fmax(values, -np.inf).reshape(radii.shape).argmax(axis=1)]
+
+
+def _around(lane: Lane, tops: Host, roots: Host) -> tuple[Host, Host]:
+    """Points on each hill, whose flank may stand higher above the envelope than its top; and their log volumes."""
+    z, width = lane.rng.standard_normal((BLOCK // LANES, lane.dim)), 1 + lane.dim**-0.5
+    log_cells = (z**2 + np.log(2 * np.pi * width**2)).sum(axis=1) / 2 - np.log(len(z))
+    x = tops[:, None] + width * z @ roots.swapaxes(1, 2)
+    return x.reshape(-1, lane.dim), (np.linalg.slogdet(roots)[1][:, None] + log_cells).ravel()
+
+
 def _lines(lane: Lane, typical: Host, peak: Host) -> tuple[Host, Host]:
     """Their points, and the log of the volume that each stands for. Where there is room, each axis has two."""
     (rng, dim), spread = (lane.rng, lane.dim), typical.std(axis=0)
@@ -91,8 +112,8 @@ def _lines(lane: Lane, typical: Host, peak: Host) -> tuple[Host, Host]:
     return x, np.r_[np.log(np.gradient(places, axis=1)), np.outer(masks.sum(axis=1), np.log(_FACTORS))]
 
 
-def _starts(lane: Lane, lines: Host, heights: Host, peak: Host, root: Host) -> Host:
-    """The highest hilltops that are not their line's own, the peak's mirror images, and far points."""
+def _starts(lane: Lane, lines: Host, heights: Host, peak: Host, root: Host, given: Host) -> Host:
+    """The highest hilltops that are not their line's own, the peak's mirror images, `given` points and far ones."""
     rng, inner = lane.rng, heights[:, 1:-1]
     tops = inner > np.maximum(heights[:, :-2], heights[:, 2:]) + 1e-3 + resolution(inner)
     tops &= inner < heights.max(axis=1, keepdims=True)
@@ -110,8 +131,8 @@ def _starts(lane: Lane, lines: Host, heights: Host, peak: Host, root: Host) -> H
         *signs,
         *(peak * ~group for group in lane.groups[:3]),
     ]
-    noise = rng.standard_normal((count := LANES - len(tops) - len(mirrors), lane.dim))
+    noise = rng.standard_normal((count := LANES - len(tops) - len(mirrors) - len(given), lane.dim))
     far = np.where(
         np.arange(count)[:, None] % 3, peak + np.geomspace(3, 100, count)[:, None] * noise @ root.T, 3 * noise
     )
-    return np.concatenate([tops, mirrors, far])
+    return np.concatenate([tops, mirrors, given, far])

@@ -65,5 +65,9 @@ def move(density: Density, transport: Led, key: Array, z: Array) -> Any:
     return z, x, log_det, density.values(x), least
 
 
+def values(density: Density, x: Array) -> Any:
+    return density.values(x)
+
+
 def look(density: Density, transport: Led, x: Array) -> Any:
     return *_pulled(transport, x), density.values(x)
