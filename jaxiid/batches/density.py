@@ -14,6 +14,7 @@ import numpy as np
 from jaxiid.execution.compilation import compiled
 from jaxiid.execution.node import Array
 from jaxiid.latent.density import Base
+from jaxiid.models.logarithms import WITH_GAMMA, with_quick_logs
 
 
 class Density(NamedTuple):
@@ -42,7 +43,8 @@ def piece(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _values(base: Base, x: Array) -> Any:
-    return base.map(base.density, x)
+    values = functools.partial(base.map, base.density)
+    return (with_quick_logs(values, WITH_GAMMA) if base.on_cpu else values)(x)
 
 
 def _scores(base: Base, x: Array) -> Any:

@@ -1,5 +1,7 @@
 """Logarithms that XLA can vectorise. On a CPU it takes float64 ones singly, and a logistic model waits on them."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -35,12 +37,26 @@ def _quick(shift: float) -> Callable[[jax.Array], jax.Array]:
     return function
 
 
-_QUICK = {"log": _quick(0.0), "log1p": _quick(1.0)}
+def _log_gamma(x: jax.Array) -> jax.Array:
+    """Stirling's series, from eight steps up. Below 0 it is reflected, and the sine is a series too."""
+    y, angle = jnp.where(x < 0, 1 - x, x), np.pi * (x - jnp.round(x))
+    z, steps = jnp.where(y < 8, y + 8, y), jnp.where(y < 8, math.prod(y + n for n in range(8)), 1.0)
+    series = functools.reduce(lambda tail, term: tail / z**2 + term, _STIRLING) / z
+    sine = functools.reduce(lambda tail, n: 1 - tail * angle**2 / (n * (n + 1)), range(2 * TERMS, 0, -2), 1.0) * angle
+    ratio, rising = jnp.where(x < 0, np.pi / abs(sine), 1.0), jnp.where(x < 0, -1, 1)
+    factor = jnp.where(x < 0, ratio * steps, 1 / steps)
+    value = rising * ((z - 0.5) * _log(z, z - 1) - z + np.log(2 * np.pi) / 2 + series) + _log(factor, factor - 1)
+    return jnp.where(jnp.isinf(x), np.inf, value)
 
 
-def takes_many_logs(eqn: Any) -> bool:
-    return eqn.primitive.name in _QUICK and (aval := eqn.outvars[0].aval).dtype == np.float64 and aval.size >= MANY
+_STIRLING = [1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12]
+_LOGS = {"log": _quick(0.0), "log1p": _quick(1.0)}
+WITH_GAMMA = _LOGS | {"lgamma": _log_gamma}  # not for a density that may be saved, whose draws rest on its last bits
 
 
-def with_quick_logs(function: Callable[..., Any]) -> Callable[..., Any]:
-    return under(lambda eqn, _: replaced(eqn, _QUICK[eqn.primitive.name]) if takes_many_logs(eqn) else eqn, function)
+def takes_many_logs(eqn: Any, quick: dict[str, Any] = _LOGS) -> bool:
+    return eqn.primitive.name in quick and (aval := eqn.outvars[0].aval).dtype == np.float64 and aval.size >= MANY
+
+
+def with_quick_logs(function: Callable[..., Any], quick: dict[str, Any] = _LOGS) -> Callable[..., Any]:
+    return under(lambda e, _: replaced(e, quick[e.primitive.name]) if takes_many_logs(e, quick) else e, function)

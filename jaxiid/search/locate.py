@@ -9,11 +9,11 @@ from jaxiid.execution.node import Host, Rng, precision
 from jaxiid.latent.host import Latent
 from jaxiid.maps.affine import Affine
 from jaxiid.maps.box import Box
-from jaxiid.models.wording import TURN_ON_FLOAT64, combination
+from jaxiid.models.wording import TURN_ON_FLOAT64, combination, listed
 from jaxiid.search.frames import framed, in_base
 from jaxiid.search.laplace import Mode, along_axes, find_mode
 from jaxiid.search.lbfgs import escape
-from jaxiid.search.probes import axis_scales, flat_direction, gradient_is_sound, resolution
+from jaxiid.search.probes import REACH, axis_scales, flat_direction, gradient_is_sound, resolution
 from jaxiid.search.walls import box_within, find_walls, meets_a_cliff, walls_near
 
 
@@ -38,6 +38,11 @@ def first_peak(latent: Latent, rng: Rng, starts: Host, use_walls: bool, names: l
             f"The log-density is {mode.height:.3g} at its peak, and rounding leaves it no digits for the posterior's "
             "shape. Look for a datum that lies very far from its prior, such as a code for a missing value."
         )
+    if len(neck := _bottomless_neck(latent, mode)):
+        raise ImproperError(
+            f"The posterior looks improper: its mass grows without end as the spread of {listed(names, neck)} shrinks "
+            "to 0. The model may fit the data exactly, as when all are equal. Give its scale a prior that avoids 0."
+        )
     if (flat := flat_direction(latent, mode.peak, in_base(run, latent.base, starts[:1])[0], rng)) is not None:
         weights = flat * (abs(flat) > 0.05) * axis_scales(latent, mode.peak.loc)
         raise ImproperError(
@@ -46,6 +51,23 @@ def first_peak(latent: Latent, rng: Rng, starts: Host, use_walls: bool, names: l
             f"data cannot tell from the others.{rounding_hint(mode)}"
         )
     return latent, mode
+
+
+def _bottomless_neck(latent: Latent, mode: Mode) -> Host:
+    """The axes that floats cannot resolve at the peak, if the mass keeps growing on the way there for as long as they
+    can. In a funnel the height grows too, but the mass falls."""
+
+    def section(point: Host) -> tuple[Host, Host]:
+        return (scales := axis_scales(latent, point)), scales < 100 * (resolution(point) + 2.0**-REACH)
+
+    peak, bulk = mode.peak.loc, mode.bulk.loc
+    if precision() != np.float64 or np.array_equal(peak, bulk) or not (narrow := section(peak)[1]).any():
+        return np.zeros(0, int)
+    way = np.where(narrow, peak, bulk + np.geomspace(1 / 64, 1, 10)[:, None] * (peak - bulk))
+    sections = zip(latent.values(way), map(section, way), strict=True)
+    masses = [value + np.log(scales).sum() for value, (scales, lost) in sections if not lost.any()]
+    grows = len(masses) > 1 and masses[-1] > max(*masses[:-1], mode.log_mass + 10)
+    return np.flatnonzero(narrow & grows)
 
 
 def _climbed(latent: Latent, rng: Rng, start: Host) -> tuple[Latent, Mode]:
