@@ -45,7 +45,7 @@ class Peaks(NamedTuple):
     ended: Any
 
 
-def _outer(a: Array, b: Array) -> jax.Array:
+def _outer(a: Array, b: Array) -> Array:
     return a[:, :, None] * b[:, None]
 
 
@@ -97,7 +97,7 @@ def scored_rows(dim: int) -> int:
     return LANES * 16 * (1 + dim // 16)
 
 
-def _nudge(u: Array) -> Array:
+def _nudge(u: Any) -> Any:
     return 1e-6 * (1 + abs(u))
 
 

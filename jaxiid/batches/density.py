@@ -6,6 +6,7 @@ shape of data compiles only the density again, and Stan can be called between th
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,9 @@ import numpy as np
 from jaxiid.execution.compilation import compiled
 from jaxiid.execution.node import Array
 from jaxiid.latent.density import Base
-from jaxiid.models.logarithms import WITH_GAMMA, with_quick_logs
+from jaxiid.models.logarithms import with_quick_logs
+
+CACHED_LANES = 128  # with four times as many, a logistic regression takes twice as long for each
 
 
 class Density(NamedTuple):
@@ -42,13 +45,18 @@ def piece(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
+def _mapped(base: Base, function: Callable[[Array], Any], x: Array) -> Any:
+    if not base.on_cpu:
+        return base.map(function, x)
+    return with_quick_logs(functools.partial(replace(base, lanes=min(base.lanes, CACHED_LANES)).map, function), True)(x)
+
+
 def _values(base: Base, x: Array) -> Any:
-    values = functools.partial(base.map, base.density)
-    return (with_quick_logs(values, WITH_GAMMA) if base.on_cpu else values)(x)
+    return _mapped(base, base.density, x)
 
 
 def _scores(base: Base, x: Array) -> Any:
-    evaluated, gradients = base.map(base.score, x)
+    evaluated, gradients = _mapped(base, base.score, x)
     return evaluated.value, gradients
 
 

@@ -19,10 +19,10 @@ from jaxiid.maps.whitening import by_influence, cholesky_of_root
 from jaxiid.transports.triangular.map import FARTHEST, MAX_LOG_SCALE
 
 LEADERS = 3
-HINGES = np.float32([0, -3, -1, 1, 3])[:, None]  # in deviations: where an effect may bend. The first stands for a line
-KNOTS = np.float32([0, 1, 2.1, 3.25, 4.5])  # on either side, between which a quantile map's slope is linear
+HINGES = np.array([0, -3, -1, 1, 3], "f4")[:, None]  # in deviations: where an effect may bend. 0 stands for a line
+KNOTS = np.array([0, 1, 2.1, 3.25, 4.5], "f4")  # on either side, between which a quantile map's slope is linear
 
-_SIDES, _INNER, _OUTER = np.float32([1, -1]).repeat(4), np.tile(KNOTS[:-1], 2), np.tile(KNOTS[1:], 2)  # of the ramps
+_SIDES, _INNER, _OUTER = np.array([1, -1], "f4").repeat(4), np.tile(KNOTS[:-1], 2), np.tile(KNOTS[1:], 2)  # of ramps
 _SUMS = np.float32(block_diag(np.tri(4).T, np.tri(4).T))  # from their rises to the slopes at their outer knots
 _RISES = np.linalg.inv(_SUMS)
 _FIRSTS = np.array([1, 6, 16, 31])  # of the terms that each leader brings
@@ -69,12 +69,9 @@ class Led(Transport):
         shared = (rest @ rest.T) ** 2 / np.outer(*[(rest**2).sum(axis=1)] * 2)
         order[2:] = order[2:][np.argsort(-shared.sum(axis=1).round(6), kind="stable")]
         lower, weights = cholesky_of_root(units[order]), np.zeros((2, dim, _FIRSTS[count]), np.float32)
-        linear = np.float32(np.tril(-np.diag(lower)[:, None] * np.linalg.inv(lower), -1))
-        weights[0][:, _FIRSTS[:count]], weights[1, :, 0], linear[:, :count] = (
-            linear[:, :count],
-            np.log(np.diag(lower)),
-            0,
-        )
+        linear = np.tril(-np.diag(lower)[:, None] * np.linalg.inv(lower), -1).astype(np.float32)
+        weights[0][:, _FIRSTS[:count]], weights[1, :, 0] = linear[:, :count], np.log(np.diag(lower))
+        linear[:, :count] = 0
         return cls(loc, np.diag(deviations)[:, order], linear, weights, np.zeros((dim, len(_SIDES)), np.float32))
 
     @property
@@ -120,7 +117,7 @@ class Led(Transport):
         bent = (y - self.linear @ y - shifts) * jnp.exp(-log_scales)
         rises = jnp.where(bent > 0, *jnp.split(self.rises.T[..., None], 2))
 
-        def along(state: tuple[jax.Array, ...], ramp: tuple[jax.Array, ...]) -> tuple[Any, None]:
+        def along(state: Any, ramp: Any) -> tuple[Any, None]:
             (size, slope, rest), (width, rise) = state, ramp
             used = jnp.minimum(rest, width * (slope + rise / 2))
             past = 2 * used / (slope + jnp.sqrt(slope**2 + 2 * rise / width * used))

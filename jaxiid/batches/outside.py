@@ -50,16 +50,17 @@ def searched(lane: Lane, envelope: Envelope, typical: Host, peak: Host, root: Ho
         (heights + log_cells - covered[:, None]).ravel() - np.log(2), np.zeros(len(x) - count - 64), [-np.inf] * 64
     ]
 
-    highest = yield from _scattered(lane, peak, root)
-    u = np.linalg.solve(root, (_starts(lane, lines, heights, peak, root, highest) - peak).T).T
+    wary = Latent.plain(lane.run, replace(lane.base, home=Home.around(typical, 0.0, -np.inf)))
+    promising = np.r_[_hilltops(wary, lines, heights, peak), (yield from _scattered(lane, peak, root))]
+    u = np.linalg.solve(root, (_starts(lane, peak, root, promising) - peak).T).T
     peaks = yield from lane.turn("modes", 50 * LANES, climb, Orders.of(peak, root, 60, 1.5, np.inf), u)
     masses = peaks.log_mass + MARGIN - (log_mass := np.logaddexp.reduce(envelope.log_masses))
     away = np.linalg.norm(np.linalg.solve(root, (peaks.x - peak).T), axis=0) > 1.5
     ends = np.flatnonzero(away & (masses > np.log(lane.tolerance / 1000)))
     if len(ends := ends[np.unique(peaks.value[ends].round(1), return_index=True)[1]]):
         cloud, log_cells = _around(lane, peaks.x[ends], peaks.root[ends])
-        more = yield from _located(lane, envelope, cloud)
-        more = cloud, more[0] + log_cells + MARGIN - log_mass, *more
+        there = yield from _located(lane, envelope, cloud)
+        more = cloud, there[0] + log_cells + MARGIN - log_mass, *there
         x, odds, value, shell, log_weights = map(
             np.concatenate, zip((x, odds, value, shell, log_weights), more, strict=True)
         )
@@ -67,7 +68,6 @@ def searched(lane: Lane, envelope: Envelope, typical: Host, peak: Host, root: Ho
     shares = np.nan_to_num(np.exp(np.minimum(odds, 0)) * -np.expm1(-np.fmax(log_weights, 0)))
     notable, within = shares > lane.tolerance / 100, shell < len(SCORES)
     if len(far := np.flatnonzero(notable & ~within)):
-        wary = Latent.plain(lane.run, replace(lane.base, home=Home.around(typical, 0.0, -np.inf)))
         shares[far[wary.phantoms(x[far], value[far])]] = 0
     notable &= within
     return Found(raised(envelope, shell[notable], log_weights[notable]), shares[~notable].sum(), rounding)
@@ -112,27 +112,24 @@ def _lines(lane: Lane, typical: Host, peak: Host) -> tuple[Host, Host]:
     return x, np.r_[np.log(np.gradient(places, axis=1)), np.outer(masks.sum(axis=1), np.log(_FACTORS))]
 
 
-def _starts(lane: Lane, lines: Host, heights: Host, peak: Host, root: Host, given: Host) -> Host:
-    """The highest hilltops that are not their line's own, the peak's mirror images, `given` points and far ones."""
-    rng, inner = lane.rng, heights[:, 1:-1]
+def _hilltops(wary: Latent, lines: Host, heights: Host, peak: Host) -> Host:
+    """The highest that are not their line's own. Those that are far and low, or noisy, are only rounding."""
+    x, inner = lines[:, 1:-1], heights[:, 1:-1]
     tops = inner > np.maximum(heights[:, :-2], heights[:, 2:]) + 1e-3 + resolution(inner)
-    tops &= inner < heights.max(axis=1, keepdims=True)
     home = Home.around(peak[None], 20.0, np.median(heights.max(axis=1)))
-    tops[tops] = ~home.outside(lines[:, 1:-1][tops]) | (inner[tops] > home.floor)  # far and low, they are rounding
+    tops[tops] = ~home.outside(x[tops]) | (inner[tops] > home.floor)
+    tops[tuple(np.argwhere(tops)[wary.phantoms(x[tops], inner[tops])].T)] = False
+    tops &= inner < np.where(tops, inner, -np.inf).max(axis=1, keepdims=True)
     if tops.sum(axis=1).max() > 2:
         raise OddError  # it is rugged, and only the loop searches for as long as peaks keep coming
-    tops = lines[:, 1:-1][tops][np.argsort(-inner[tops])[: LANES // 3]]
-    signs = np.where(rng.random((3, lane.dim)) < 0.5, -peak, peak)
-    mirrors = [
-        0 * peak,
-        -peak,
-        peak[::-1],
-        rng.permutation(peak),
-        *signs,
-        *(peak * ~group for group in lane.groups[:3]),
-    ]
-    noise = rng.standard_normal((count := LANES - len(tops) - len(mirrors) - len(given), lane.dim))
-    far = np.where(
-        np.arange(count)[:, None] % 3, peak + np.geomspace(3, 100, count)[:, None] * noise @ root.T, 3 * noise
-    )
-    return np.concatenate([tops, mirrors, given, far])
+    return x[tops][np.argsort(-inner[tops])[: LANES // 3]]
+
+
+def _starts(lane: Lane, peak: Host, root: Host, given: Host) -> Host:
+    """The `given` points, the peak's mirror images, and far ones."""
+    rng = lane.rng
+    signs = np.r_[np.where(rng.random((3, lane.dim)) < 0.5, -1, 1), [~group for group in lane.groups[:3]] or [0 * peak]]
+    near = np.r_[given, [0 * peak, -peak, peak[::-1], rng.permutation(peak)], signs * peak]
+    noise = rng.standard_normal((count := LANES - len(near), lane.dim))
+    wide = peak + np.geomspace(3, 100, count)[:, None] * noise @ root.T
+    return np.r_[near, np.where(np.arange(count)[:, None] % 3, wide, 3 * noise)]

@@ -97,8 +97,8 @@ def tested(lane: Lane, envelope: Envelope, goal: float, tries: int) -> Rounds[Te
         if accepted < lane.count:
             order = lane.rng.permutation(kept)
             drawn.append((block.x[order], block.value[order], block.z[order[:64]]))
-        accepted, (mean, *spread) = accepted + len(kept), tally.excess(envelope)
-        excess = upper_mean(mean, *spread, tries)
+        accepted, (mean, variance, unit) = accepted + len(kept), tally.excess(envelope)
+        excess = upper_mean(mean, variance, unit, tries)
         above.append(block.x[weights > max(1, weights.max() / 1.5)][:8])
         if excess + beyond >= goal and beyond > 0.3 * goal:
             starts = np.c_[starts, np.r_[block.z.T[:, kept], latent[None, kept]]]

@@ -14,6 +14,7 @@ from jaxiid.execution.compilation import compiled
 from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
 from jaxiid.execution.threads import aside
+from jaxiid.latent.batching import HOST_ROWS
 from jaxiid.latent.density import Base
 
 WIDTH = 64  # data sets on each GPU at once. It is fixed, so that a data set's arithmetic ignores the count of others
@@ -91,7 +92,7 @@ def _taken(run: Runner, turns: list[Turn]) -> list[Any]:
     """A CPU is as quick with one data set at a time, whose arrays stay in its cache. Elsewhere the host waits once."""
     (program, base, _), count = turns[0], len(run.devices)
     if base.on_cpu or base.graph.calls_back:
-        with aside():
+        with aside(HOST_ROWS * base.graph.gradient_work if base.on_host else np.inf):
             return [jax.tree.map(np.asarray, program(apart(turn.base), *turn.arguments)) for turn in turns]
 
     def stacked(*leaves: Any) -> Host:

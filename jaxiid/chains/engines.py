@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -109,13 +110,9 @@ class Chains:
 
         def on_host(alone: Runner, index: int) -> Outcome:
             (lanes, key, orders), own = task(index), latent.on(alone)
-            if self.settings.turn:
-                return finish(
-                    alone, index, advance_in_turns(own, lanes, np.random.default_rng(key), self.settings, orders)
-                )
-            return finish(
-                alone, index, advance(OnHost(own.scores), lanes, np.random.default_rng(key), self.settings, orders)
-            )
+            kernel = partial(advance_in_turns, own) if self.settings.turn else partial(advance, OnHost(own.scores))
+            with own.abreast(len(lanes.leader)):
+                return finish(alone, index, kernel(lanes, np.random.default_rng(key), self.settings, orders))
 
         return run.jobs(on_host, indices)
 

@@ -27,7 +27,7 @@ def open_unit(words: jax.Array, dtype: Any) -> jax.Array:
     return jnp.minimum((words.astype(dtype) + 0.5) * 2.0**-32, 1 - jnp.finfo(dtype).epsneg)
 
 
-def _horner(coefficients: tuple[float, ...], x: jax.Array) -> Any:
+def horner(coefficients: tuple[float, ...], x: jax.Array) -> Any:
     total: Any = coefficients[0]
     for coefficient in coefficients[1:]:
         total = total * x + coefficient
@@ -39,7 +39,7 @@ def normals(words: jax.Array, further: jax.Array) -> jax.Array:
     u = ((words >> 1).astype(jnp.int32).astype(jnp.float32) + open_unit(further, jnp.float32)) * 2.0**-31
     u = jnp.minimum(u, 1 - 2.0**-24)  # never 0 itself, which has no direction
     w = -jnp.log(u * (2 - u))
-    size = (1 - u) * jnp.where(w < 5, _horner(_CENTRE, w - 2.5), _horner(_TAIL, jnp.sqrt(w) - 4.5))
+    size = (1 - u) * jnp.where(w < 5, horner(_CENTRE, w - 2.5), horner(_TAIL, jnp.sqrt(w) - 4.5))
     return jnp.where(words & 1, size, -size)
 
 

@@ -7,6 +7,7 @@ program of its own.
 import copy
 import functools
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any, Self
 
@@ -17,7 +18,9 @@ import numpy as np
 from jaxiid.execution.compilation import compiled
 from jaxiid.execution.node import Array, Host, precision, representable
 from jaxiid.execution.runner import Runner
+from jaxiid.execution.threads import aside
 from jaxiid.latent.batching import Batching
+from jaxiid.latent.cost import HOST_AXIS_WORK
 from jaxiid.latent.density import Base, Evaluated, Piece
 from jaxiid.maps.base import Identity, Transport
 from jaxiid.models.bounds import Pushed
@@ -71,6 +74,11 @@ class Latent:
         other = copy.copy(self)
         other.run = run
         return other
+
+    def abreast(self, rows: int) -> AbstractContextManager[None]:
+        """Around a job on so many rows. If its arrays are large, NumPy leaves the interpreter for most of it."""
+        numbers = 0 if self.base.graph.host else rows * self.dim
+        return aside(numbers * HOST_AXIS_WORK - self.piece.transport.work_on_host(0))
 
     def evaluate(self, z: Host) -> Evaluated:
         u, log_det = self._to_base(z)
@@ -146,7 +154,12 @@ class Latent:
         self.run.charge(0, -(-len(z) // step) * self.piece.transport.work_on_host(min(len(z), step)))
         if len(z) <= step:
             return work(self, z)
-        parts = self.run.jobs(lambda run, rows: work(self.on(run), rows), np.array_split(z, -(-len(z) // step)))
+
+        def job(run: Runner, rows: Host) -> tuple[Host, Host]:
+            with self.abreast(len(rows)):
+                return work(self.on(run), rows)
+
+        parts = self.run.jobs(job, np.array_split(z, -(-len(z) // step)))
         first, second = map(np.concatenate, zip(*parts, strict=True))
         return first, second
 

@@ -29,10 +29,9 @@ def widened_normals(rng: Rng, count: int, dim: int, far: float = 0.0) -> tuple[H
 
 def widened_columns(rng: Rng, dim: int, count: int) -> tuple[Host, Host]:
     """In float32, with a row for each axis: the points, and weights that undo the widening of all the later axes."""
-    chance, width = np.float32(np.minimum(0.42 / (1 + np.arange(dim) / 2) + 0.36 / dim, 0.9))[:, None], 2.2
-    z = rng.standard_normal((dim, count), np.float32) * (
-        1 + np.float32(width - 1) * (rng.random((dim, count)) < chance)
-    )
+    chance, width = np.minimum(0.42 / (1 + np.arange(dim) / 2) + 0.36 / dim, 0.9).astype(np.float32)[:, None], 2.2
+    z = rng.standard_normal((dim, count), np.float32)
+    z[rng.random((dim, count)) < chance] *= width
     weights = 1 / (1 - chance + chance / width * np.exp(z**2 * ((1 - width**-2) / 2)))
     return z, np.cumprod(np.r_[np.ones_like(z[:1]), weights[:0:-1]], axis=0)[::-1]
 

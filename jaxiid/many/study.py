@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -80,7 +80,7 @@ class Study:
         self.given = (given.current() or given) if isinstance(given, Wrapped) else given
         self._form = functools.lru_cache(OWNERS_KEPT)(self._traced_once)
         self._start = read_model(given, init, plan, seed)[1][0] if isinstance(given, Wrapped) else np.zeros(0)
-        self.datasets, self.row_size, shapes = list[Any](), 1, dict[Hashable, list[int]]()
+        self.datasets, self.row_size, shapes = list[Any](), 1, dict[Any, list[int]]()
         for number, data in enumerate(datasets):
             try:
                 self.datasets.append(data := self._read(data))
@@ -90,7 +90,7 @@ class Study:
                 kind = TypeError if isinstance(error, TypeError) else ValueError
                 raise kind(f"Data set {number}: {error}") from error
             shapes.setdefault(shape, []).append(number)
-        sizes = {shape: sum(np.prod(getattr(leaf, "shape", 0)) for leaf in shape[1]) for shape in shapes}  # type: ignore[index]
+        sizes = {shape: np.sum([np.prod(getattr(leaf, "shape", 0)) for leaf in shape[1]]) for shape in shapes}
         self.order = [number for shape in sorted(shapes, key=lambda shape: -sizes[shape]) for number in shapes[shape]]
 
     def alone(self, data: Any) -> tuple[Any, Plan]:
@@ -168,13 +168,13 @@ class Study:
             closed, made = jax.make_jaxpr(parts, return_shape=True)(shapes)
         except Exception:  # the user's code may object in any way. If it does to the values too, that error is shown
             return None
-        (model, start), tree = found[0], jax.tree.structure(made)
+        model, start = found[0]
         model = model.with_parts(jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), made))
         fill = compiled(functools.partial(jax.core.eval_jaxpr, closed.jaxpr), light=True, keep=False)
         base, salt = self._base(model), digest(model.density.graph.jaxpr, closed, start)
 
         def filled(arrays: list[Host]) -> Member:
-            own = model.with_parts(tree.unflatten(fill(closed.consts, *arrays)))
+            own = model.with_parts(jax.tree.unflatten(jax.tree.structure(made), fill(closed.consts, *arrays)))
             return Member(own, replace(base, density=own.density), start, digest(salt, arrays))
 
         return filled

@@ -127,7 +127,7 @@ class Results(Sequence[Result]):
             axes = known if len(known) == leaf.ndim - 2 else [None] * (leaf.ndim - 2)
             dims[name] = ["dataset", *(axis or f"{name}_dim_{n}" for n, axis in enumerate(axes))]
         shared = Observations(dims, own.coords, verdicts, in_draws=own.in_draws)
-        return to_arviz(draws, log_density, {}, shared, Wanted(**options | {"dims": None}))
+        return to_arviz(draws, log_density, {}, shared, Wanted(**options)._replace(dims=None))
 
     def __repr__(self) -> str:
         causes: dict[str, list[int]] = {}
@@ -147,7 +147,7 @@ class Results(Sequence[Result]):
 
 def _gathered(each: list[Result], num_draws: int, tolerance: float, done: Host) -> Results:
     results = Results(len(each), num_draws, tolerance)
-    for number in np.flatnonzero(done):
+    for number in np.flatnonzero(done).tolist():
         results.put(number, each[number] if each[number].report.num_draws else each[number].report.problems[0])
     return results
 

@@ -13,7 +13,6 @@ from jaxiid.endings.shells.geometry import Proposals, Table, propose, propose_on
 from jaxiid.execution.node import Host, precision
 from jaxiid.execution.runner import Runner
 from jaxiid.execution.seeds import Seed
-from jaxiid.execution.threads import aside
 from jaxiid.latent.cost import COMPILING_WORK, HOST_AXIS_WORK, PROPOSAL_WORK
 from jaxiid.latent.density import Evaluated, Piece, power_of_two
 from jaxiid.latent.effort import EXPENSIVE
@@ -22,7 +21,6 @@ from jaxiid.latent.host import Latent
 Outcome = TypeVar("Outcome")
 
 ANY_SHELL = -1  # in a task: pick one by the envelope's mass
-NORMAL_WORK = 10  # rough nanoseconds for NumPy to draw one
 HOST_WORK = 500  # that NumPy adds to a proposal
 
 
@@ -100,9 +98,9 @@ def run_blocks(
 
     def on_host(alone: Runner, index: int) -> Outcome:
         key, shell, sign = typed(index)
-        with aside(len(shell) * latent.dim * NORMAL_WORK):
+        with latent.abreast(len(shell)):
             proposals = propose_on_host(table, key, shell, latent.dim)
-        return counted(alone, index, _block(proposals, sign, latent.on(alone).evaluate))
+            return counted(alone, index, _block(proposals, sign, latent.on(alone).evaluate))
 
     return run.jobs(on_host, indices)
 

@@ -63,7 +63,7 @@ class Envelope:
 
     @cached_property
     def log_weight(self) -> float:
-        return float(logsumexp(self.log_weights))
+        return float(np.logaddexp.reduce(self.log_weights))
 
     @cached_property
     def table(self) -> Table:
@@ -72,7 +72,7 @@ class Envelope:
     @property
     def cost(self) -> float:
         """Proposals for each accepted draw."""
-        return float(np.exp(min(self.log_weight - logsumexp(self.log_masses), 200)))
+        return float(np.exp(min(self.log_weight - np.logaddexp.reduce(self.log_masses), 200)))
 
     @property
     def tail_share(self) -> float:

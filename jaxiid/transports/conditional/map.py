@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxiid.execution.node import STATIC, Array, Host, module_of, precision
-from jaxiid.execution.threads import aside
 from jaxiid.maps.base import Transport
 from jaxiid.maps.splines import KNOTS, LEAST_SLOPE, bend_each, knot_values, unbend
 from jaxiid.maps.terms import Terms
@@ -29,7 +28,6 @@ POWERS = (-2.0, -1.0, 1.0, 2.0)  # a precision is mostly a sum of such powers of
 LEAST_DIGITS = 30.0  # a pivot or a deviation must stand this far above the rounding of what it came from
 BOWL = 4.0  # deviations: the width of a multiquadric
 NEWTON_TOLERANCE, NEWTON_LIMIT = 0.25, 12  # the last step is taken as well, so the error left is far smaller
-BENDING_WORK = 60  # rough nanoseconds for each entry of z
 GATHERING = 3  # times its compiled work, that a sparse factorisation takes in NumPy, where no other thread can run
 BENT_AT_ONCE = 2**14  # entries of z, so that their slopes at every knot stay in the cache
 
@@ -168,11 +166,9 @@ class Conditional(Transport):
 
         def push(z: Host) -> Pushed:
             y, (slope, growth) = z.T.copy(), np.empty((2, count, len(z)))
-            # Beside another thread's factorisation, which is all small calls, the two would only pass Python's lock.
-            with aside(BENDING_WORK * count * len(z) - partition.elimination.work_on_host(len(z))):
-                for some, weights, kinds in self._in_parts(len(z)):
-                    axes = self.axes[some]
-                    y[axes], slope[some], growth[some] = bend_each(_slopes(weights, smooth), y[axes], kinds)
+            for some, weights, kinds in self._in_parts(len(z)):
+                axes = self.axes[some]
+                y[axes], slope[some], growth[some] = bend_each(_slopes(weights, smooth), y[axes], kinds)
             x, more = self._placed(placed.T, smooth, y, normal)
 
             def pull(gradients: Host) -> Host:
