@@ -1,208 +1,124 @@
-"""Time jaxiid, in float64. Every figure comes from a fresh process, pinned to its cores (Linux only).
+"""Print the tables of docs/benchmarks.md. Every figure comes from a fresh process, pinned to its cores (Linux only).
 
-usage: python scripts/benchmark.py peers [TARGET...]   beside NUTS, many-chain HMC and the ceiling (bench extra)
-       python scripts/benchmark.py posteriordb DIRECTORY [POSTERIOR...]   a checkout's programs, beside Stan's NUTS
-       python scripts/benchmark.py cores [TARGET...]   two cores over one: threads, devices, ranks (mpi extra)
-       python scripts/benchmark.py sharing [TARGET...] a first call on two cores, and its serial share (mpi extra)
-       python scripts/benchmark.py size TARGET...      one default call on every core, such as for logistic_200
-       python scripts/benchmark.py growth              time and memory against draws, rows and repeated fits
+usage: python scripts/benchmark.py pymc [MODEL...]      a first call, beside nutpie and NumPyro
+       python scripts/benchmark.py stan DIRECTORY [POSTERIOR...]   posteriordb's programs, beside stanli's NUTS
+       python scripts/benchmark.py many [STUDY...]      2,000 data sets, beside NumPyro and stanli
+       python scripts/benchmark.py rates [TARGET...]    draws a second, beside NUTS, many-chain HMC and the ceiling
+       python scripts/benchmark.py cores [TARGET...]    a first call on two cores, and on two ranks (mpi extra)
+       python scripts/benchmark.py memory               of 2,000 and of 20,000 data sets
+       python scripts/benchmark.py growth               time and memory against draws, rows and repeated fits
+
+It needs the bench extra.
 """
 
 import argparse
+import importlib
 import json
 import os
-import resource
 import shutil
 import subprocess
 import sys
-import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from benchmark_targets import logistic, target
 
-import jaxiid
-
-PEERS = [
-    "challenger",
-    "salmonella",
-    "gaussian_100",
-    "logistic_20",
-    "eight_schools",
-    "skewed_30",
-    "groups_200",
-    "patients_200",
-]
+SEEDS = 3  # of a first call, of which the slowest is shown
 
 
-def seconds(work: Callable[[], Any]) -> float:
-    began = time.perf_counter()
-    work()
-    return time.perf_counter() - began
-
-
-def peak_mib() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-
-
-def measure_ours(name: str, method: str = "rejection", devices: str = "1", ranks: str = "") -> dict[str, float]:
-    jax.config.update("jax_num_cpu_devices", int(devices))
-    comm, (logdensity, init) = None, target(name)
+def fresh(measure: str, *arguments: Any, cores: int = 1, ranks: bool = False) -> Any:
+    """What benchmark_MODULE.FUNCTION returns. Ranks get one core each."""
+    allowed = list(map(str, sorted(os.sched_getaffinity(0))[:cores]))
+    command = [sys.executable, __file__, "--measure", measure, *map(str, arguments)]
     if ranks:
-        from mpi4py.MPI import COMM_WORLD as comm
-    began = time.perf_counter()
-    sampler = jaxiid.fit(logdensity, init, method=method, comm=comm)
-    report = sampler.draw(10_000).report
-    cold, count = time.perf_counter() - began, 300_000 // (1 + len(init) // 20)
-    sampler = jaxiid.fit(logdensity, init, method=method, comm=comm, expected_draws=10**8)
-    count = int(count / seconds(lambda: sampler.draw(count))) + 1000 if comm is None else 10**6  # about a second
-    warm = np.median([seconds(lambda seed=seed: sampler.draw(count, seed)) for seed in range(1, 4)])
-    return {"cold": cold, "rate": count / warm, "reliable": report.reliable}
-
-
-def measure_sharing(name: str) -> dict[str, float]:
-    from benchmark_sharing import shares
-
-    return shares(lambda: jaxiid.sample(*target(name)))
-
-
-def measure_first_call(name: str, ranks: str = "") -> float:
-    comm, model = None, target(name)
-    if ranks:
-        from mpi4py.MPI import COMM_WORLD as comm
-    return seconds(lambda: jaxiid.sample(*model, comm=comm))
-
-
-def measure_peers(name: str) -> dict[str, float]:
-    from benchmark_peers import ceiling, many_chain_hmc, nutpie_cold, nuts
-
-    model = target(name)
-    x, rate, cold = nuts(model)
-    jax.clear_caches()
-    return {
-        "rate": rate,
-        "cold": cold,
-        "nutpie": nutpie_cold(model),
-        "hmc": many_chain_hmc(model, x),
-        "ceiling": ceiling(model, x),
-    }
-
-
-def measure_stan(sampler: str, folder: str, name: str) -> dict[str, Any]:
-    import benchmark_stan
-
-    return getattr(benchmark_stan, sampler)(folder, name)
-
-
-def against_stan(folder: str, *names: str) -> None:
-    from benchmark_stan import HEADLINE
-
-    row("posterior", "jaxiid, s", "Stan, usual run", "Stan, 10,000 effective")
-    ratios = []
-    for name in names or HEADLINE:
-        ours, stans = (fresh(1, measure_stan, sampler, folder, name) for sampler in ("ours", "stans"))
-        row(name + " (unreliable)" * (not ours["reliable"]), ours["seconds"], stans["usual"], stans["effective"])
-        ratios.append([ours["seconds"] / stans["usual"], ours["seconds"] / stans["effective"]])
-    row("**jaxiid over Stan, geometric mean**", "", *np.exp(np.log(ratios).mean(axis=0)).tolist())
-
-
-def measure_size(name: str) -> dict[str, Any]:
-    began = time.perf_counter()
-    report = jaxiid.sample(*target(name)).report
-    figures = {"seconds": round(time.perf_counter() - began), "MiB": round(peak_mib())}
-    return figures | {
-        "reliable": report.reliable,
-        "cost": round(report.evaluations_per_draw, 2),
-        "transport": report.transport,
-    }
-
-
-def measure_growth() -> dict[str, Any]:
-    sampler = jaxiid.fit(*target("gaussian_10"))
-    before = peak_mib()
-    few, many = (np.median([seconds(lambda n=n: sampler.draw(n)) for _ in range(3)]) for n in (10**6, 10**7))
-    found = {"time for 10x draws": many / few, "MiB for 1e7 draws, of which output is 839": peak_mib() - before}
-    short, long = (seconds(lambda rows=rows: jaxiid.sample(*logistic(3, rows))) for rows in (10**4, 10**5))
-    found["time for 10x rows"] = long / short
-    rng, resident = np.random.default_rng(0), []
-    for _ in range(200):
-        jaxiid.fit(lambda x, y: -((y - x) ** 2).sum() / 2, 0.0, args=(rng.normal(size=50),))
-        with open("/proc/self/statm") as pages:
-            resident.append(int(pages.read().split()[1]) * resource.getpagesize() / 2**20)
-    return found | {"MiB gained from fit 20 to fit 200": resident[-1] - resident[19]}
-
-
-def fresh(cores: int, measure: Callable[..., Any], *arguments: str, ranks: int = 0) -> Any:
-    allowed = sorted(os.sched_getaffinity(0))[:cores]
-    command = [sys.executable, __file__, "--measure", measure.__name__, *arguments]
-    if ranks:  # one core each
-        each = [["-n", "1", "taskset", "-c", str(core), *command, ":"] for core in allowed]
-        command = ["mpiexec", *(word for words in each for word in words)][:-1]
-    command = ["taskset", "-c", ",".join(map(str, allowed)), *command]
+        command = ["mpiexec", *(word for core in allowed for word in ("-n", "1", "taskset", "-c", core, *command, ":"))]
+    command = ["taskset", "-c", ",".join(allowed), *(command[:-1] if ranks else command)]
     output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, timeout=3600).stdout
-    return json.JSONDecoder().raw_decode(output)[0]
+    return json.JSONDecoder().raw_decode(output.splitlines()[-1])[0]
 
 
 def row(*cells: Any) -> None:
-    print(
-        "| " + " | ".join(f"{float(f'{c:.3g}'):,g}" if isinstance(c, float) else str(c) for c in cells) + " |",
-        flush=True,
-    )
+    texts = (f"{float(f'{cell:.2g}'):,g}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print("| " + " | ".join(texts) + " |", flush=True)
 
 
-def sharing(names: list[str]) -> None:
-    """The gains on 8 and 64 are Amdahl's, from the shares."""
-    row("target", "one core, s", "two", "two ranks", "waits", "among", "shared", "gain on 8", "on 64")
+def header(*cells: str) -> None:
+    row(*cells)
+    row(*["---"] * len(cells))
+
+
+def first_calls(module: str, peers: list[str], names: list[str], *given: str) -> None:
+    """Ratios are to the faster peer: 1,000 draws over its usual run, and 10,000 over as many effective draws."""
+    header("model", "jaxiid, 1,000", "10,000", *(cell for peer in peers for cell in (f"{peer}, usual", "10,000")))
+    ratios = []
     for name in names:
-        times = [fresh(cores, measure_first_call, name) for cores in (1, 2)]
-        times.append(fresh(2, measure_first_call, name, "mpi", ranks=2))
-        found = fresh(1, measure_sharing, name)
-        for kind in ("threads", "ranks"):
-            gains = (1 / (1 - found[kind] + found[kind] / count) for count in (8, 64))
-            row(name, *times, found["waits"], kind, found[kind], *gains)
+        runs = [[fresh(f"{module}.ours", *given, name, n, seed) for seed in range(SEEDS)] for n in (1000, 10_000)]
+        ours, every = [max(run["seconds"] for run in some) for some in runs], runs[0] + runs[1]
+        theirs = [fresh(f"{module}.{peer.lower()}", *given, name) for peer in peers]
+        times = np.array([[peer["usual"], peer["effective"]] for peer in theirs])
+        marks = " (chains)" * any(run["method"] == "coupling" for run in every)
+        row(
+            name.split("-")[-1] + marks + " (flagged)" * (not all(run["reliable"] for run in every)), *ours, *times.flat
+        )
+        ratios.append(ours / times.min(axis=0))
+    row("**over NUTS, geometric mean**", *np.exp(np.log(ratios).mean(axis=0)), *[""] * times.size)
+    row("**over NUTS, at worst**", *np.max(ratios, axis=0), *[""] * times.size)
+
+
+def pymc(*names: str) -> None:
+    first_calls("pymc", ["nutpie", "NumPyro"], list(names or importlib.import_module("benchmark_pymc").MODELS))
+
+
+def stan(folder: str, *names: str) -> None:
+    first_calls("stan", ["Stan"], list(names or importlib.import_module("benchmark_stan").HEADLINE), folder)
+
+
+def many(*names: str) -> None:
+    header("study", "reliable", "jaxiid, ms", "NumPyro", "Stan", "jaxiid over the faster")
+    for name in names or ("counts", "curve"):
+        ours, *peers = (fresh(f"many.{sampler}", name, 2000) for sampler in ("ours", "numpyro", "stan"))
+        row(name, f"{ours['reliable']:.1%}", *1000 * np.r_[ours["each"], peers], ours["each"] / min(peers))
+
+
+def rates(*names: str) -> None:
+    header("target", "jaxiid", "NumPyro's NUTS", "many-chain HMC", "ceiling")
+    for name in names or ("challenger", "eight_schools", "groups_200"):
+        row(name, *np.r_[fresh("ours.rate", name), fresh("peers.rates", name)] / 1000)
+
+
+def cores(*names: str) -> None:
+    header("target", "one core, s", "two cores", "two ranks")
+    for name in names or ("eight_schools", "patients_200"):
+        on_ranks = fresh("ours.first_call", name, "mpi", cores=2, ranks=True) if shutil.which("mpiexec") else "no MPI"
+        row(name, *(fresh("ours.first_call", name, cores=count) for count in (1, 2)), on_ranks)
+
+
+def memory() -> None:
+    header("data sets", "results, MiB", "the process's peak")
+    for count in (2000, 20_000):
+        row(f"{count:,}", *map(round, fresh("ours.memory", count, cores=2)))
+
+
+def growth() -> None:
+    for name, value in fresh("ours.growth", cores=len(os.sched_getaffinity(0))).items():
+        row(name, value)
 
 
 def main() -> None:
+    tables = {table.__name__: table for table in (pymc, stan, many, rates, cores, memory, growth)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("table", choices=["peers", "posteriordb", "cores", "sharing", "size", "growth"])
-    parser.add_argument("targets", nargs="*")
-    given, every_core = parser.parse_args(), len(os.sched_getaffinity(0))
-    if given.table == "peers":
-        row("target", "jaxiid, cold s", "NumPyro", "nutpie", "jaxiid, 1000/s", "NumPyro", "many-chain HMC", "ceiling")
-        for name in given.targets or PEERS:
-            ours, peers = fresh(1, measure_ours, name), fresh(1, measure_peers, name)
-            rates = (rate / 1000 for rate in (ours["rate"], peers["rate"], peers["hmc"], peers["ceiling"]))
-            row(name + " (unreliable)" * (not ours["reliable"]), ours["cold"], peers["cold"], peers["nutpie"], *rates)
-    elif given.table == "posteriordb":
-        if not given.targets:
-            parser.error("posteriordb needs the directory of a checkout")
-        against_stan(*given.targets)
-    elif given.table == "cores":
-        row("target", "one core, 1000/s", "threads", "devices", "ranks", "minorization on one")
-        for name in given.targets or ["logistic_20"]:
-            one = fresh(1, measure_ours, name)
-            others = [fresh(2, measure_ours, name), fresh(2, measure_ours, name, "rejection", "2")]
-            others.append(
-                fresh(2, measure_ours, name, "rejection", "1", "mpi", ranks=2) if shutil.which("mpiexec") else None
-            )
-            others.append(fresh(1, measure_ours, name, "minorization"))
-            ratios = (other["rate"] / one["rate"] if other else "no MPI" for other in others)
-            row(name, one["rate"] / 1000, *ratios)
-    elif given.table == "sharing":
-        sharing(given.targets or ["patients_200"])
-    elif given.table == "size":
-        for name in given.targets:
-            print(name, fresh(every_core, measure_size, name), flush=True)
-    else:
-        for name, value in fresh(every_core, measure_growth).items():
-            row(name, value)
+    parser.add_argument("table", choices=tables)
+    parser.add_argument("names", nargs="*")
+    given = parser.parse_args()
+    if given.table == "stan" and not given.names:
+        parser.error("stan needs the directory of a checkout of posteriordb")
+    tables[given.table](*given.names)
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
     if sys.argv[1:2] == ["--measure"]:
-        print(json.dumps(globals()[sys.argv[2]](*sys.argv[3:])), flush=True)
+        jax.config.update("jax_enable_x64", True)
+        module, function = sys.argv[2].split(".")
+        print(json.dumps(getattr(importlib.import_module(f"benchmark_{module}"), function)(*sys.argv[3:])), flush=True)
     else:
         main()

@@ -1,15 +1,20 @@
-"""What jaxiid is measured against: two NUTS samplers, many-chain HMC, and the ceiling. Needs the bench extra."""
+"""What jaxiid is measured against: NUTS, many-chain HMC, and the ceiling. Needs the bench extra."""
 
 import time
+import warnings
+from collections.abc import Callable
+from typing import Any
 
 import blackjax
 import jax
 import numpy as np
-from benchmark_targets import Target
+from benchmark_targets import Target, target
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer.hmc import hmc
 
-CHAINS = 128
+CHAINS, KEPT = 4, 1000  # a usual run of NUTS
+EFFECTIVE = 10_000
+MANY_CHAINS = 128
 
 
 def effective_draws(chains: np.ndarray) -> float:
@@ -18,69 +23,54 @@ def effective_draws(chains: np.ndarray) -> float:
     return float(min(effective_sample_size(view).min() for view in (ranks, abs(ranks - ranks.mean()))))
 
 
-def nuts(target: Target) -> tuple[np.ndarray, float, float]:
-    """NumPyro's, with a dense mass matrix: draws, effective draws a second, and seconds to 10,000 from cold.
-
-    By default it shrinks that matrix toward the identity, which spoils it on a badly scaled target. So it gets the
-    better of its two settings, wherever its first window of 25 points can fix a matrix alone. Past 100 dimensions
-    the warm-up is too short for a dense matrix, and it gets a diagonal one.
-    """
-    dim = len(target[1])
-    settings = [(False, True)] if dim > 100 else [(True, True), (True, False)][: 1 + (dim < 25)]
-    return max((_nuts(target, *setting) for setting in settings), key=lambda run: run[1])
-
-
-def nutpie_cold(target: Target, draws: int = 2000) -> float:
-    """Seconds to 10,000 effective draws, with its defaults and the same JAX density."""
-    import nutpie
-    from nutpie.compiled_pyfunc import from_pyfunc
-
-    began, stamps, (logdensity, init) = time.perf_counter(), [], target
-    both = jax.jit(jax.value_and_grad(logdensity))
-
-    def density(x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = jax.device_get(both(x))
-        return float(value), gradient.copy()
-
-    def keep(x: np.ndarray) -> dict[str, np.ndarray]:
-        stamps.append(time.perf_counter())
-        return {"x": x.copy()}
-
-    model = from_pyfunc(len(init), lambda: density, lambda *_: keep, [np.dtype(float)], [init.shape], ["x"])
-    x = nutpie.sample(model, draws=draws, chains=1, cores=1, seed=1, progress_bar=False).posterior["x"].values
-    return stamps[-draws - 1] - began + 10_000 * (stamps[-1] - stamps[-draws - 1]) / effective_draws(x)
-
-
-def _nuts(target: Target, dense: bool, shrink: bool, draws: int = 4000) -> tuple[np.ndarray, float, float]:
-    jax.clear_caches()
-    logdensity, init = target
+def timed_call(sample: Callable[[], Any]) -> dict[str, Any]:
     began = time.perf_counter()
-    begin, transition = hmc(lambda x: -logdensity(x))
-    advance = jax.jit(lambda s: jax.lax.scan(lambda s, _: (new := transition(s), new.z), s, length=1000))
-    state = jax.jit(lambda key: begin(init, 1000, dense_mass=dense, regularize_mass_matrix=shrink, rng_key=key))(
-        jax.random.PRNGKey(0)
-    )
-    state = jax.block_until_ready(advance(state)[0])
-    warmed, kept = time.perf_counter(), []
-    for _ in range(draws // 1000):
-        state, points = advance(state)
-        kept.append(np.asarray(points))
-    seconds, x = time.perf_counter() - warmed, np.concatenate(kept)
-    rate = effective_draws(x[None]) / seconds
-    return x, rate, warmed - began + 10_000 / rate
+    with warnings.catch_warnings(action="ignore"):
+        report = sample().report
+    return {"seconds": time.perf_counter() - began, "reliable": report.reliable, "method": report.method}
+
+
+def seconds_needed(fixed: float, sampling: float, kept_share: float, chains: np.ndarray) -> dict[str, float]:
+    """From a usual run, whose leaps after warm-up were that share of all. More draws need one warm-up, and not four."""
+    rate, warm_up = effective_draws(chains) / (kept_share * sampling), (1 - kept_share) * sampling / CHAINS
+    return {"usual": fixed + sampling, "effective": fixed + warm_up + EFFECTIVE / rate, "rate": rate}
+
+
+def numpyro_nuts(target: Target) -> tuple[np.ndarray, dict[str, float]]:
+    """Its draws, and its times with the best of its mass matrices. Past 100 dimensions the warm-up is too short for a
+    dense one. Shrinking that spoils it on a badly scaled target, but from 25 up its first window needs it."""
+    dim = len(target[1])
+    runs = [_nuts(target, *setting) for setting in [(False, True), (True, dim >= 25)][: 1 + (dim <= 100)]]
+    times = {name: min(run[1][name] for run in runs) for name in ("usual", "effective")}
+    return runs[-1][0], times | {"rate": max(run[1]["rate"] for run in runs)}
+
+
+def _nuts(target: Target, dense: bool, shrink: bool) -> tuple[np.ndarray, dict[str, float]]:
+    def chain(key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        begin, transition = hmc(lambda x: -target[0](x))
+        state = begin(target[1], KEPT, dense_mass=dense, regularize_mass_matrix=shrink, rng_key=key)
+        return jax.lax.scan(lambda s, _: (new := transition(s), (new.z, new.num_steps)), state, length=2 * KEPT)[1]
+
+    jax.clear_caches()
+    keys, began = list(jax.random.split(jax.random.key(0), CHAINS)), time.perf_counter()
+    compiled = jax.jit(chain).lower(keys[0]).compile()
+    ready = time.perf_counter()
+    x, leaps = map(np.array, zip(*map(compiled, keys), strict=True))
+    sampling, x = time.perf_counter() - ready, x[:, KEPT:]
+    return np.concatenate(x), seconds_needed(ready - began, sampling, float(leaps[:, KEPT:].sum() / leaps.sum()), x)
 
 
 def many_chain_hmc(target: Target, posterior: np.ndarray) -> float:
     """Effective draws a second. It is given its starts, its mass matrix and the best of five settings for free."""
     loc, root = posterior.mean(axis=0), np.linalg.cholesky(np.cov(posterior.T))
-    starts = np.linalg.solve(root, (posterior[:: len(posterior) // CHAINS][:CHAINS] - loc).T).T
+    starts = np.linalg.solve(root, (posterior[:: len(posterior) // MANY_CHAINS][:MANY_CHAINS] - loc).T).T
 
     def one_chain(start: jax.Array, key: jax.Array, step: float, leaps: int) -> jax.Array:
         algorithm = blackjax.hmc(lambda z: target[0](loc + root @ z), step, np.ones(len(loc)), leaps)
         keys = jax.random.split(key, 300)
         return jax.lax.scan(lambda s, k: (new := algorithm.step(k, s)[0], new.position), algorithm.init(start), keys)[1]
 
-    chains, keys = jax.jit(jax.vmap(one_chain, (0, 0, None, None))), jax.random.split(jax.random.key(0), CHAINS)
+    chains, keys = jax.jit(jax.vmap(one_chain, (0, 0, None, None))), jax.random.split(jax.random.key(0), MANY_CHAINS)
     rates = []
     for setting in ((1.0, 1), (1.0, 1), (0.7, 2), (0.5, 3), (0.35, 5), (0.2, 8)):  # the first compiles
         began = time.perf_counter()
@@ -103,3 +93,9 @@ def ceiling(target: Target, posterior: np.ndarray) -> float:
     began = time.perf_counter()
     jax.block_until_ready([block(key) for key in keys])
     return batch * len(keys) / (time.perf_counter() - began)
+
+
+def rates(name: str) -> list[float]:
+    """Of NUTS, of many-chain HMC, and the ceiling."""
+    x, times = numpyro_nuts(model := target(name))
+    return [times["rate"], many_chain_hmc(model, x), ceiling(model, x)]

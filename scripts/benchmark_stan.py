@@ -1,19 +1,17 @@
-"""The programs of a posteriordb checkout, under jaxiid and under Stan's own NUTS. Needs the bench extra."""
+"""The programs of a posteriordb checkout, under jaxiid and under stanli's NUTS. Needs the bench extra."""
 
 import json
 import time
-import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import stanli
-from benchmark_peers import effective_draws
+from benchmark_peers import CHAINS, KEPT, seconds_needed, timed_call
 
 import jaxiid
 
-CHAINS, KEPT, EFFECTIVE = 4, 1000, 10_000  # Stan's usual run, which has as many draws of warm-up
 HEADLINE = """eight_schools-eight_schools_noncentered kidiq-kidscore_interaction mesquite-logmesquite nes2000-nes
 sblri-blr arK-arK garch-garch11 gp_pois_regr-gp_pois_regr rats_data-rats_model seeds_data-seeds_centered_model
 radon_mn-radon_variable_intercept_slope_centered radon_mn-radon_hierarchical_intercept_noncentered""".split()  # noqa: SIM905
@@ -28,22 +26,19 @@ def posterior(folder: str, name: str) -> tuple[str, str]:
     return (root / "models" / "stan" / f"{entry['model_name']}.stan").read_text(), data
 
 
-def ours(folder: str, name: str) -> dict[str, Any]:
+def ours(folder: str, name: str, draws: str, seed: str) -> dict[str, Any]:
     code, data = posterior(folder, name)
-    began = time.perf_counter()
-    with warnings.catch_warnings(action="ignore"):
-        report = jaxiid.sample(jaxiid.from_stan(code, data), num_draws=EFFECTIVE).report
-    return {"seconds": time.perf_counter() - began, "reliable": report.reliable}
+    return timed_call(lambda: jaxiid.sample(jaxiid.from_stan(code, data), num_draws=int(draws), seed=int(seed)))
 
 
-def stans(folder: str, name: str) -> dict[str, float]:
-    """Its warm-up is paid once on the way to more effective draws, and its share of the time is that of the leaps."""
+def stan(folder: str, name: str) -> dict[str, float]:
+    """In its fast mode."""
     code, data = posterior(folder, name)
     began = time.perf_counter()
-    model = stanli.Model(stan_code=code, data=json.loads(data))
+    model = stanli.Model(stan_code=code, data=json.loads(data), fast_math=True)
     loaded = time.perf_counter()
     fit = model.sample(chains=CHAINS, seed=1, refresh=0, save_warmup=True)
     sampling, leaps = time.perf_counter() - loaded, np.reshape(fit["n_leapfrog__"], (CHAINS, -1))
-    drawing, x = sampling * leaps[:, -KEPT:].sum() / leaps.sum(), fit.draws()[:, -KEPT:, : len(model.constrained_names)]
-    more = drawing * EFFECTIVE / effective_draws(x[:, :, x.std(axis=(0, 1)) > 0])
-    return {"usual": loaded - began + sampling, "effective": loaded - began + (sampling - drawing) / CHAINS + more}
+    x = fit.draws()[:, -KEPT:, : len(model.constrained_names)]
+    kept_share = float(leaps[:, -KEPT:].sum() / leaps.sum())
+    return seconds_needed(loaded - began, sampling, kept_share, x[:, :, x.std(axis=(0, 1)) > 0])

@@ -9,20 +9,20 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 DOCS = Path(__file__).parents[1] / "docs"
-SAMPLERS = {"jaxiid": "#1f5f8b", "NUTS, NumPyro": "#e0912f", "NUTS, nutpie": "#999999"}
+SAMPLERS = {"jaxiid": "#1f5f8b", "NUTS, nutpie": "#999999", "NUTS, NumPyro": "#e0912f"}
 
 
 def first_table() -> list[list[str]]:
     text = (DOCS / "benchmarks.md").read_text(encoding="utf-8")
-    lines = text[text.index("| target") :].split("\n\n")[0].splitlines()[2:]
-    return [[cell.strip() for cell in line.strip("|").split("|")] for line in lines]
+    lines = text[text.index("| model") :].split("\n\n")[0].splitlines()[2:]
+    return [[cell.strip() for cell in line.strip("|").split("|")] for line in lines if "**" not in line]
 
 
 def main() -> None:
     rows = first_table()
     figure, panel = plt.subplots(figsize=(6.4, 0.9 + 0.36 * len(rows)), layout="constrained")
     for column, (name, colour) in enumerate(SAMPLERS.items(), start=1):
-        seconds = [float(row[column].replace(",", "")) for row in rows]
+        seconds = [float(row[2 * column].replace(",", "")) for row in rows]
         panel.semilogx(seconds, np.arange(len(rows)), "o", color=colour, label=name)
     panel.set_yticks(np.arange(len(rows)), [row[0] for row in rows])
     panel.set(

@@ -48,6 +48,13 @@ def limited():
     np.save(Path(folder) / f"{rank}.npy", result.draws)
 
 
+def many():
+    datasets = [(shape,) for shape in np.r_[np.linspace(2, 9, 10), np.nan]]
+    with warnings.catch_warnings(action="ignore"):
+        results = jaxiid.sample_many(lambda x, a: a * x - jnp.exp(x), datasets, 0.0, 50, comm=comm, tolerance=0.01)
+    np.save(Path(folder) / f"{rank}.npy", results.draws)
+
+
 def unlike():
     """As on two kinds of processor, where the first rank does the set-up's searches alone."""
     ranks._arithmetic = lambda devices: str(rank)

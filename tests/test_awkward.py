@@ -79,6 +79,7 @@ def test_nan_outside_the_support_is_counted_and_not_printed():
         (lambda p: normal(p["a"]), {"a": 0.0, "unused": 0.0}, "improper.*unused"),
         (lambda x: jax.nn.log_sigmoid(x), 0.0, r"improper.*\+1·x"),
         (lambda x: -jnp.log1p(x @ x), np.zeros(3), "improper"),
+        (lambda x: -5 * (x[0] - 1) ** 2 * jnp.exp(-2 * x[1]) - 9 * x[1] - jnp.exp(x[1]), np.zeros(2), "fit the data"),
         (lambda x: normal(x) - 0.9 * jnp.log(abs(x)), 1.0, "pole"),
         (lambda x: -normal(x), np.ones(2), "Check its sign"),
     ],

@@ -62,6 +62,15 @@ def test_a_conditional_transport_on_two_ranks_of_two_devices(job, tmp_path):
 
 
 @needs_mpi
+def test_many_data_sets_get_the_same_draws_on_threads_and_on_ranks(tmp_path):
+    assert (done := start("many", tmp_path)).returncode == 0, done.stderr
+    alone = np.load(tmp_path / "0.npy")
+    assert (done := start("many", tmp_path, devices=2, ranks=2)).returncode == 0, done.stderr
+    np.testing.assert_array_equal(np.load(tmp_path / "1.npy"), alone)
+    assert np.isnan(alone).all(axis=1).tolist() == [False] * 10 + [True]
+
+
+@needs_mpi
 def test_ranks_agree_on_a_symmetry_and_on_when_to_stop(tmp_path):
     done = start("limited", tmp_path, ranks=2)
     assert done.returncode == 0, done.stderr

@@ -1,6 +1,7 @@
 """Stan programs: their draws, their data as people save them, and their errors."""
 
 import json
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from laws import LEVEL, assert_evidence, assert_law
 from scipy import special, stats
 
 import jaxiid
+from jaxiid.adapters.stan.fast import Fast
 from jaxiid.endings.shells.minorization import compile_chains
 from jaxiid.execution.runner import running
 
@@ -63,6 +65,31 @@ def test_it_is_saved_and_other_data_are_refused(sampler, tmp_path):
     np.testing.assert_equal(loaded.draw(50).draws, sampler.draw(50).draws)
     with pytest.raises(ValueError, match="different density"):
         jaxiid.load(tmp_path / "fit", jaxiid.from_stan(COUNTS, DATA | {"y": [1, 4, 3]}))
+
+
+def test_a_predictive_check_gets_its_groups(sampler):
+    result = sampler.draw(50)
+    data = result.to_arviz(posterior_predictive=["next"], observed_data=["y"], var_names=["rate"])
+    assert list(data.posterior.data_vars) == ["rate"] and data.observed_data["y"].values.tolist() == DATA["y"]
+    np.testing.assert_array_equal(data.posterior_predictive["next"][0], result.draws["next"])
+    with pytest.raises(ValueError, match="observed_data names 'z'"):
+        result.to_arviz(observed_data=["z"])
+
+
+def test_a_pickled_model_has_the_same_density():
+    model, x = jaxiid.from_stan(COUNTS, DATA), np.random.default_rng(0).normal(size=(3, 7))
+    np.testing.assert_equal(pickle.loads(pickle.dumps(model)).density.scores(x), model.density.scores(x))
+
+
+def test_the_fast_mode_serves_until_it_differs_from_the_plain_one():
+    program = "data { vector[400] y; } parameters { real m; real<lower=0> s; } model { y ~ normal(m, s); }"
+    model, x = jaxiid.from_stan(program, {"y": np.tile([0.1, 0.7], 200)}), np.array([[0.4, -1.2], [2.0, 0.5]])
+    density, plain = model.density, model.plain().density
+    np.testing.assert_allclose(np.c_[*density.scores(x)], np.c_[*plain.scores(x)], rtol=1e-9, atol=1e-9)
+    assert density.fast and not plain.fast
+    density._fast = Fast(density._fast._build, lambda x: plain.values(x) + 1e-3)
+    np.testing.assert_equal(density.scores(x), plain.scores(x))
+    assert not density.fast
 
 
 @pytest.mark.parametrize("method", ["rejection", "minorization", "coupling"])

@@ -14,6 +14,7 @@ from test_multilevel import SEEN, assert_centred, centred_sampler
 
 import jaxiid
 from jaxiid.execution import ledger, runner
+from jaxiid.execution.errors import OutOfTimeError
 from jaxiid.execution.runner import Runner
 
 
@@ -124,3 +125,13 @@ def test_only_a_fit_of_the_same_parameters_can_be_reused():
     ):
         with pytest.raises((TypeError, ValueError), match=message):
             jaxiid.fit(skewed, np.zeros(3), reuse=earlier)
+
+
+def test_a_limit_that_ends_in_the_only_test_gives_flagged_draws(monkeypatch):
+    def too_slow(*_):
+        raise OutOfTimeError
+
+    monkeypatch.setattr("jaxiid.endings.shells.checks._propose", too_slow)
+    with pytest.warns(jaxiid.ReliabilityWarning, match="time limit"):
+        result = jaxiid.sample(lambda x: -(x**2) / 2, 0.0, 100, transport="affine", time_limit=600)
+    assert len(result.draws) == 100

@@ -74,7 +74,8 @@ def _next_turn(run: Runner, state: State) -> tuple[int, str, bool, float] | None
         if choice := basin.choice(seconds / (len(state.basins) - number)):
             ahead.append((basin.steps[choice[0]].outlook(0.0), number, *choice))
         elif not basin.source:
-            raise refusal(run, state, basin)
+            cut = seconds < np.inf and not (basin.steps or basin.errors)  # its last test had no time for one part
+            raise OutOfTimeError if cut else refusal(run, state, basin)
     run.progress.foresee(sum(min(work, 1e12) for work, *_ in ahead), seconds)
     return (*ahead[0][1:], 1 / len(ahead)) if ahead else None
 

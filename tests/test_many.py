@@ -1,0 +1,192 @@
+"""Many data sets in one call. Most share two parameters, so that the rounds are compiled once."""
+
+import pickle
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+import pymc
+import pytest
+from laws import LEVEL, assert_law, assert_share
+from scipy import special, stats
+
+import jaxiid
+from jaxiid.batches import shells, turns
+from jaxiid.batches.map import Led
+from jaxiid.latent.density import Base
+from jaxiid.many import call
+
+SHAPES = np.random.default_rng(0).uniform(1, 8, (24, 2))
+DATASETS, INIT = [(shape,) for shape in SHAPES], np.zeros(2)
+COUNTS = [np.random.default_rng(n).poisson([3.0, 6.0], (rows, 2)) for n, rows in enumerate([4, 4, 7, 4])]
+
+
+def log_gammas(x, shape):
+    return jnp.sum(shape * x - jnp.exp(x))
+
+
+def assert_log_gammas(draws, shapes):
+    assert_law(special.gammainc(shapes[:, None], np.exp(draws)).reshape(-1, 2), stats.uniform())
+
+
+@pytest.fixture(scope="module")
+def results():
+    return jaxiid.sample_many(log_gammas, DATASETS, INIT)
+
+
+@pytest.fixture
+def no_loop(monkeypatch):
+    monkeypatch.setattr(call, "by_loop", lambda *_: pytest.fail("a data set left its batch"))
+
+
+def test_each_data_set_has_its_own_law_and_evidence(results):
+    assert results.draws.shape == (24, 1000, 2) and results.reliable.all() and (results.tv_error <= 1e-3).all()
+    assert_log_gammas(results.draws, SHAPES)
+    scores = (results.log_evidence - special.gammaln(SHAPES).sum(axis=1)) / results.log_evidence_se
+    assert stats.chi2(24).sf((scores**2).sum()) > LEVEL
+    np.testing.assert_allclose(results[5].log_density, jax.vmap(log_gammas, (0, None))(results.draws[5], SHAPES[5]))
+
+
+def test_a_batch_that_rejects_nothing_fails_that_check(monkeypatch):
+    block = shells.Block
+    monkeypatch.setattr(shells, "Block", lambda *columns: block(*columns[:-1], 0 * columns[-1]))
+    with pytest.raises(AssertionError, match="wrong"):
+        assert_log_gammas(jaxiid.sample_many(log_gammas, DATASETS, INIT).draws, SHAPES)
+
+
+def test_draws_ignore_the_other_data_sets_and_compile_nothing_for_them(results, compilations, no_loop):
+    others = jaxiid.sample_many(log_gammas, [DATASETS[7], DATASETS[1], DATASETS[7]], INIT)
+    np.testing.assert_array_equal(others.draws[1], results.draws[1])
+    assert stats.pearsonr(others.draws[0, :, 0], others.draws[2, :, 0]).pvalue > LEVEL
+    assert len(compilations) <= 1  # which fills a data set into the model
+
+
+def test_a_bad_data_set_is_marked_and_costs_the_others_nothing(results):
+    def picked(x, shape, index):
+        return log_gammas(x, shape) + 1e-3 * jnp.sin(x[index])
+
+    datasets = [(SHAPES[0], 0), (np.array([np.nan, 1]), 0), (np.array([0.0, 1]), 0), (SHAPES[3], 5), (SHAPES[4], 1)]
+    with pytest.warns(jaxiid.ReliabilityWarning, match="2 reliable, 3 failed") as seen:
+        found = jaxiid.sample_many(picked, datasets, INIT)
+    assert len(seen) == 1 and found.reliable.tolist() == [True, False, False, False, True]
+    for number, cause in {1: "nan", 2: "improper", 3: "index"}.items():
+        assert cause in found[number].report.problems[0].lower() and np.isnan(found.draws[number]).all()
+    assert pickle.loads(pickle.dumps(found)).reliable.tolist() == found.reliable.tolist()
+
+
+@pytest.mark.parametrize(
+    ("datasets", "error", "message"),
+    [
+        ([(SHAPES[0],), (np.ones(3),)], TypeError, "Data set 1.*shapes"),
+        ([(SHAPES[0],), (np.ones((2, 1)),)], ValueError, r"Data set 1.*\(2, 1\)"),
+        ([SHAPES[0]], TypeError, "Data set 0.*tuple"),
+        ([], ValueError, "empty"),
+    ],
+)
+def test_a_wrong_shape_raises_with_its_position(datasets, error, message):
+    with pytest.raises(error, match=message):
+        jaxiid.sample_many(log_gammas, datasets, INIT)
+
+
+def test_a_second_mode_is_not_lost():
+    def two(x, far):
+        return jnp.logaddexp(np.log(0.8) - x @ x / 2, np.log(0.8) - 2 * ((x - far) ** 2).sum())
+
+    found = jaxiid.sample_many(two, [(np.array([9.0, 0]),), (np.array([12.0, -14]),)], INIT, tolerance=0.01)
+    assert_share(found.draws[..., 0].ravel() > 5, 0.2)
+
+
+def numpyro_counts():
+    def model(y):
+        numpyro.sample("y", dist.Poisson(numpyro.sample("rate", dist.Gamma(2, 1).expand([2]))), obs=y)
+
+    return jaxiid.from_numpyro(model, y=COUNTS[0])
+
+
+def pymc_counts():
+    with pymc.Model() as model:
+        y = pymc.Data("y", COUNTS[0])
+        pymc.Poisson("seen", pymc.Gamma("rate", 2, 1, shape=2), observed=y, shape=y.shape)
+    return jaxiid.from_pymc(model)
+
+
+def stan_counts():
+    program = """data { int N; array[N, 2] int y; } parameters { vector<lower=0>[2] rate; }
+    model { rate ~ gamma(2, 1); for (n in 1:N) y[n] ~ poisson(rate); }"""
+    return jaxiid.from_stan(program, {"N": 4, "y": COUNTS[0]})
+
+
+@pytest.mark.parametrize("make", [numpyro_counts, pymc_counts, stan_counts])
+def test_named_data_of_a_wrapped_model_may_differ_in_rows(make, no_loop):
+    model, datasets = make(), [{"y": y} | ({"N": len(y)} if make is stan_counts else {}) for y in COUNTS]
+    rates = jaxiid.sample_many(model, datasets, tolerance=0.01).draws["rate"]
+    scaled = np.log(rates * np.array([1 + len(y) for y in COUNTS])[:, None, None])
+    assert_log_gammas(scaled, np.array([2 + y.sum(axis=0) for y in COUNTS]))
+    with pytest.raises(ValueError, match=r"Data set 1.*no data named 'z'"):
+        jaxiid.sample_many(model, [{}, {"z": 1}])
+
+
+def test_tables_and_arviz(results):
+    table = pd.DataFrame(results.summary())
+    assert len(table) == 48 and table.dataset.tolist()[:4] == [0, 0, 1, 1] and table.reliable.all()
+    np.testing.assert_allclose(table["mean"], results.draws.mean(axis=1).ravel())
+    np.testing.assert_array_equal(results.to_arviz().posterior["x"].sel(dataset=3, chain=0), results.draws[3])
+    assert repr(results) == "24 data sets, 1,000 draws each: 24 reliable"
+
+
+def test_a_time_limit_keeps_those_that_are_done(results):
+    with pytest.warns(jaxiid.ReliabilityWarning, match="not reached"):
+        found = jaxiid.sample_many(log_gammas, DATASETS * 200, INIT, time_limit=2)
+    assert not found.done[-1] and found[-1].report.partial and (found.reliable == found.done).all()
+    np.testing.assert_array_equal(found.draws[:24][found.done[:24]], results.draws[found.done[:24]])
+
+
+def test_so_does_ctrl_c(results, monkeypatch):
+    def interrupted(run, study, numbers, *rest, fit=call.in_batch):
+        if 9 in numbers:
+            raise KeyboardInterrupt
+        return fit(run, study, numbers, *rest)
+
+    monkeypatch.setattr(call, "in_batch", interrupted)
+    with pytest.raises(jaxiid.Interrupted) as stop:
+        jaxiid.sample_many(log_gammas, DATASETS, INIT)
+    np.testing.assert_array_equal(stop.value.result.draws[stop.value.result.done], results.draws[:8])
+
+
+def test_off_the_cpu_a_round_of_all_data_sets_is_one_program_with_one_wait(monkeypatch, no_loop):
+    waits, of, compiled = [], Base.of, turns.compiled
+
+    def spied(program, *owner, **options):
+        return lambda *given: (waits.append((program, given)), compiled(program, *owner, **options)(*given))[1]
+
+    monkeypatch.setattr(Base, "of", lambda *given: replace(of(*given), on_cpu=False))
+    monkeypatch.setattr(turns, "compiled", spied)
+    monkeypatch.setattr(turns, "WIDTH", 8)
+    monkeypatch.setattr(call, "batch_size", lambda run: 8)
+    assert_log_gammas(jaxiid.sample_many(log_gammas, DATASETS[:8], INIT).draws, SHAPES[:8])
+    assert len(waits) < 40  # one data set alone takes about 16 rounds
+    for program, (shared, tasks) in dict(waits).items():
+        traced = jax.jit(program).trace(shared, jax.tree.map(lambda a: a[0], tasks))
+        assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+
+
+@pytest.mark.parametrize("dim", [1, 6])
+def test_the_batches_map_has_an_inverse_and_the_jacobian_of_autodiff(dim):
+    rng = np.random.default_rng(dim)
+    led = Led.like(rng.normal(size=dim), np.eye(dim) + rng.normal(0, 0.2, (dim, dim)), *rng.normal(size=(2, 32, dim)))
+    steps, needs = np.arange(dim)[:, None], np.searchsorted([1, 6, 16], np.arange(led.weights.shape[2]), "right")
+    bent = np.float32(rng.normal(0, 0.02, led.weights.shape) * (needs <= steps))
+    led = replace(led, weights=led.weights + bent, rises=np.float32(rng.uniform(-0.1, 0.4, led.rises.shape)))
+
+    @jax.jit
+    def both(z):
+        x, log_det = led.pushed(z.T)
+        jacobians = jax.vmap(jax.jacfwd(lambda z: led.pushed(z[:, None])[0][0]))(z)
+        return log_det, jnp.linalg.slogdet(jacobians)[1], *led.inverse_rows(x)
+
+    log_det, by_autodiff, back, by_inverse = both(z := np.float32(rng.normal(0, 2, (20, dim))))
+    np.testing.assert_allclose(np.c_[back, by_autodiff, by_inverse], np.c_[z, log_det, log_det], atol=2e-4)
