@@ -83,11 +83,11 @@ def test_nan_outside_the_support_is_counted_and_not_printed():
         (lambda x: normal(x) - 0.9 * jnp.log(abs(x)), 1.0, "pole"),
         (lambda x: -normal(x), np.ones(2), "Check its sign"),
     ],
-    ids=["NaN inside", "+inf", "a ridge", "an unused parameter", "a plateau", "slow decay", "a pole", "the wrong sign"],
+    ids=["NaN inside", "+inf", "ridge", "unused", "plateau", "slow decay", "exact fit", "pole", "wrong sign"],
 )
 def test_it_is_flagged_with_its_cause(logdensity, init, message):
     with pytest.raises((jaxiid.SamplingError, jaxiid.ReliabilityWarning), match=message):
-        jaxiid.sample(logdensity, init, transport="affine")
+        jaxiid.sample(logdensity, init, 500, transport="affine")
 
 
 @pytest.mark.parametrize(

@@ -29,11 +29,12 @@ TABLE = TABLE.assign(y=rng.gamma(3, size=36), n=rng.poisson(3, 36), hit=rng.inte
 def test_draws_are_those_of_bambis_own_fit(formula, family, monkeypatch):
     model, raw = bambi.Model(bambi.Formula(*formula), TABLE, family=family), {}
 
-    def sample(*_, sample=pymc.sample, **__):
+    def sample(*_, sample=pymc.sample, var_names=None, **__):
         """Two steps, since only their names and values matter."""
         options = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 0}
         data = sample(2, tune=0, chains=1, idata_kwargs={"include_transformed": True}, **options)
         raw.update({name: values.to_numpy()[0, -1].copy() for name, values in data.posterior.items()})
+        data.posterior = data.posterior[var_names or list(raw)]
         return data
 
     monkeypatch.setattr(pymc, "sample", sample)

@@ -29,12 +29,12 @@ def test_quick_logs_are_right_to_the_last_digits(name, seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_so_is_the_quick_log_gamma_with_its_slope(seed):
+def test_so_is_the_quick_log_gamma(seed):
     rng = np.random.default_rng(seed)
     x = np.r_[np.exp(rng.uniform(-100, 100, 500)), rng.uniform(-30, 30, 500), 0, -2, np.inf, np.nan]
-    values, slopes = jax.jit(with_quick_logs(lambda x: (jax.lax.lgamma(x), jax.lax.digamma(x)), True))(x)
-    np.testing.assert_allclose(values, special.gammaln(x), rtol=1e-13, atol=1e-13)
-    np.testing.assert_allclose(slopes[:-4], special.digamma(x[:-4]), rtol=1e-10, atol=1e-12)
+    quick = with_quick_logs(jax.lax.lgamma, True)
+    assert "lgamma" not in str(jax.make_jaxpr(quick)(x))
+    np.testing.assert_allclose(jax.jit(quick)(x), special.gammaln(x), rtol=1e-13, atol=1e-13)
 
 
 @pytest.mark.parametrize("count", [0, 1, 9, 64, 333])

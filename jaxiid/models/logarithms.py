@@ -51,7 +51,6 @@ def _log_gamma(x: jax.Array) -> jax.Array:
 
 
 _LOGS = {"log": _quick(0.0), "log1p": _quick(1.0)}
-_GAMMAS = {"lgamma": _log_gamma, "digamma": jax.grad(lambda x: _log_gamma(x).sum())}
 
 
 def takes_many_logs(eqn: Any, quick: Any = _LOGS, least: int = MANY) -> bool:
@@ -60,5 +59,5 @@ def takes_many_logs(eqn: Any, quick: Any = _LOGS, least: int = MANY) -> bool:
 
 def with_quick_logs(function: Callable[..., Any], throughout: bool = False) -> Callable[..., Any]:
     """`throughout` is not for a density that may be saved, whose draws rest on its last bits."""
-    quick, least = (_LOGS | _GAMMAS, 32) if throughout else (_LOGS, MANY)
+    quick, least = (_LOGS | {"lgamma": _log_gamma}, 32) if throughout else (_LOGS, MANY)
     return under(lambda e, _: replaced(e, quick[e.primitive.name]) if takes_many_logs(e, quick, least) else e, function)

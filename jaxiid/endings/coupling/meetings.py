@@ -35,7 +35,7 @@ class Meetings:
 
     @property
     def late(self) -> int:
-        return int((self.times > self.length).sum())
+        return int((self.times > min(self.length, self.patience)).sum())
 
     @property
     def error(self) -> float:

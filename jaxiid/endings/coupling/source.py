@@ -130,9 +130,9 @@ class Coupled(Source):
         if not meetings.late:
             return f"Only {len(meetings.times):,} pairs of chains were run, and they cannot show a smaller error."
         return (
-            f"{meetings.late:,} of {len(meetings.times):,} pairs of chains had not met after {meetings.length:,} "
-            f"moves, so as many draws may still depend on their starts. {self._advice(names)} A large max_evaluations "
-            "lets the chains run longer."
+            f"{meetings.late:,} of {len(meetings.times):,} pairs of chains had not met after "
+            f"{min(meetings.length, meetings.patience):,} moves, so as many draws may still depend on their starts. "
+            f"{self._advice(names)} A large max_evaluations lets the chains run longer."
         )
 
     def _advice(self, names: list[str]) -> str:
