@@ -31,10 +31,11 @@ def test_draws_are_those_of_bambis_own_fit(formula, family, monkeypatch):
 
     def sample(*_, sample=pymc.sample, var_names=None, **__):
         """Two steps, since only their names and values matter."""
-        options = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 0}
+        options = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 0, "nuts_sampler": "pymc"}
         data = sample(2, tune=0, chains=1, idata_kwargs={"include_transformed": True}, **options)
         raw.update({name: values.to_numpy()[0, -1].copy() for name, values in data.posterior.items()})
-        data.posterior = data.posterior[var_names or list(raw)]
+        for name in raw.keys() - set(var_names or raw):
+            del data.posterior[name]
         return data
 
     monkeypatch.setattr(pymc, "sample", sample)

@@ -159,7 +159,7 @@ def test_so_does_ctrl_c(results, monkeypatch):
     monkeypatch.setattr(call, "in_batch", interrupted)
     with pytest.raises(jaxiid.Interrupted) as stop:
         jaxiid.sample_many(log_gammas, DATASETS, INIT)
-    np.testing.assert_array_equal(stop.value.result.draws[stop.value.result.done], results.draws[:8])
+    np.testing.assert_array_equal(stop.value.result.draws[stop.value.result.done], results.draws[:9])
 
 
 def test_the_path_of_a_gpu_on_one_core():

@@ -59,8 +59,8 @@ class Lane:
 
 
 def batch_size(run: Runner) -> int:
-    """Data sets in one job. On a CPU a few are enough to hide the cost of handing it out."""
-    return 4 if run.devices[0].platform == "cpu" else WIDTH * len(run.devices)
+    """Data sets in one job. A CPU is as quick with one at a time, whose arrays stay in its cache."""
+    return 1 if run.devices[0].platform == "cpu" else WIDTH * len(run.devices)
 
 
 def padded(x: Host, count: int) -> Host:
@@ -89,7 +89,7 @@ def followed(run: Runner, courses: Sequence[Rounds[Any]]) -> list[Any]:
 
 
 def _taken(run: Runner, turns: list[Turn]) -> list[Any]:
-    """A CPU is as quick with one data set at a time, whose arrays stay in its cache. Elsewhere the host waits once."""
+    """Off the CPU, the host waits once for them all."""
     (program, base, _), count = turns[0], len(run.devices)
     if base.on_cpu or base.graph.calls_back:
         with aside(HOST_ROWS * base.graph.gradient_work if base.on_host else np.inf):

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from jaxiid.endings.error import mixed, total, weights_error
 from jaxiid.endings.source import Source
@@ -55,7 +55,7 @@ class Fitted:
 
     @property
     def log_mass(self) -> float:
-        return float(logsumexp([source.log_mass for source in self.sources])) + self.base.copy.log_copies
+        return float(np.logaddexp.reduce([source.log_mass for source in self.sources])) + self.base.copy.log_copies
 
     @property
     def rate_errors(self) -> Host:

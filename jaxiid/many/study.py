@@ -16,7 +16,7 @@ from jaxiid.execution.seeds import Seed
 from jaxiid.fitting.plan import Plan
 from jaxiid.fitting.start import guard_against_deadlock, identity, plain_base
 from jaxiid.latent.density import Base
-from jaxiid.models.identity import digest
+from jaxiid.models.identity import digest, portable_code
 from jaxiid.models.model import Model
 from jaxiid.models.numpy_density import NumpyDensity
 from jaxiid.models.packaged import Hosted, Wrapped
@@ -171,7 +171,7 @@ class Study:
         model, start = found[0]
         model = model.with_parts(jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), made))
         fill = compiled(functools.partial(jax.core.eval_jaxpr, closed.jaxpr), light=True, keep=False)
-        base, salt = self._base(model), digest(model.density.graph.jaxpr, closed, start)
+        base, salt = self._base(model), digest(portable_code(model.density.graph.jaxpr), closed, start)
 
         def filled(arrays: list[Host]) -> Member:
             own = model.with_parts(jax.tree.unflatten(jax.tree.structure(made), fill(closed.consts, *arrays)))

@@ -84,7 +84,7 @@ def digest(*parts: Any) -> str:
 def _portable(value: Any) -> Any:
     """Objects of other kinds would print their addresses, so they are left out."""
     if hasattr(value, "eqns"):
-        return _portable_code(getattr(value, "jaxpr", value)), _portable(getattr(value, "consts", ()))
+        return portable_code(getattr(value, "jaxpr", value)), _portable(getattr(value, "consts", ()))
     if isinstance(value, tuple | list):
         return [_portable(item) for item in value]
     if hasattr(value, "__array__") and not isinstance(value, type):
@@ -92,7 +92,8 @@ def _portable(value: Any) -> Any:
     return value if isinstance(value, int | float | str | np.dtype) else None
 
 
-def _portable_code(jaxpr: Any) -> Any:
+def portable_code(jaxpr: Any) -> Any:
+    """Without the constants that a newer JAX keeps in it."""
     numbers: dict[Any, int] = {}
 
     def names(variables: Iterable[Any]) -> list[Any]:
