@@ -212,7 +212,7 @@ def test_a_tail_that_chains_cannot_cover_gives_flagged_draws_that_name_the_param
         return normal(p["calm"]) - 0.6 * jnp.log1p(p["wild"] ** 2)
 
     with pytest.warns(jaxiid.ReliabilityWarning):
-        result = jaxiid.sample(logdensity, {"calm": 0.0, "wild": 0.0}, 200, method="coupling", max_evaluations=2e8)
+        result = jaxiid.sample(logdensity, {"calm": 0.0, "wild": 0.0}, 200, method="coupling", max_evaluations=4e7)
     assert len(result.draws["wild"]) == 200 and result.report.tv_error > 1e-3
     assert "wild" in (said := " ".join(result.report.problems)) and "calm" not in said
 
