@@ -34,7 +34,7 @@ def fresh(measure: str, *arguments: Any, cores: int = 1, ranks: bool = False) ->
         command = ["mpiexec", *(word for core in allowed for word in ("-n", "1", "taskset", "-c", core, *command, ":"))]
     command = ["taskset", "-c", ",".join(allowed), *(command[:-1] if ranks else command)]
     output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, timeout=3600).stdout
-    return json.JSONDecoder().raw_decode(output.splitlines()[-1])[0]
+    return json.loads(output.splitlines()[-1])
 
 
 def row(*cells: Any) -> None:
@@ -119,6 +119,7 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--measure"]:
         jax.config.update("jax_enable_x64", True)
         module, function = sys.argv[2].split(".")
-        print(json.dumps(getattr(importlib.import_module(f"benchmark_{module}"), function)(*sys.argv[3:])), flush=True)
+        found = getattr(importlib.import_module(f"benchmark_{module}"), function)(*sys.argv[3:])
+        os.write(1, f"\n{json.dumps(found)}\n".encode())  # at once, since each rank writes
     else:
         main()

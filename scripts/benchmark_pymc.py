@@ -71,7 +71,8 @@ def nutpie(name: str) -> dict[str, float]:
     model, began = _built(name), time.perf_counter()
     compiled = nutpie.compile_pymc_model(model, backend="numba")
     ready = time.perf_counter()
-    fit = nutpie.sample(compiled, draws=KEPT, chains=CHAINS, cores=1, seed=1, adaptation="low_rank", progress_bar=False)
+    options = {"draws": KEPT, "chains": CHAINS, "cores": 1, "seed": 1, "progress_bar": False}
+    fit = nutpie.sample(compiled, low_rank_modified_mass_matrix=True, **options)
     sampling, kept = time.perf_counter() - ready, float(fit.sample_stats["n_steps"].sum())
     x = np.concatenate([fit.posterior[rv.name].values.reshape(CHAINS, KEPT, -1) for rv in model.free_RVs], axis=2)
     return seconds_needed(ready - began, sampling, kept / (kept + float(fit.warmup_sample_stats["n_steps"].sum())), x)
