@@ -41,7 +41,7 @@ def plot(studies: dict[str, dict[str, np.ndarray]]) -> Any:
     for row, (title, found) in zip(panels, studies.items(), strict=True):
         for panel, (name, some) in zip(row, found.items(), strict=True):
             panel.axhspan(*stats.binom(len(some), 1 / BINS).interval(0.99), color="#dddddd")
-            panel.hist(some, BINS, (0, DRAWS + 1), color="#1f5f8b", rwidth=0.85)
+            panel.hist(some, BINS, range=(0, DRAWS + 1), color="#1f5f8b", rwidth=0.85)
             panel.set(xlabel=f"rank of {name}", xticks=[])
         row[0].set_ylabel(title)
     return figure
