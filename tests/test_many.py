@@ -69,6 +69,11 @@ def test_draws_ignore_the_other_data_sets_and_compile_nothing_for_them(results, 
     assert len(compilations) <= 1  # which fills a data set into the model
 
 
+@pytest.mark.parametrize("tolerance", [0.02, 0.3])
+def test_a_loose_tolerance_stays_in_the_batches(tolerance, no_loop):
+    assert jaxiid.sample_many(log_gammas, DATASETS, INIT, 100, tolerance=tolerance).reliable.all()
+
+
 def test_a_bad_data_set_is_marked_and_costs_the_others_nothing(results):
     def picked(x, shape, index):
         return log_gammas(x, shape) + 1e-3 * jnp.sin(x[index])

@@ -106,7 +106,7 @@ def tested(lane: Lane, envelope: Envelope, goal: float, tries: int) -> Rounds[Te
                 now, starts, chains = starts[:, :BLOCK], starts[:, BLOCK:], chains + BLOCK
                 above.append(entered := (yield from _moved(lane, envelope, now)))
                 beyond, failed = 1.0 if len(entered) else upper_mean(0, 0, 1 / chains, tries), bool(len(entered))
-        size = max(accepted, tally.counts.sum() / envelope.cost) * goal / 10  # as a share of a usual test
+        size = max(accepted, tally.counts.sum() / envelope.cost) / max(10 / goal, BLOCK)  # in usual tests
         failed |= not (excess + beyond < goal or (mean * min(size, 1) < 0.35 * goal and size < 1.5 * PROLONGED))
         if failed or (excess + beyond < goal and accepted >= lane.count):
             x, value, z = map(np.concatenate, zip(*drawn, strict=True))
