@@ -1,5 +1,6 @@
 """What the set-up's loop knows of anything that it might do next for one mode."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -27,6 +28,7 @@ class Taken(NamedTuple):
 
     steps: dict[str, "Step | None"]  # that take the place of those with the same names
     source: Source | None = None  # tested, though it may have failed
+    stricter: "Callable[[Request], Step] | None" = None  # carries on the test that the source has passed
     leads: Host | None = None  # points, in base coordinates, from which a climb may find another mode
     chains: Any = None  # that have been seen to meet, and so can show which other modes they reach
 

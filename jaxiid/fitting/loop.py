@@ -96,8 +96,9 @@ def _take(run: Runner, rng: Rng, state: State, number: int, name: str, improving
         basin.with_steps(taken.steps if taken else {}),
         spent=basin.spent | {name: basin.spent.get(name, 0.0) + work},
         improving=(basin.improving[0] + work * improving, basin.improving[1] + (seconds if improving else 0.0)),
-        sources=basin.sources + ((taken.source,) if taken and taken.source else ()),
     )
+    if taken and taken.source:
+        basin = replace(basin, sources=(*basin.sources, taken.source), stricter=taken.stricter)
     state = state.with_basin(number, basin)
     if taken and taken.leads is not None and may_restart(state):
         with run.stage("modes"), run.within(0.1):

@@ -27,6 +27,7 @@ from jaxiid.transports.conditional.map import Conditional
 from jaxiid.transports.conditional.marginal import Solver
 
 MAX_RESTARTS = 4  # for new modes; each refits them all, and a ridge would yield new ones for ever
+MOST_ROOM = 0.75  # of the tolerance, that longer tests may leave for the mass outside
 
 
 def may_restart(state: State) -> bool:
@@ -66,7 +67,7 @@ def searched(run: Runner, rng: Rng, state: State) -> State:
             found += _leads(run, rng, state, source, weight)
             lost += weight * _blind_spots(run, rng, state, source, tolerance / 20 / weight)
         # More pairs make room for a little mass sooner than a mode of its own would hold it.
-        room = tolerance * (0.75 if all(isinstance(source, Coupled) for source in sources) else 0.25)
+        room = tolerance * (MOST_ROOM if all(isinstance(source, Coupled) for source in sources) else 0.25)
         notable = [lead for lead in found if upper_sum(lead.shares) > (tolerance / 20 if lead.hill else room)]
         notable.sort(key=lambda lead: -upper_sum(lead.shares))
         worthwhile = notable and may_restart(state) and (passed or notable[0].hill)
@@ -77,7 +78,7 @@ def searched(run: Runner, rng: Rng, state: State) -> State:
             reach = np.nan_to_num(np.sqrt(lead.shares @ (lead.points - home.mean(axis=0)) ** 2 / home.var(axis=0)))
             lost += upper_sum(lead.shares) * (far := reach >= reach.max() / 3) / far.sum()
         state = replace(state, outside=(float(lost.sum() / (1 + lost.sum())), np.flatnonzero(lost > lost.max() / 3)))
-        return state.with_room(run, rng, lost.sum()) if passed and tolerance / 25 < lost.sum() < room else state
+        return state.with_room(lost.sum()) if passed and 0.04 < lost.sum() / tolerance < MOST_ROOM else state
     return replace(state, outside=(0.0, np.zeros(0, int)), terrain=replace(state.terrain, explored=False))
 
 

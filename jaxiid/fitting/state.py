@@ -1,13 +1,14 @@
 """What the set-up knows so far. It is a value, and flagged draws can be made from any."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import softmax
 
 from jaxiid.chains.engines import points_at
-from jaxiid.chains.warmup import ARRIVAL, WINDOWS, WarmUp
-from jaxiid.endings.coupling.ending import FLAGGED, Testing
+from jaxiid.chains.warmup import ARRIVAL, WarmUp
+from jaxiid.endings.coupling.ending import FLAGGED
 from jaxiid.endings.coupling.source import Coupled
 from jaxiid.endings.error import total
 from jaxiid.endings.shells.ending import shells_work
@@ -50,6 +51,7 @@ class Basin:
     spent: dict[str, float] = field(default_factory=dict)  # work, by step
     improving: tuple[float, float] = (0.0, 0.0)  # the work and the seconds that went into maps
     sources: tuple[Source, ...] = ()  # that have been tested
+    stricter: Callable[[Request], Step] | None = None  # carries on the last of those tests
     errors: tuple[Exception, ...] = ()  # of the steps that failed
 
     @property
@@ -123,22 +125,14 @@ class State:
             )
         return replace(self, terrain=terrain, basins=basins, outside=None)
 
-    def with_room(self, run: Runner, rng: Rng, room: float) -> "State":
-        """With chains tested again to a tolerance that leaves so much for the mass outside."""
-        state, kept = self, 1 - room / self.problem.plan.tolerance
-        for number, basin in enumerate(self.basins):
-            if isinstance(basin.source, Coupled):
-                request = replace(basin.ground.request, tolerance=kept * basin.ground.request.tolerance)
-                ground = replace(basin.ground, request=request)
-                again = ByChains(
-                    ground, basin.source.piece, 2, False, WarmUp(basin.source.chains, forecasts=(0.0,) * len(WINDOWS))
-                )
-                again = replace(
-                    again,
-                    testing=Testing.scouting(basin.source.chains, ground.for_chains, basin.source.meetings.length),
-                )
-                state = state.with_basin(number, replace(basin, ground=ground, steps={"again": again}))
-        return state
+    def with_room(self, room: float) -> "State":
+        """For so much mass outside. A test that has passed by too little is carried on."""
+        kept, basins = 1 - room / self.problem.plan.tolerance, []
+        for basin in self.basins:
+            request = replace(basin.ground.request, tolerance=kept * basin.ground.request.tolerance)
+            steps = {"stricter": basin.stricter(request)} if basin.stricter else {}
+            basins.append(replace(basin, ground=replace(basin.ground, request=request), steps=steps))
+        return replace(self, basins=basins)
 
     def _nearest(self, run: Runner, piece: Piece) -> Source | None:
         earlier = self.problem.earlier

@@ -199,7 +199,7 @@ class ByChains:
                 self.warm.finished(run, rng), request, self.optimism * self.warm.moves
             )
         if not (testing := before.following()):
-            return Taken({name: None}, before.source(run, rng))
+            return Taken({name: None}, before.source(run, rng), functools.partial(self._stricter, before))
         testing = testing.advanced(run, rng)
         if not testing.pairs.clock:  # the time was too short for these
             return Taken({name: None}, before.source(run, rng))
@@ -214,6 +214,10 @@ class ByChains:
             )
             steps[f"{name}, long"] = replace(step, refits=False, testing=longer)
         return Taken(steps, chains=(chains, testing.length) if testing.pairs.done else None)
+
+    def _stricter(self, testing: Testing, request: Request) -> "ByChains":
+        ground = replace(self.ground, request=request)
+        return replace(self, ground=ground, testing=testing.stricter(ground.for_chains))
 
     def _low_rank(self, run: Runner, follow: bool, examples: Examples) -> Transport:
         run.charge(0, 1e7 + 300 * examples.points.size + 3 * min(self.piece.base.dim, 640) ** 3)

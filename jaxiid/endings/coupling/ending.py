@@ -121,6 +121,11 @@ class Testing:
             return None
         return replace(self, pairs=self.pairs.with_more(self._more), tries=2)
 
+    def stricter(self, request: Request) -> "Testing":
+        """With more pairs. Their number owes nothing to how the others did, so this is still the same try."""
+        more = pairs_needed(self._spared, request.tolerance) - len(self.pairs.ages[0])
+        return replace(self, request=request, pairs=self.pairs.with_more(max(more, 1)))
+
     def advanced(self, run: Runner, rng: Rng) -> "Testing":
         """Until they are done, or have shown the work to be far more than it seemed."""
         now, left, work, late = self, run.seconds_left(), run.ledger.work, True

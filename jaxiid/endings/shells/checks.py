@@ -70,6 +70,9 @@ class Excursions(NamedTuple):
     worst: Host  # the highest of those states
 
 
+Tested = tuple[Family, Excursions]
+
+
 def checked_draws(piece: Piece, tolerance: float, cost: float) -> tuple[float, float]:
     """A test makes the proposals of so many draws, and starts so many chains. A costly envelope gets no spare ones."""
     effort = piece.effort
@@ -134,13 +137,13 @@ def _excursions(run: Runner, rng: Rng, chains: Chains, envelope: Envelope, z: Ho
 
 
 def check_envelope(
-    run: Runner, rng: Rng, envelope: Envelope, tolerance: float, pilot: str, tries: int
-) -> tuple[Family, Excursions] | None:
+    run: Runner, rng: Rng, envelope: Envelope, tolerance: float, pilot: str, tries: int, before: Tested | None = None
+) -> Tested | None:
     """In parts, since its limits hold wherever it stops. None if nothing was accepted, or the time was too short."""
-    piece, found, kernel = envelope.piece, None, None
+    piece, found, kernel = envelope.piece, before, None
     draws, chains = checked_draws(piece, tolerance, envelope.cost)
     parts = math.ceil(max(2, chains * piece.base.dim / 2**22, draws * envelope.cost * proposal_work(piece) / 5e8))
-    tally, seen = Tally.empty(envelope), list[Excursions]()
+    tally, seen = (before[0].tally, [before[1]]) if before else (Tally.empty(envelope), [])
     with run.within(0.6):
         for part in range(1, PROLONGED * parts + 1):
             more, starts = _propose(run, rng, envelope, draws * envelope.cost / parts, chains / parts)
@@ -154,7 +157,8 @@ def check_envelope(
             typical = np.r_[found[0].typical if found else starts[:0], starts][: min(256, 2**16 // piece.base.dim + 32)]
             found = Family(envelope, tally, beyond, typical.copy(), tries), whole
             plain = mean + tally.excess(envelope)[0]
-            if plain * min(part / parts, 1) > 0.35 * tolerance or (part >= parts and found[0].excess <= tolerance):
+            done = 1.0 if before else min(part / parts, 1.0)
+            if plain * done > 0.35 * tolerance or (done == 1 and found[0].excess <= tolerance):
                 break
     return found
 

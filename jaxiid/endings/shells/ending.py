@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxiid.endings.shells.bounds import pooled_bounds
-from jaxiid.endings.shells.checks import Excursions, Family, check_envelope, checked_draws, raised_envelope
+from jaxiid.endings.shells.checks import Excursions, Family, Tested, check_envelope, checked_draws, raised_envelope
 from jaxiid.endings.shells.envelope import UNCONTAINED, Envelope, build_envelope
 from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.step import Request, Taken
@@ -37,6 +37,7 @@ class ByShells:
     trial: Trial
     envelope: Envelope | None = None
     tries: int = 1
+    tested: Tested | None = None  # at a looser tolerance
 
     @property
     def cost(self) -> float:
@@ -61,19 +62,21 @@ class ByShells:
             return Taken({name: replace(self, envelope=envelope)}, leads=None if smooth else self._leads(run, maxima))
         envelope = envelope.for_draws(request.draws + checked_draws(self.piece, request.tolerance, envelope.cost)[0])
         with run.stage("checks"):
-            tested = check_envelope(run, rng, envelope, request.tolerance, request.pilot, self.tries)
-        if not tested or tested[0].excess <= request.tolerance:
-            return Taken({name: None}, tested and Rejection(tested[0]))
+            tested = check_envelope(run, rng, envelope, request.tolerance, request.pilot, self.tries, self.tested)
+        if not tested:
+            return Taken({name: None})
         family, seen = tested
+        if family.excess <= request.tolerance:
+            return Taken({name: None}, Rejection(family), lambda asked: replace(self, request=asked, tested=tested))
         breaches = family.tally.breach_points[np.argsort(-family.tally.breach_log_weights)]
         leads = self._leads(run, np.r_[breaches[:4], seen.worst[:16], breaches[4:]]) if self.tries <= 2 else None
-        return Taken({name: self.raised(family, seen)}, Rejection(family), leads)
+        return Taken({name: self.raised(family, seen)}, Rejection(family), leads=leads)
 
     def raised(self, family: Family, seen: Excursions | None) -> "ByShells | None":
         envelope, tries = raised_envelope(family, seen, self.request.tolerance), max(family.tries, 1) + 1
         # One that must be raised very far has a tail that no envelope will cover.
         within = envelope.cost <= max(30, 3 * family.envelope.cost, 3e6 / self.piece.work)
-        return replace(self, envelope=envelope, tries=tries) if tries <= MAX_TRIES and within else None
+        return replace(self, envelope=envelope, tries=tries, tested=None) if tries <= MAX_TRIES and within else None
 
     def _leads(self, run: Runner, z: Host) -> Host | None:
         return Latent(run, self.piece).base_points(z[: self.piece.base.effort.restart_points]) if len(z) else None
