@@ -14,14 +14,12 @@ import numpy as np
 
 from jaxiid.adapters.stan.fast import Fast
 from jaxiid.adapters.stan.runtime import OUT_OF_STEPS, addresses
+from jaxiid.adapters.stan.work import Work
 from jaxiid.execution.node import Host
 from jaxiid.execution.seeds import Seed
 from jaxiid.models.audit import Auditor, agree, difference
 from jaxiid.models.host import HostDensity, at_finite
 
-# Rough nanoseconds of a gradient, and its share for each number of the data and each parameter: about right for a
-# vectorised program. Nothing shows what a program does, and no choice may depend on the clock.
-LEAST_WORK, DATUM_WORK, PARAMETER_WORK = 4000, 20, 60
 SURCHARGE = 100_000  # as for a function in Python
 # Stan rejects a point for a domain error, and stops for any other. Only the message tells them apart.
 _FATAL = re.compile(
@@ -64,15 +62,12 @@ class StanDensity(HostDensity):
     _fast: Fast | None = None
     _collapsed = False
 
-    def __init__(self, model: Any, variant: Callable[[str], Any], data_size: int, integers: Collection[str]) -> None:
+    def __init__(self, model: Any, variant: Callable[[str], Any], work: Work, integers: Collection[str]) -> None:
         self.model, self.dim, self._library = model, model.param_unc_num(), ctypes.CDLL(model.lib_path)
         for name, signature in _SIGNATURES.items():
             getattr(self._library, name).argtypes = signature
         self._alone = contextlib.nullcontext() if "STAN_THREADS=true" in model.model_info() else threading.RLock()
-        self._variant, self.work = (
-            functools.cache(variant),
-            LEAST_WORK + DATUM_WORK * data_size + PARAMETER_WORK * self.dim,
-        )
+        self._variant, self._work = functools.cache(variant), work
         found = variables(model.param_names(include_tp=True, include_gq=True))
         self.outputs = {
             name: jax.ShapeDtypeStruct(shape, int if name in integers else float) for name, (shape, _) in found.items()
@@ -112,6 +107,10 @@ class StanDensity(HostDensity):
             finite = np.isfinite(theirs)
             if np.allclose(ours[finite], theirs[finite], rtol=1e-7, atol=1e-6):
                 self._fast, self._collapsed = fast, bool((ours != theirs)[finite[:, 0], 0].any())
+
+    @property
+    def work(self) -> int:  # type: ignore[override]
+        return self._work.of_gradient(self._collapsed)
 
     @property
     def fast(self) -> bool:  # type: ignore[override]

@@ -16,13 +16,13 @@ from jaxiid.adapters.stan.evidence import doubts_about
 from jaxiid.adapters.stan.files import read_data, read_text
 from jaxiid.adapters.stan.runtime import FIRST_SEED, built, built_fast, impatient, refusal, require_outputs, stanli
 from jaxiid.adapters.stan.source import Program
+from jaxiid.adapters.stan.work import Work, data_size
 from jaxiid.execution.node import Host
 from jaxiid.models.layout import Layout
 from jaxiid.models.packaged import Hosted
 
 START_RADIUS, START_TRIES = 2.0, 100  # Stan's own, for the free coordinates
 STARTS_COMPARED = 16  # of those that work. The best is taken, since a poor one can lead to a poor mode
-MATRIX_SPEED = 10  # a matrix's entry goes through a product so much sooner than a number through a density
 
 
 def from_stan(program: Any, data: Any = None) -> Hosted:
@@ -75,9 +75,8 @@ def _beside(library: Path) -> Program | None:
 
 
 def _interpreted(program: Program, data: Mapping[str, Host], seed: int, fast: bool = True) -> Hosted:
-    model, kinds = built(program, data, seed), {each.name: each.kind for each in program.declared("data")}
-    require_outputs(program, data, model)
-    size = sum(array.size // (MATRIX_SPEED if kinds[name] == "matrix" else 1) for name, array in data.items())
+    require_outputs(program, data, model := built(program, data, seed))
+    size = data_size(program, data)
     hosted = _hosted(model, program, lambda other: model if other == program else built(other, data, seed), size)
     if fast and isinstance(density := hosted.density, StanDensity):
         own = Program({name: code for name, code in program.blocks.items() if name not in _AFTER["model"]})
@@ -120,7 +119,8 @@ def _hosted(model: Any, program: Program | None, build: Callable[[Program], Any]
     integers = (
         {each.name for each in program.declared("generated quantities") if each.kind == "int"} if program else None
     )
-    density = StanDensity(model, variant, size, generated if integers is None else integers)
+    work = Work.of(program, size, model.param_unc_num())
+    density = StanDensity(model, variant, work, generated if integers is None else integers)
     free = variables(model.param_unc_names())
     init = OrderedDict((name, np.zeros(len(places) if shape else ())) for name, (shape, places) in free.items())
     layout, start = Layout.of(init), _start(density)
