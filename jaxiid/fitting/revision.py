@@ -16,7 +16,7 @@ from jaxiid.endings.source import Source
 from jaxiid.execution.node import Host, Rng
 from jaxiid.execution.runner import Runner
 from jaxiid.fitting.copies import edge_leads
-from jaxiid.fitting.state import State
+from jaxiid.fitting.state import Basin, State
 from jaxiid.fitting.terrain import Terrain
 from jaxiid.latent.host import Latent
 from jaxiid.maps.box import Box
@@ -63,9 +63,12 @@ def searched(run: Runner, rng: Rng, state: State) -> State:
     with run.stage("checks"), run.within(0.3):
         if isinstance(base.frame, Box) and walls_leak(run, rng, replace(base, frame=None), sources):
             return replace(state, basins=[], use_walls=False)
-        for source, weight in zip(sources, weights, strict=True):
-            found += _leads(run, rng, state, source, weight)
-            lost += weight * _blind_spots(run, rng, state, source, tolerance / 20 / weight)
+        for number, (basin, source, weight) in enumerate(zip(state.basins, sources, weights, strict=True)):
+            if (hidden := basin.hidden.get(source.piece.transport)) is None:
+                hidden = _blind_spots(run, rng, state, source, tolerance / 20 / weight)
+                if weight * hidden.sum() > MOST_ROOM * tolerance and basin.passes:
+                    return state.with_basin(number, _mending(basin, source, hidden))
+            found, lost = found + _leads(run, rng, state, source, weight), lost + weight * hidden
         # More pairs make room for a little mass sooner than a mode of its own would hold it.
         room = tolerance * (MOST_ROOM if all(isinstance(source, Coupled) for source in sources) else 0.25)
         notable = [lead for lead in found if upper_sum(lead.shares) > (tolerance / 20 if lead.hill else room)]
@@ -80,6 +83,12 @@ def searched(run: Runner, rng: Rng, state: State) -> State:
         state = replace(state, outside=(float(lost.sum() / (1 + lost.sum())), np.flatnonzero(lost > lost.max() / 3)))
         return state.with_room(lost.sum()) if passed and 0.04 < lost.sum() / tolerance < MOST_ROOM else state
     return replace(state, outside=(0.0, np.zeros(0, int)), terrain=replace(state.terrain, explored=False))
+
+
+def _mending(basin: Basin, source: Source, hidden: Host) -> Basin:
+    """Only a better conditional map will do. Another kind might hide the same mass, and nothing would show it."""
+    steps = {name: step for name, step in basin.steps.items() if name == "conditional"}
+    return replace(basin, steps=steps, hidden=basin.hidden | {source.piece.transport: hidden})
 
 
 def _leads(run: Runner, rng: Rng, state: State, source: Source, weight: float) -> list[Lead]:

@@ -26,6 +26,7 @@ from jaxiid.latent.host import Latent
 from jaxiid.latent.visits import Visits, is_elliptical
 from jaxiid.latent.widened import Widened
 from jaxiid.maps.affine import Affine
+from jaxiid.maps.base import Transport
 from jaxiid.search.laplace import Mode
 from jaxiid.search.peaks import MAX_MODES, shares_of
 from jaxiid.transports.conditional.map import Conditional
@@ -52,15 +53,19 @@ class Basin:
     improving: tuple[float, float] = (0.0, 0.0)  # the work and the seconds that went into maps
     sources: tuple[Source, ...] = ()  # that have been tested
     stricter: Callable[[Request], Step] | None = None  # carries on the last of those tests
+    hidden: dict[Transport, Host] = field(default_factory=dict)  # the mass that a map is seen to hide, by coordinate
     errors: tuple[Exception, ...] = ()  # of the steps that failed
 
     @property
     def source(self) -> Source | None:
-        return min(self.sources, key=lambda source: total(source.errors), default=None)
+        return min(self.sources, key=self._error, default=None)
 
     @property
     def passes(self) -> bool:
-        return self.source is not None and total(self.source.errors) <= self.ground.request.tolerance
+        return self.source is not None and self._error(self.source) <= self.ground.request.tolerance
+
+    def _error(self, source: Source) -> float:
+        return total(source.errors) + float(np.sum(self.hidden.get(source.piece.transport, 0.0)))
 
     def with_steps(self, steps: Steps) -> "Basin":
         return replace(self, steps={name: step for name, step in (self.steps | steps).items() if step})
