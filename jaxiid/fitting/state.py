@@ -30,12 +30,13 @@ from jaxiid.maps.base import Transport
 from jaxiid.search.laplace import Mode
 from jaxiid.search.peaks import MAX_MODES, shares_of
 from jaxiid.transports.conditional.map import Conditional
+from jaxiid.transports.conditional.structure import SMALL
 from jaxiid.transports.conditional.way import conditional_trial, conditional_way, hub_tails
 from jaxiid.transports.low_rank.map import LowRank
 from jaxiid.transports.triangular.importance import EXCESS
 from jaxiid.transports.triangular.map import Triangular
 from jaxiid.transports.triangular.way import triangular_way
-from jaxiid.transports.way import Trial
+from jaxiid.transports.way import Trial, hope_after
 
 LOOSEST = 0.05  # the tolerance of a mode, however light, and of a fit that will be flagged anyway
 DRAW_WORK, DRAW_GRADIENTS = 6e7, 600  # that one reliable draw is worth, whichever is more; NUTS seldom takes so many
@@ -184,8 +185,9 @@ def _first_steps(run: Runner, rng: Rng, ground: Ground, terrain: Terrain, mode: 
         steps |= ground.affine_offers(run, Trial(normal, 1.0, Visits.none(piece.base.dim)))
     if normal.dense or (problem.encloses and piece.base.dim <= DENSE):
         dense = normal if normal.dense else Affine.diagonal(normal.loc, normal.scale)
-        # A target that has hubs is far from any one normal.
-        steps["pilot"] = Pilot(replace(ground, piece=piece.through(dense)), 100.0 if structure else 1.3)
+        # A target that has hubs is far from any one normal, though a triangular map may follow a small one.
+        hope = 1.3 if not structure else hope_after(100.0) if piece.base.dim < SMALL else 100.0
+        steps["pilot"] = Pilot(replace(ground, piece=piece.through(dense)), hope)
     if problem.couples and (structure or "pilot" not in steps):
         steps["low-rank"] = ByChains(ground, piece, 20, True)
     return steps | (_from_earlier(run, rng, ground, earlier) if earlier and problem.plan.automatic else {})
