@@ -2,12 +2,15 @@
 
 import calibrate
 import cover_error
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from laws import LEVEL, skewed_sampler
+from laws import LEVEL, assert_law, skewed_sampler
 from scipy import stats
 
+import jaxiid
 from jaxiid.endings.error import TERMS, pairs_needed, unmet, upper_mean
+from jaxiid.fitting import revision
 
 
 @pytest.mark.parametrize("case", cover_error.CASES)
@@ -44,3 +47,40 @@ def test_a_few_meetings_far_beyond_the_rest_vouch_for_nothing():
 def test_the_figure_is_the_sum_of_named_terms(method):
     report = skewed_sampler(method).report
     assert report.terms.keys() <= TERMS.keys() and sum(report.terms.values()) == pytest.approx(report.tv_error)
+
+
+def funnel(x):
+    return -(x[0] ** 2) / 2 - (x[1:] ** 2).sum() * jnp.exp(-x[0]) / 2 - (len(x) - 1) * x[0] / 2
+
+
+def hiding(monkeypatch, mass, maps):
+    """The first so many maps are said to hide this much. Returns those that were asked about."""
+    seen = []
+
+    def blind_spots(run, rng, state, source, least):
+        seen.append(source.piece.transport)
+        return mass * (len(seen) <= maps) * np.eye(source.piece.base.dim)[0]
+
+    monkeypatch.setattr(revision, "_blind_spots", blind_spots)
+    return seen
+
+
+@pytest.mark.parametrize("method", ["rejection", "coupling"])
+def test_a_test_goes_on_until_there_is_room_for_the_mass_outside(method, monkeypatch):
+    hiding(monkeypatch, 0.007, 1)
+    target = jaxiid.from_numpy(lambda x: -(x @ x) / 2, gradient=lambda x: -x)
+    report = jaxiid.sample(target, np.ones(2), 100, method=method, tolerance=0.01).report
+    assert report.reliable and report.terms["outside"] == pytest.approx(0.007, rel=0.02)
+
+
+def test_a_map_that_hides_mass_gives_way_to_a_better_one(monkeypatch):
+    seen = hiding(monkeypatch, 0.05, 1)
+    result = jaxiid.sample(funnel, np.ones(30), 2000, tolerance=0.01)
+    assert result.report.reliable and result.report.transport == "conditional" and len(seen) == 2
+    assert_law(result.draws[:, 0], stats.norm())
+
+
+def test_mass_that_every_map_hides_is_counted(monkeypatch):
+    hiding(monkeypatch, 0.05, np.inf)
+    with pytest.warns(jaxiid.ReliabilityWarning, match="where the draws do not go"):
+        assert jaxiid.sample(funnel, np.ones(30), 100, tolerance=0.01).report.terms["outside"] > 0.04

@@ -98,7 +98,8 @@ def _take(run: Runner, rng: Rng, state: State, number: int, name: str, improving
         improving=(basin.improving[0] + work * improving, basin.improving[1] + (seconds if improving else 0.0)),
     )
     if taken and taken.source:
-        basin = replace(basin, sources=(*basin.sources, taken.source), stricter=taken.stricter)
+        earlier = basin.sources[:-1] if name == "stricter" else basin.sources  # a longer test overrules its start
+        basin = replace(basin, sources=(*earlier, taken.source), stricter=taken.stricter)
     state = state.with_basin(number, basin)
     if taken and taken.leads is not None and may_restart(state):
         with run.stage("modes"), run.within(0.1):
