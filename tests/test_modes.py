@@ -1,3 +1,6 @@
+from dataclasses import replace
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,6 +10,7 @@ from laws import assert_evidence, assert_law, assert_share
 from scipy import stats
 
 import jaxiid
+from jaxiid.fitting.terrain import Terrain
 from jaxiid.search.peaks import PeakSearch
 
 
@@ -94,3 +98,20 @@ def test_a_slight_bump_is_not_credited_with_its_neighbours_mass():
     parts = tuple(np.array(part, float) for part in parts)
     report = jaxiid.fit(mixture, np.zeros(1), args=parts, starts=np.array([[9.0]])).report
     assert report.reliable and len(report.modes) == 1
+
+
+@pytest.mark.parametrize("weight", [1e-3, 8e-3, 0.05])
+def test_a_mode_that_only_the_shells_lead_to_is_drawn_from(weight, monkeypatch):
+    far, width, climbed_from = np.array([900.0, -700.0, 500.0]), 0.01, Terrain.climbed_from
+
+    def logdensity(x):
+        return jnp.logaddexp(-(x @ x) / 2, jnp.log(weight / width**3) - ((x - far) ** 2).sum() / (2 * width**2))
+
+    def with_the_far_mode(terrain, run, rng, u, most=0):
+        (search := terrain.search(run, rng)).add_guesses(far[None])
+        return climbed_from(replace(terrain, seen=search.seen), run, rng, u, most)
+
+    monkeypatch.setattr(Terrain, "climbed_from", with_the_far_mode)
+    with jax.enable_x64(True):
+        report = jaxiid.sample(logdensity, np.zeros(3), 100, tolerance=0.01).report
+    assert report.reliable and len(report.modes) == 2

@@ -102,8 +102,10 @@ def _take(run: Runner, rng: Rng, state: State, number: int, name: str, improving
         basin = replace(basin, sources=(*earlier, taken.source), stricter=taken.stricter)
     state = state.with_basin(number, basin)
     if taken and taken.leads is not None and may_restart(state):
+        # A light mode is often a bump on a ridge that the fit will cover, so it waits for the search outside.
+        least = state.problem.plan.tolerance * (len(state.basins) == 1)
         with run.stage("modes"), run.within(0.1):
-            return with_terrain(run, rng, state, state.terrain.climbed_from(run, rng, taken.leads))
+            return with_terrain(run, rng, state, state.terrain.climbed_from(run, rng, taken.leads), least)
     if taken and taken.chains and number == 0 and len(state.basins) > 1 and not state.merged:
         with run.stage("modes"), run.within(0.1):
             return merged(run, rng, state, *taken.chains)

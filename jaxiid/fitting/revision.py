@@ -21,22 +21,22 @@ from jaxiid.fitting.terrain import Terrain
 from jaxiid.latent.host import Latent
 from jaxiid.maps.box import Box
 from jaxiid.search.frames import in_base
-from jaxiid.search.outside import Lead, leads
+from jaxiid.search.outside import Lead, hill_lead, leads
 from jaxiid.transports.conditional.blind_spots import far_hubs, lost_mass
 from jaxiid.transports.conditional.map import Conditional
 from jaxiid.transports.conditional.marginal import Solver
 
 MAX_RESTARTS = 4  # for new modes; each refits them all, and a ridge would yield new ones for ever
-MOST_ROOM = 0.75  # of the tolerance, that longer tests may leave for the mass outside
+LEAST_ROOM, MOST_ROOM = 0.04, 0.75  # of the tolerance: what any test leaves for the mass outside, and a longer one may
 
 
 def may_restart(state: State) -> bool:
     return state.restarts < MAX_RESTARTS and not state.terrain.rugged
 
 
-def with_terrain(run: Runner, rng: Rng, state: State, terrain: Terrain) -> State:
-    """Shared out afresh, if a mode that matters is new."""
-    if all(any(mode is old for old in state.terrain.seen) for mode in terrain.modes):
+def with_terrain(run: Runner, rng: Rng, state: State, terrain: Terrain, least: float = 0.0) -> State:
+    """Shared out afresh, if the modes that have no basin hold over `least` of the mass."""
+    if not sum(replace(state, terrain=terrain).unfitted.values()) > least:
         return replace(state, terrain=terrain)
     return replace(state, restarts=state.restarts + 1, merged=False).shared_out(run, rng, terrain.at_home(run, rng))
 
@@ -63,6 +63,9 @@ def searched(run: Runner, rng: Rng, state: State) -> State:
     with run.stage("checks"), run.within(0.3):
         if isinstance(base.frame, Box) and walls_leak(run, rng, replace(base, frame=None), sources):
             return replace(state, basins=[], use_walls=False)
+        lost += 0.0 if state.terrain.rugged else _unfitted_mass(run, rng, state, sources[0]) / base.dim
+        if may_restart(state) and lost.sum() > LEAST_ROOM * tolerance:
+            return with_terrain(run, rng, state, state.terrain)
         for number, (basin, source, weight) in enumerate(zip(state.basins, sources, weights, strict=True)):
             if (hidden := basin.hidden.get(source.piece.transport)) is None:
                 hidden = _blind_spots(run, rng, state, source, tolerance / 20 / weight)
@@ -78,11 +81,19 @@ def searched(run: Runner, rng: Rng, state: State) -> State:
             return revised
         for lead in found:
             home = Latent(run, sources[0].piece).base_points(sources[0].typical)
-            reach = np.nan_to_num(np.sqrt(lead.shares @ (lead.points - home.mean(axis=0)) ** 2 / home.var(axis=0)))
+            low, middle, high = np.quantile(home, [0.25, 0.5, 0.75], axis=0)
+            reach = np.nan_to_num(np.sqrt(lead.shares @ (lead.points - middle) ** 2) / (high - low))
             lost += upper_sum(lead.shares) * (far := reach >= reach.max() / 3) / far.sum()
         state = replace(state, outside=(float(lost.sum() / (1 + lost.sum())), np.flatnonzero(lost > lost.max() / 3)))
-        return state.with_room(lost.sum()) if passed and 0.04 < lost.sum() / tolerance < MOST_ROOM else state
+        return state.with_room(lost.sum()) if passed and LEAST_ROOM < lost.sum() / tolerance < MOST_ROOM else state
     return replace(state, outside=(0.0, np.zeros(0, int)), terrain=replace(state.terrain, explored=False))
+
+
+def _unfitted_mass(run: Runner, rng: Rng, state: State, source: Source) -> float:
+    """In the modes that have no basin, as far as the one source leaves them out."""
+    latent, uncovered = Latent(run, source.piece), functools.partial(source.uncovered, run, rng)
+    hills = ((state.terrain.normal(run, mode), share) for mode, share in state.unfitted.items())
+    return sum(hill_lead(latent, rng, *hill, uncovered).shares.sum() for hill in hills)
 
 
 def _mending(basin: Basin, source: Source, hidden: Host) -> Basin:

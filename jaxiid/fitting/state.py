@@ -103,6 +103,12 @@ class State:
     use_hubs: bool = True
     merged: bool = False  # whether the modes that the heaviest one's chains reach have been joined to it
 
+    @property
+    def unfitted(self) -> dict[Mode, float]:
+        """The modes that have no basin, with their rough shares of the mass."""
+        shares = zip(self.terrain.modes, softmax([mode.log_mass for mode in self.terrain.modes]), strict=True)
+        return {mode: share for mode, share in shares if not any(mode is basin.mode for basin in self.basins)}
+
     def with_basin(self, number: int, basin: Basin) -> "State":
         return replace(self, basins=[basin if n == number else other for n, other in enumerate(self.basins)])
 

@@ -183,7 +183,7 @@ class ByChains:
         forecast = chains_work(warm.chains, request, self.optimism * warm.moves)
         if not warm.settled and not self.testing:
             hope = self.ground.hoped_chains(self.piece, self.leaps)
-            return spent + (forecast / 2 if warm.windows > ARRIVAL + 1 else min(forecast, hope))
+            return spent + (forecast / 4 if warm.windows > ARRIVAL + 1 else min(forecast, hope))
         may_gain = self.refits and warm.windows < len(WINDOWS) and not (self.testing and self.testing.tries)
         return min(self.finishing, INVESTED * spent + self.finishing / 4) if may_gain else self.finishing
 
@@ -193,7 +193,9 @@ class ByChains:
             with run.stage("warm-up"):
                 warm = self.warm or WarmUp.starting(run, rng, self.piece)
                 refit = functools.partial(self._low_rank, run, warm.windows >= ARRIVAL) if self.refits else None
-                return Taken({name: replace(self, warm=warm.window(run, rng, "hmc", refit), testing=None)})
+                steps: Steps = {name: replace(self, warm=warm.window(run, rng, "hmc", refit), testing=None)}
+            # The new map may prove worse than one that scouts have measured.
+            return Taken(steps | ({f"{name}, {warm.windows}": replace(self, refits=False)} if self.testing else {}))
         with run.stage("warm-up"):
             before = self.testing or Testing.scouting(
                 self.warm.finished(run, rng), request, self.optimism * self.warm.moves
@@ -205,7 +207,7 @@ class ByChains:
             return Taken({name: None}, before.source(run, rng))
         step = replace(self, testing=testing, optimism=min(testing.length, 1e4) / self.warm.moves)
         chains = testing.chains
-        steps: Steps = {name: step}
+        steps = {name: step}
         if testing.lingers and not (
             chains.settings.long or before.lingers or testing.tries
         ):  # long moves cross a heavy tail

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import softmax
 
 from jaxiid.chains.kernel import NEVER
 from jaxiid.chains.warmup import WarmUp
@@ -107,7 +106,6 @@ def _fitted(run: Runner, state: State, sources: list[Source]) -> Fitted:
     modes, frame = [basin.mode for basin in state.basins] or terrain.modes[:1], terrain.base.frame
     names = sorted({source.piece.transport.name for source in sources})
     names = [f"{frame.name} + {name}" for name in names] if frame else names
-    left_out = softmax([mode.log_mass for mode in terrain.modes])[len(modes) :].sum()
     return Fitted(
         model=problem.model,
         plan=replace(problem.plan, starts=None),
@@ -118,7 +116,7 @@ def _fitted(run: Runner, state: State, sources: list[Source]) -> Fitted:
         modes=modes,
         peaks=terrain.peaks(run, modes),
         sources=sources,
-        outside=max(state.outside[0] if state.outside else 0.0, float(left_out) * terrain.rugged),
+        outside=max(state.outside[0] if state.outside else 0.0, sum(state.unfitted.values()) * terrain.rugged),
         rounding=state.rounding,
         salt=problem.salt,
         starts=problem.starts,

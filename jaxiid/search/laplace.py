@@ -19,7 +19,7 @@ NECK_DISCOUNT = 9.0  # off the log mass of a later climb into a neck, which is m
 RUNAWAY = 1e15  # a log-density that only a climb without end reaches; the mode's height is then +inf
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Mode:
     """A peak in base coordinates."""
 

@@ -186,14 +186,14 @@ def _weighed_hills(
     own, *others = (Affine(*pair) for pair in zip(*_strays(plain, rng, locs, scales), strict=True))
     odds = np.array([rough_log_mass(plain, normal) for normal in others]) - rough_log_mass(plain, own)
     for n in np.argsort(-odds)[: min((odds > np.log(least) - MARGIN).sum(), MOST_LEADS)]:
-        z = np.clip(
-            np.nan_to_num(
-                latent.latent_points(u := others[n].colour(rng.standard_normal((POINTS, latent.dim)))), nan=1e6
-            ),
-            -1e6,
-            1e6,
-        )
-        if (inside := np.isfinite(plain.values(u))).any():
-            values = latent.values(z)
-            missed = np.where(np.isfinite(values), uncovered(z, values, inside / POINTS), 1.0)
-            yield Lead(u, expit(odds[n]) * missed * inside / inside.sum(), True)
+        yield hill_lead(latent, rng, others[n], expit(odds[n]), uncovered)
+
+
+def hill_lead(latent: Latent, rng: Rng, hill: Affine, share: float, uncovered: Uncovered) -> Lead:
+    """Of a hill in base coordinates, whose rough share of the mass is known."""
+    u = hill.colour(rng.standard_normal((POINTS, latent.dim)))
+    z = np.clip(np.nan_to_num(latent.latent_points(u), nan=1e6), -1e6, 1e6)
+    if not (inside := np.isfinite(latent.through(Identity()).values(u))).any():
+        return Lead(u, np.zeros(POINTS), True)
+    missed = np.where(np.isfinite(values := latent.values(z)), uncovered(z, values, inside / POINTS), 1.0)
+    return Lead(u, share * missed * inside / inside.sum(), True)

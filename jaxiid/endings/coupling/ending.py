@@ -130,7 +130,7 @@ class Testing:
         """Until they are done, or have shown the work to be far more than it seemed."""
         now, left, work, late = self, run.seconds_left(), run.ledger.work, True
         with run.stage("pairs"), run.within((0.4 if self.request.timed_draws else 0.7) if self.tries else 0.25):
-            most = 1.5 * self.work if self.pairs.clock or self.tries else 3 * self.work
+            most = min((1.5 if self.pairs.clock or self.tries else 3) * self.work, 2 * self.request.patience)
             while now is self or not (now.pairs.done or now.work > most):
                 now = replace(
                     now,
@@ -152,23 +152,23 @@ class Testing:
         return replace(meetings, shown=shown, length=shown + further, tries=max(self.tries, 1))
 
     def source(self, run: Runner, rng: Rng) -> Coupled:
-        request, meetings, mass = self.request, self.meetings(), (np.nan, np.inf)
+        request, meetings, mass, most = self.request, self.meetings(), (np.nan, np.inf), np.inf
         if meetings.error > request.tolerance:  # a few times the error is then better than a few times the wait
             served = (
                 np.quantile(meetings.times, max(1 - 3 * meetings.late / len(meetings.times), 0.5))
                 if meetings.late
                 else np.inf
             )
-            affordable = FLAGGED * request.patience / chains_work(self.chains, request, MOST_MOVES, 0) * MOST_MOVES
+            affordable = (
+                (most := FLAGGED * request.patience) / chains_work(self.chains, request, MOST_MOVES, 0) * MOST_MOVES
+            )
             meetings = replace(
                 meetings, length=int(min(served, meetings.length, max(affordable, self.chains.settings.cycle)))
             )
         chains = self.chains.fused_for(request.draws * meetings.length * (self.pace == np.inf))
         with run.stage("evidence"), run.within(0.15):
-            work = min(
-                request.mass_work * chains_work(chains, request, meetings.length), self.pace * run.seconds_left() / 20
-            )
-            mass = annealed_mass(run, rng, chains, request.mass_error, work)
+            work = min(request.mass_work * chains_work(chains, request, meetings.length), most / 4)
+            mass = annealed_mass(run, rng, chains, request.mass_error, min(work, self.pace * run.seconds_left() / 20))
         if request.timed_draws:
             affordable = 0.6 * run.seconds_left() * self.pace / (request.timed_draws * chains.move_work)
             meetings = replace(meetings, length=int(np.clip(affordable, 1, meetings.length)))
