@@ -107,7 +107,8 @@ class State:
     def unfitted(self) -> dict[Mode, float]:
         """The modes that have no basin, with their rough shares of the mass."""
         shares = zip(self.terrain.modes, softmax([mode.log_mass for mode in self.terrain.modes]), strict=True)
-        return {mode: share for mode, share in shares if not any(mode is basin.mode for basin in self.basins)}
+        fitted = {basin.mode for basin in self.basins}
+        return {mode: share for mode, share in shares if mode not in fitted}
 
     def with_basin(self, number: int, basin: Basin) -> "State":
         return replace(self, basins=[basin if n == number else other for n, other in enumerate(self.basins)])

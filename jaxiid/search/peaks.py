@@ -121,7 +121,7 @@ class PeakSearch:
         if not self._is_new(mode.peak.loc, mode.height):
             return False
         self.seen.append(mode)
-        return any(mode is kept for kept in self.modes)
+        return mode in self.modes
 
     def _is_new(self, point: Host, height: float) -> bool:
         """Whether a valley parts it from every known peak."""

@@ -1,6 +1,6 @@
 """Rough nanoseconds of a Stan program's gradient, from its text and sizes, since no choice may depend on the clock.
 
-On posteriordb it is within a factor of four for most programs.
+Long loops and dense factorisations do not show in it, so it may be ten times too low.
 """
 
 import re

@@ -159,9 +159,8 @@ class Testing:
                 if meetings.late
                 else np.inf
             )
-            affordable = (
-                (most := FLAGGED * request.patience) / chains_work(self.chains, request, MOST_MOVES, 0) * MOST_MOVES
-            )
+            most = FLAGGED * request.patience
+            affordable = most / chains_work(self.chains, request, MOST_MOVES, 0) * MOST_MOVES
             meetings = replace(
                 meetings, length=int(min(served, meetings.length, max(affordable, self.chains.settings.cycle)))
             )
