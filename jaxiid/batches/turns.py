@@ -17,7 +17,8 @@ from jaxiid.execution.threads import aside
 from jaxiid.latent.batching import HOST_ROWS
 from jaxiid.latent.density import Base
 
-WIDTH = 64  # data sets on each GPU at once. It is fixed, so that a data set's arithmetic ignores the count of others
+# Data sets on each GPU at once, and in one job of a CPU. A data set's arithmetic ignores the count of the others.
+WIDTH, CPU_WIDTH = 64, 8
 
 
 class Turn(NamedTuple):
@@ -59,8 +60,7 @@ class Lane:
 
 
 def batch_size(run: Runner) -> int:
-    """Data sets in one job. A CPU is as quick with one at a time, whose arrays stay in its cache."""
-    return 1 if run.devices[0].platform == "cpu" else WIDTH * len(run.devices)
+    return CPU_WIDTH if run.devices[0].platform == "cpu" else WIDTH * len(run.devices)
 
 
 def padded(x: Host, count: int) -> Host:
@@ -89,11 +89,14 @@ def followed(run: Runner, courses: Sequence[Rounds[Any]]) -> list[Any]:
 
 
 def _taken(run: Runner, turns: list[Turn]) -> list[Any]:
-    """Off the CPU, the host waits once for them all."""
+    """The host waits once for them all. A CPU is as quick with each apart, whose arrays then stay in its cache."""
     (program, base, _), count = turns[0], len(run.devices)
     if base.on_cpu or base.graph.calls_back:
-        with aside(HOST_ROWS * base.graph.gradient_work if base.on_host else np.inf):
-            return [jax.tree.map(np.asarray, program(apart(turn.base), *turn.arguments)) for turn in turns]
+        with aside(HOST_ROWS * base.graph.gradient_work * base.on_host):
+            started = [program(apart(turn.base), *turn.arguments) for turn in turns]
+        with aside():
+            jax.block_until_ready(started)
+        return jax.tree.map(np.asarray, started)
 
     def stacked(*leaves: Any) -> Host:
         return np.resize(leaves, (count, WIDTH, *np.shape(leaves[0])))

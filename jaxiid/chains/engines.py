@@ -111,8 +111,7 @@ class Chains:
         def on_host(alone: Runner, index: int) -> Outcome:
             (lanes, key, orders), own = task(index), latent.on(alone)
             kernel = partial(advance_in_turns, own) if self.settings.turn else partial(advance, OnHost(own.scores))
-            with own.abreast(len(lanes.leader)):
-                return finish(alone, index, kernel(lanes, np.random.default_rng(key), self.settings, orders))
+            return finish(alone, index, kernel(lanes, np.random.default_rng(key), self.settings, orders))
 
         return run.jobs(on_host, indices)
 

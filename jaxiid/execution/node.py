@@ -46,7 +46,7 @@ class Node:
 
 def precision() -> np.dtype[Any]:
     """The float type in which JAX now computes."""
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+    return np.dtype(np.float64 if jax.config.read("jax_enable_x64") else np.float32)
 
 
 def representable(values: Host) -> Host:

@@ -7,10 +7,9 @@ stays in the same batch however many jobs there are, so no result depends on the
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxiid.execution.node import Host, precision
+from jaxiid.execution.node import Host, precision, representable
 from jaxiid.execution.runner import Runner
 from jaxiid.execution.threads import aside
 from jaxiid.latent.cost import CALL_WORK, HOST_AXIS_WORK
@@ -34,7 +33,7 @@ class Batching:
         looped = self.batch <= SMALL_BATCH and base.lanes > 1
         self.call = power_of_two(CALL_NUMBERS / base.dim, self.batch, 8 * self.batch) if looped else self.batch
 
-    def map(self, run: Runner, piece: Piece, program: Callable[[Host], Any], z: Host, counted: bool = True) -> Any:
+    def map(self, run: Runner, piece: Piece, program: Callable[[Host], Any], z: Host, counted: bool) -> list[Host]:
         """The arrays that `program` gives for all the rows of z. If `counted`, each row is an evaluation."""
         base, count, batch = self._base, len(z), self.batch
         any_shape = base.on_host and piece.transport.runs_on_host
@@ -43,7 +42,7 @@ class Batching:
         run.charge(count * counted, on_host + rows * base.graph.gradient_work)
         # Two jobs for each worker even out their times.
         least, most = (max(1, int(work // (batch * piece.work))) for work in JOB_WORK)
-        size, shaped = (batch * least, _typed) if any_shape else (self.call, self._padded)
+        size, shaped = (batch * least, representable) if any_shape else (self.call, self._padded)
         step = batch * min(max(least, -(-rows // batch) // (2 * run.width - 1)), most)
         step -= step % size if step > size else 0
 
@@ -51,11 +50,12 @@ class Batching:
             mine = z[start : start + step]
             calls = [mine[first : first + size] for first in range(0, max(len(mine), 1), size)]
             with aside((HOST_ROWS if base.on_host else len(mine)) * base.graph.gradient_work):
-                return [_leading(program(shaped(some)), len(some)) for some in calls]
+                started = [(program(shaped(some)), len(some)) for some in calls]  # XLA runs one while the next is made
+                return [[np.asarray(array)[:count] for array in arrays] for arrays, count in started]
 
         outputs = run.jobs(job, range(0, count, step)) if count > step else [job(run, 0)]
         parts = [part for group in outputs for part in group]
-        return jax.tree.map(lambda *arrays: np.concatenate(arrays, dtype=float), *parts)
+        return [np.concatenate(column, dtype=float) for column in zip(*parts, strict=True)]
 
     def _padded(self, rows: Host) -> Host:
         """Whole batches of NaN are skipped. Within one, a true point is the cheapest and safest padding."""
@@ -64,11 +64,3 @@ class Batching:
         if count and self._base.lanes > 1 and not self._base.on_host:
             full[count : -(-count // self.batch) * self.batch] = rows[0]
         return full
-
-
-def _typed(rows: Host) -> Host:
-    return np.array(rows, precision(), order="C")
-
-
-def _leading(outputs: Any, count: int) -> Any:
-    return jax.tree.map(lambda array: np.asarray(array)[:count], outputs)

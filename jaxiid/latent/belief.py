@@ -42,16 +42,18 @@ class Home(Node):
         return Home(np.fmin(self.lower, centre - reach), np.fmax(self.upper, centre + reach), self.floor)
 
     def outside(self, x: Host) -> Host:
-        return ((x < self.lower) | (x > self.upper)).any(axis=1)
+        """A mask of the rows. Mostly none is, and NumPy sees that far sooner than it goes through short rows."""
+        beyond = (x < self.lower) | (x > self.upper)
+        return beyond.any(axis=1) if beyond.any() else np.zeros(len(x), bool)
 
     def phantoms(self, x: Host, values: Host, evaluate: Callable[[Host], Host]) -> Host:
         """The rows whose values are noise. The others are tried again for as long as any is unmasked."""
-        rows = np.flatnonzero(self.outside(x) & (values > self.floor) & (values < np.inf))
-        eps = np.finfo(precision()).eps
-        found, tried = [rows[:0]], 0
+        if not len(rows := (self.outside(x) & (values > self.floor) & (values < np.inf)).nonzero()[0]):
+            return rows
+        found, eps, rng = [], np.finfo(precision()).eps, np.random.default_rng(0)
         while len(rows):
             count = -(-PAIRS // len(rows))
-            steps = eps * np.random.default_rng(tried := tried + 1).choice(_ULPS, (count, *x[rows].shape)) * x[rows]
+            steps = eps * _ULPS[rng.integers(len(_ULPS), size=(count, *x[rows].shape))] * x[rows]
             ahead, behind = evaluate(np.concatenate([*(x[rows] + steps), *(x[rows] - steps)])).reshape(2, count, -1)
             bends = np.nan_to_num(abs(ahead + behind - 2 * values[rows]), posinf=0.0)  # a wall is no noise
             noisy = (bends > NOISE + 32 * eps * abs(values[rows])).any(axis=0)

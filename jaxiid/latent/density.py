@@ -8,6 +8,7 @@ The frame is fixed for the whole fit: the user's transport, or the hard bounds t
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -70,7 +71,7 @@ class Base(Node):
     def dim(self) -> int:
         return self.graph.dim
 
-    @property
+    @cached_property
     def work(self) -> int:
         return self.graph.work + (self.frame.work if self.frame else 0) + 30 * self.dim + min(self.dim, 1000) ** 2 // 8
 
@@ -162,7 +163,7 @@ class Piece(Node):
     def through(self, transport: Transport) -> "Piece":
         return replace(self, transport=transport)
 
-    @property
+    @cached_property
     def work(self) -> int:
         return self.base.work + self.transport.work + (self.share.whiteners.size // 8 if self.share else 0)
 
@@ -187,9 +188,8 @@ class Piece(Node):
     def score(self, z: Array) -> tuple[Evaluated, jax.Array]:
         (u, extra), transpose = jax.vjp(self._to_base, z)
         (log_density, x, value), gradient = self.base.map(self.base.score, u)
-        return Evaluated(_or_zero_density(log_density + extra, x), x, value), transpose(
-            (gradient, jnp.ones_like(extra))
-        )[0]
+        (gradient,) = transpose((gradient, jnp.ones_like(extra)))
+        return Evaluated(_or_zero_density(log_density + extra, x), x, value), gradient
 
 
 def _or_zero_density(log_density: jax.Array, points: jax.Array) -> jax.Array:

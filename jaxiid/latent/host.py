@@ -7,7 +7,6 @@ program of its own.
 import copy
 import functools
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any, Self
 
@@ -18,9 +17,7 @@ import numpy as np
 from jaxiid.execution.compilation import compiled
 from jaxiid.execution.node import Array, Host, precision, representable
 from jaxiid.execution.runner import Runner
-from jaxiid.execution.threads import aside
 from jaxiid.latent.batching import Batching
-from jaxiid.latent.cost import HOST_AXIS_WORK
 from jaxiid.latent.density import Base, Evaluated, Piece
 from jaxiid.maps.base import Identity, Transport
 from jaxiid.models.bounds import Pushed
@@ -44,8 +41,7 @@ def _on_host(piece: Piece, scored: bool, u: Array) -> Any:
     x, log_det, pull = (piece.base.frame or Identity()).on_host(u, None)
     log_share, slopes = piece.share.on_host(u) if piece.share else (0.0, 0.0)
     value, gradients, outside = np.empty(len(x)), np.empty(x.shape), piece.base.home.outside(x)
-    for far in np.unique(outside).tolist():
-        rows = outside == far
+    for far, rows in ((False, ~outside), (True, outside)) if outside.any() else ((False, slice(None)),):
         value[rows], gradients[rows] = host.scores(x[rows], far) if scored else (host.values(x[rows], far), 0.0)
     evaluated = Evaluated(_or_nothing(value + log_det + log_share), x, value)
     return (evaluated, pull(gradients) + slopes) if scored else evaluated
@@ -74,11 +70,6 @@ class Latent:
         other = copy.copy(self)
         other.run = run
         return other
-
-    def abreast(self, rows: int) -> AbstractContextManager[None]:
-        """Around a job on so many rows. If its arrays are large, NumPy leaves the interpreter for most of it."""
-        numbers = 0 if self.base.graph.host else rows * self.dim
-        return aside(numbers * HOST_AXIS_WORK - self.piece.transport.work_on_host(0))
 
     def evaluate(self, z: Host) -> Evaluated:
         u, log_det = self._to_base(z)
@@ -125,10 +116,10 @@ class Latent:
         def chained(rows: Host) -> Any:
             (u, log_det), transpose = push(rows)
             evaluated, gradients = score(u)
-            return evaluated, log_det, pull(transpose, gradients)
+            return *evaluated, log_det, pull(transpose, gradients)
 
-        evaluated, log_det, gradients = self._run(chained, z)
-        return _or_nothing(self._believed(evaluated).log_density + log_det), gradients
+        *evaluated, log_det, gradients = self._run(chained, z)
+        return _or_nothing(self._believed(Evaluated(*evaluated)).log_density + log_det), gradients
 
     def scores(self, z: Host) -> tuple[Host, Host]:
         """The log-density and its gradient, with zero where there is none."""
@@ -154,12 +145,7 @@ class Latent:
         self.run.charge(0, -(-len(z) // step) * self.piece.transport.work_on_host(min(len(z), step)))
         if len(z) <= step:
             return work(self, z)
-
-        def job(run: Runner, rows: Host) -> tuple[Host, Host]:
-            with self.abreast(len(rows)):
-                return work(self.on(run), rows)
-
-        parts = self.run.jobs(job, np.array_split(z, -(-len(z) // step)))
+        parts = self.run.jobs(lambda run, rows: work(self.on(run), rows), np.array_split(z, -(-len(z) // step)))
         first, second = map(np.concatenate, zip(*parts, strict=True))
         return first, second
 
@@ -168,7 +154,8 @@ class Latent:
         if transport.runs_on_host:
             return self._in_parts(lambda alone, rows: transport.on_host(rows, alone.base_scores)[:2], z)
         push = self._pusher(len(z))
-        return self._run(lambda rows: push(rows)[0], z, counted=False)
+        u, log_det = self._run(lambda rows: push(rows)[0], z, counted=False)
+        return u, log_det
 
     def _at_base(self, u: Host, scored: bool) -> tuple[Host, Host]:
         """The log-density, and if `scored` its gradient."""
@@ -181,10 +168,10 @@ class Latent:
 
         def wanted(rows: Host) -> Any:
             found, gradients = (program(rows), None) if apart else program(rows)
-            return found if framed else found._replace(x=None), gradients if scored else None
+            return found.log_density, found.value, *[found.x] * framed, *[gradients] * scored
 
-        found, gradients = self._run(wanted, u)
-        return found if framed else found._replace(x=representable(u)), gradients
+        log_density, value, *rest = self._run(wanted, u)
+        return Evaluated(log_density, rest[0] if framed else representable(u), value), rest[-1] if scored else u[:0]
 
     def phantoms(self, x: Host, values: Host) -> Host:
         """The rows of free coordinates at which these values of the model's density are only rounding."""
@@ -196,8 +183,8 @@ class Latent:
         return self.base.home.phantoms(x, values, evaluate)
 
     def _believed(self, found: Evaluated) -> Evaluated:
-        rows = np.r_[self.phantoms(found.x, found.value), self.base.copy.outside(found.x)]
-        found.log_density[rows] = found.value[rows] = -np.inf
+        for rows in (self.phantoms(found.x, found.value), self.base.copy.outside(found.x)):
+            found.log_density[rows] = found.value[rows] = -np.inf
         return found
 
     def _program(self, method: Callable[[Piece, Array], Any]) -> Callable[[Array], Any]:
@@ -219,7 +206,7 @@ class Latent:
             self._placed[None] = jax.device_put(Piece(base, Identity(), self.piece.share))
         return self._placed[None]
 
-    def _run(self, program: Callable[[Host], Any], z: Host, counted: bool = True) -> Any:
+    def _run(self, program: Callable[[Host], Any], z: Host, counted: bool = True) -> list[Host]:
         return self._batching.map(self.run, self.piece, program, z, counted)
 
 

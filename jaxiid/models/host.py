@@ -62,6 +62,8 @@ class HostDensity(ABC):
 
 def at_finite(function: Callable[[Host], Host], x: Host, width: int) -> Host:
     """`function` of the rows that are finite, and NaN for the others."""
+    if len(x) and np.isfinite(x).all():
+        return function(x)
     results, wanted = np.full((len(x), width), np.nan), np.isfinite(x).all(axis=1)
     if wanted.any():
         results[wanted] = function(x[wanted])

@@ -23,8 +23,8 @@ def positive(pivots: Any) -> Any:
 
 
 class HostStep(NamedTuple):
-    indices: Host  # without the padding
-    targets: Host  # each once
+    indices: list[Host | slice]  # without the padding
+    targets: Host | slice  # each once
     sums: Host | sparse.csr_array | None  # adds up the amounts that share a target, if any do
 
 
@@ -36,9 +36,16 @@ def host_steps(steps: Array, target: int) -> list[HostStep]:
         targets, which = np.unique(indices[target], return_inverse=True)
         sums = sparse.csr_array((np.ones(len(which)), (which, np.arange(len(which)))))
         sums = sums.toarray() if len(targets) <= FEW_TARGETS else sums
-        shared = len(targets) < len(which)
-        found.append(HostStep(indices, targets, sums) if shared else HostStep(indices, indices[target], None))
+        targets, sums = (targets, sums) if len(targets) < len(which) else (indices[target], None)
+        found.append(HostStep(list(map(_as_slice, indices)), _as_slice(targets), sums))
     return found
+
+
+def _as_slice(indices: Host) -> Host | slice:
+    """Where they are evenly spaced, as in like blocks and in bands. NumPy then copies nothing."""
+    steps = np.unique(np.diff(indices))
+    even = len(steps) == 1 and steps[0] > 0
+    return slice(indices[0], indices[-1] + 1, steps[0]) if even else indices
 
 
 def subtract_on_host(state: Host, steps: list[HostStep], amounts: Callable[..., Host]) -> Host:

@@ -47,7 +47,8 @@ def as_json(data: Mapping[str, Host]) -> str:
 
 def addresses(rows: Host) -> range:
     """Of each row. A loop over these stays in C, apart from the calls themselves."""
-    return range(rows.ctypes.data, rows.ctypes.data + rows.nbytes, max(rows.itemsize * math.prod(rows.shape[1:]), 1))
+    first = rows.__array_interface__["data"][0]
+    return range(first, first + rows.nbytes, max(rows.itemsize * math.prod(rows.shape[1:]), 1))
 
 
 @functools.lru_cache(32)

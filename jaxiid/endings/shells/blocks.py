@@ -98,9 +98,8 @@ def run_blocks(
 
     def on_host(alone: Runner, index: int) -> Outcome:
         key, shell, sign = typed(index)
-        with latent.abreast(len(shell)):
-            proposals = propose_on_host(table, key, shell, latent.dim)
-            return counted(alone, index, _block(proposals, sign, latent.on(alone).evaluate))
+        proposals = propose_on_host(table, key, shell, latent.dim)
+        return counted(alone, index, _block(proposals, sign, latent.on(alone).evaluate))
 
     return run.jobs(on_host, indices)
 

@@ -162,8 +162,7 @@ class Solver:
             def solved(alone: Runner, rows: slice, known: tuple[Host, list[Host]] = known) -> Solutions:
                 start = self._nearest(hubs[rows], *known) if starts is None else starts[rows]
                 alone.charge(0, 2 * NEWTON_STEPS * self.structure.partition.elimination.work_on_host(len(start)))
-                with self._latent.abreast(len(start) * self.structure.partition.count):
-                    return self._solved(self._latent.on(alone).base_scores, hubs[rows], start, scored)
+                return self._solved(self._latent.on(alone).base_scores, hubs[rows], start, scored)
 
             for rows, found in zip(wave, self.run.jobs(solved, wave), strict=True):
                 if starts is None:

@@ -26,8 +26,7 @@ def sweep(latent: Latent, hubs: Host, axes: Host, levels: Host) -> Sweep:
     def swept(run: Runner, some: Host) -> Sweep:
         z = np.tile(star, (len(some), 1, 1))
         z[..., : hubs.shape[1]] = some[:, None]
-        with latent.abreast(len(z) * len(star)):
-            values, slopes = latent.on(run).raw_scores(z.reshape(-1, latent.dim))
+        values, slopes = latent.on(run).raw_scores(z.reshape(-1, latent.dim))
         slopes = slopes.reshape(z.shape)[:, :count].reshape(len(z), -1, len(PLACES), latent.dim)[:, levels, :, axes]
         run.charge(0, MAP_WORK * len(axes) * len(some) / 10)
         found = quantile_maps(slopes.swapaxes(0, 1).reshape(-1, len(PLACES)))
