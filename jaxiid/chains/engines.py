@@ -15,7 +15,7 @@ from jaxiid.execution.node import Host, PyTree, Rng, precision
 from jaxiid.execution.normals import normals, open_unit
 from jaxiid.execution.runner import Outcome, Runner
 from jaxiid.execution.seeds import Seed
-from jaxiid.latent.cost import COMPILING_WORK, move_work
+from jaxiid.latent.cost import CALL_WORK, COMPILING_WORK, move_work
 from jaxiid.latent.density import Piece, power_of_two
 from jaxiid.latent.host import Latent
 from jaxiid.maps.base import Transport
@@ -58,9 +58,12 @@ def fused_chains(shared: tuple[Piece, Transport, Settings], task: Task) -> Lanes
 
 def lane_count(piece: Piece) -> int:
     """It shapes the random streams, so it ignores the count of cores, devices and ranks."""
-    if piece.base.on_cpu:  # enough to hide the calls, and within the cache
+    if not piece.base.on_cpu:
+        return power_of_two(2**24 / piece.base.dim, 32, 4096)
+    if piece.compiles and not piece.transport.hub_count:  # enough to hide the calls, and within the cache
         return power_of_two(min(2**15 / piece.base.dim, 2e6 / piece.base.work), 32, 128)
-    return power_of_two(2**24 / piece.base.dim, 32, 4096)
+    # These stay in NumPy, whose overhead should be a small part of a move.
+    return power_of_two(8 * (3 * CALL_WORK + piece.transport.work_on_host(0)) / piece.work, 32, 256)
 
 
 @dataclass(frozen=True, eq=False)

@@ -183,7 +183,7 @@ class ByChains:
         forecast = chains_work(warm.chains, request, self.optimism * warm.moves)
         if not warm.settled and not self.testing:
             hope = self.ground.hoped_chains(self.piece, self.leaps)
-            return spent + (forecast / 4 if warm.windows > ARRIVAL + 1 else min(forecast, hope))
+            return spent + (forecast / 2 if warm.windows > ARRIVAL + 1 else min(forecast, hope))
         may_gain = self.refits and warm.windows < len(WINDOWS) and not (self.testing and self.testing.tries)
         return min(self.finishing, INVESTED * spent + self.finishing / 4) if may_gain else self.finishing
 

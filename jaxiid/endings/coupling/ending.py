@@ -169,6 +169,7 @@ class Testing:
             work = min(request.mass_work * chains_work(chains, request, meetings.length), most / 4)
             mass = annealed_mass(run, rng, chains, request.mass_error, min(work, self.pace * run.seconds_left() / 20))
         if request.timed_draws:
-            affordable = 0.6 * run.seconds_left() * self.pace / (request.timed_draws * chains.move_work)
+            each = max(request.timed_draws, chains.lanes) * chains.move_work
+            affordable = 0.6 * run.seconds_left() * self.pace / each
             meetings = replace(meetings, length=int(np.clip(affordable, 1, meetings.length)))
         return Coupled.of(chains, meetings, mass)
