@@ -37,6 +37,8 @@ def rough_terrain(run: Runner, rng: Rng, problem: Problem) -> Terrain:
     terrain = replace(single(problem.base, Affine(start, np.full(latent.dim, 0.1)), plan.tolerance), groups=groups)
     if latent.dim < LEAST_DIMENSION or latent.base.gradient == "numeric" or not (plan.automatic or problem.couples):
         return terrain
+    if earlier and earlier.hubs and not plan.frame and np.isfinite(latent.values(earlier.hubs.loc)):
+        start = earlier.hubs.loc
     bulk, top = Affine(*find_bulk(latent, escape(latent, start), rng)), None
     if groups and latent.dim <= DENSE:
         copy = copy_around(run, problem.model, problem.base, groups, points_about(run, rng, problem.base, bulk))

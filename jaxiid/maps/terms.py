@@ -3,7 +3,6 @@
 import functools
 import math
 import operator
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,45 +38,29 @@ def products(features: Any, factors: Any) -> Any:
     return functools.reduce(operator.mul, (features[factors[:, n]] for n in range(factors.shape[1])))
 
 
-def choose_factors(
-    features: Host,
-    targets: Host,
-    weights: Host,
-    most: int,
-    partners: Host,
-    floor: float = 0.0,
-    given: Sequence[int] = (),
-    size: int = FACTORS,
-) -> Host:
+def choose_factors(features: Host, target: Host, weights: Host, most: int, partners: Host) -> Host:
     """Forward selection, for as long as a term explains more than the best of so many would by chance.
 
-    A candidate is one feature, or a chosen term times one of `partners` or a chosen feature. `targets` has a row for
-    each output, and selection also stops when their mean squared residual falls to `floor`.
-    The `given` features come first.
+    A candidate is one feature, or a chosen term times one of `partners` or a chosen feature.
     """
     root = np.sqrt(weights / weights.sum())
-    count, basis, chosen = 1 / (root**4).sum(), root[None], [one := (0,) * size]
-    residuals = targets * root - np.outer(targets @ root**2, root)
-    names: list[tuple[int, ...]] = []
-    columns = np.zeros((0, len(root)))
+    count, basis, chosen = 1 / (root**4).sum(), root[None], [one := (0,) * FACTORS]
+    residuals, names, columns = (target - target @ root**2) * root, list[tuple[int, ...]](), np.zeros((0, len(root)))
     fresh: set[tuple[int, ...]] = {(*one[1:], n) for n in range(1, len(features))}
-    while len(chosen) < most and ((total := (residuals**2).sum()) > floor or len(chosen) <= len(given)):
+    while len(chosen) < most:
         if added := sorted(fresh - set(names)):
             new = products(features, np.array(added)) * root
             new /= np.linalg.norm(new, axis=1, keepdims=True) + 1e-300
             names, columns = names + added, np.r_[columns, new - new @ basis.T @ basis]
         sizes = np.einsum("cn,cn->c", columns, columns)
-        gains = np.where(sizes > 1e-18, ((columns @ residuals.T) ** 2).sum(axis=1) / sizes, 0.0)
-        if len(chosen) <= len(given):
-            best = names.index((*one[1:], given[len(chosen) - 1]))
-        elif gains.max(initial=0) > total * (2 + 2 * np.log(len(names) + 1)) / count:
-            best = int(gains.argmax())
-        else:
+        gains = np.where(sizes > 1e-18, (columns @ residuals) ** 2 / sizes, 0.0)
+        if not gains.max(initial=0) > residuals @ residuals * (2 + 2 * np.log(len(names) + 1)) / count:
             break
+        best = int(gains.argmax())
         unit = columns[best] - basis @ columns[best] @ basis  # again, since once leaves rounding behind
         unit /= np.linalg.norm(unit)
         columns -= np.outer(columns @ unit, unit)
-        residuals, basis = residuals - np.outer(residuals @ unit, unit), np.r_[basis, unit[None]]
+        residuals, basis = residuals - residuals @ unit * unit, np.r_[basis, unit[None]]
         chosen.append(names[best])
         others = {*partners.tolist(), *(n for term in chosen for n in term)}
         fresh = {tuple(sorted((n, *names[best][1:]))) for n in others} if names[best][0] == 0 else set()

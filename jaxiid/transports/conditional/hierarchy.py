@@ -22,6 +22,7 @@ from jaxiid.transports.conditional.skew import bent, least_sweeps, skewed_axes
 from jaxiid.transports.conditional.structure import Structure
 from jaxiid.transports.triangular.importance import (
     EXCESS,
+    MAX_ROUNDS,
     MOST_POINTS,
     Pool,
     Proposed,
@@ -33,7 +34,7 @@ from jaxiid.transports.triangular.importance import (
 )
 from jaxiid.transports.triangular.map import Triangular
 
-DESIGN_WORK = 1.2e10  # rough nanoseconds of solves, past which the hubs' map is left to cheaper evaluations
+DESIGN_WORK = 1.2e10  # rough nanoseconds of solves, past which a design that still falls short is given up
 ROUND_WORK = 1e9  # rough nanoseconds, within which a round or the sweeps take more points than they must
 NEGLIGIBLE = 16.0  # in logs, below the highest tenth of the weights: a point that would only distort the regressions
 DESIGN_TOLERANCE = 0.003  # of Newton's method; a curvature taken off the mode is noise, which hides the smaller terms
@@ -61,18 +62,14 @@ class Hierarchy:
         self._solve_work = NEWTON_STEPS * newton_work(piece.base, self._partition)
         solver = Solver(run, piece.base, structure, DESIGN_TOLERANCE)
         self._integrated = solver.integrates
-        designs: list[Design] = []
-        costs: list[float] = []
-        self._pool = Pool(start)
-        while True:
-            before, drawn = run.ledger.work, self._draw_design(solver)
-            designs, costs = [*designs[-1:], drawn.design], [*costs, drawn.probes.cost(EXCESS)]
-            if len(costs) > 1 and settled(costs, (run.ledger.work - before) / worth):
-                break
+        self._pool, designs = Pool(start), list[Design]()
+        for rounds in range(1, MAX_ROUNDS + 1):
+            drawn = self._draw_design(solver)
+            designs, dear = [*designs[-1:], drawn.design], rounds * len(drawn.values) * solver.work > DESIGN_WORK
             self._pool.refit(run, drawn.hubs, drawn.values)
             # A regression fails soon past its design, and a normal's points stop far short of a scale's neck.
-            reaches = efficiency(drawn.probes.masses) > 0.1 and (len(costs) > 1 or costs[0] < NEARLY_NORMAL)
-            if reaches and len(costs) * len(drawn.values) * solver.work > DESIGN_WORK:
+            reaches = rounds > 1 or drawn.probes.cost(EXCESS) < NEARLY_NORMAL
+            if (reaches and efficiency(drawn.probes.masses) > 0.1) or (dear and rounds > 2):
                 break
         self._design = Design.joined(designs)
 
@@ -140,7 +137,7 @@ class Hierarchy:
     def _bent(self, latent: Latent, transport: Conditional) -> Conditional:
         """With quantile maps on as many levels of axes as can be afforded."""
         levels, least = self._structure.levels, least_sweeps(transport.features.size)
-        work = len(PLACES) * (3 * self._piece.base.work + self._solve_work * isinstance(transport.source, Solved))
+        work = len(PLACES) * (3 * self._piece.base.work + transport.work)
         most = min(int(6 * ROUND_WORK / (least * work)), DESIGN_NUMBERS // (4 * len(PLACES) * len(levels)))
         axes = skewed_axes(latent, self._rng, transport, levels, max(1, most))
         ranks = np.unique(levels[axes], return_inverse=True)[1]

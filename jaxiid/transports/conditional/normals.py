@@ -6,16 +6,16 @@ import numpy as np
 from scipy import sparse
 
 from jaxiid.execution.node import Host, precision
-from jaxiid.maps.terms import FACTORS, Terms, choose_factors, fit_terms
+from jaxiid.maps.terms import FACTORS, Terms, fit_terms
 from jaxiid.sparse.factor import Elimination
 from jaxiid.transports.conditional.map import Features, Regressed
 from jaxiid.transports.conditional.marginal import Solutions
+from jaxiid.transports.conditional.selection import stepwise
 from jaxiid.transports.triangular.importance import relevance
 
 FEWEST_TERMS, MOST_TERMS, MOST_WEIGHTS = 32, 64, 200_000  # that may be chosen; every proposal pays for each weight
 WIDE, MOST_WIDE = 0.15, 8  # a hub with so large a deviation may well be the log of a scale
 FARTHEST = 1e-4  # the weight of a point with no mass, which still shows the terms of a neck
-PRODUCT = 4  # features in a term: two scales, their correlation, and the precision of the noise
 SKETCH = 24  # random combinations of the outputs, which show what a term explains as well as all of them would
 MOST_BLAME, SELECTIONS = 0.1, 3  # a point with more than this share of the error is discounted, and terms chosen anew
 FLOOR = 1e-6  # a squared error, in the units of the precision's diagonal, that no log weight would show
@@ -65,10 +65,10 @@ def regressed(elimination: Elimination, features: Features, design: Design) -> R
     if len(scaled) > SKETCH:
         scaled = np.random.default_rng(0).standard_normal((SKETCH, len(scaled))) @ scaled / SKETCH**0.5
     # A wide hub's negative powers are always in, since a prior's part that the diagonal hides can be all of a pivot.
-    partners, count = np.arange(len(powers)), len(features.scales)
+    count, some = len(features.scales), slice(None, None, 1 + len(weights) // 600)
     given = [1 + count * n + hub for hub in np.flatnonzero(features.scales > WIDE)[:MOST_WIDE] for n in (1, 2)]
     for _ in range(SELECTIONS):
-        factors = choose_factors(powers, scaled, weights, most, partners, FLOOR, given, PRODUCT)
+        factors = stepwise(powers[:, some], count, scaled[:, some], weights[some], given, most, FLOOR / 100)
         misses = ((fit_terms(powers, scaled, weights, factors, len(factors))(powers) - scaled) ** 2).sum(axis=0)
         allowed = MOST_BLAME * weights @ misses + FLOOR * weights.sum()
         if (weights * misses).max() <= allowed:

@@ -29,7 +29,7 @@ def _fit_step(features: Host, target: Host, weights: Host) -> tuple[Terms, Terms
     partners, log_scale = np.arange(min(len(features), 1 + FEATURES * LEADERS)), np.zeros(len(target))
 
     def regress(target: Host, weights: Host, factors: Host | None = None) -> tuple[Terms, Host]:
-        factors = choose_factors(features, target[None], weights, TERMS, partners) if factors is None else factors
+        factors = choose_factors(features, target, weights, TERMS, partners) if factors is None else factors
         return fit_terms(features, target, weights, factors, TERMS), factors
 
     for _ in range(2):
