@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxiid.drawing.loop import draw
-from jaxiid.execution.node import Host
+from jaxiid.execution import Host, Seed, numerical_settings
 from jaxiid.execution.runner import running
-from jaxiid.execution.seeds import Seed
-from jaxiid.execution.settings import numerical_settings
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.plan import check_output_size, read_count
 from jaxiid.fitting.start import guard_against_deadlock
@@ -38,10 +36,8 @@ def across_models(
     first, fits = next(iter(models.values())), [sampler._fitted for sampler in models.values()]
     with running(first._devices, first._comm, first._progress, first._fitted.x64) as run:
         weights, count = _read_prior(prior, list(models)), read_count(num_draws, "num_draws")
-        salt = digest(
-            [(name, fitted.salt, fitted.salt or fitted.peaks) for name, fitted in zip(models, fits, strict=True)],
-            weights,
-        )
+        known = [(name, fit.salt, fit.salt or fit.peaks) for name, fit in zip(models, fits, strict=True)]
+        salt = digest(known, weights)
         stream = Seed.read(seed).salted(salt)
         check_output_size(count, 8 * max(fitted.model.output_size + 1 for fitted in fits))
         run.require_same(lambda: {"num_draws": count, "the seed, the models or the prior": stream})

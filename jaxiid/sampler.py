@@ -8,13 +8,10 @@ from typing import Any, NoReturn
 import numpy as np
 
 from jaxiid.drawing.loop import draw
+from jaxiid.execution import Host, PyTree, SamplingError, Seed, StoppedError, numerical_settings, precision
 from jaxiid.execution.compilation import programs_of
-from jaxiid.execution.errors import SamplingError, StoppedError
 from jaxiid.execution.ledger import Deadline
-from jaxiid.execution.node import Host, PyTree, precision
 from jaxiid.execution.runner import Runner, running
-from jaxiid.execution.seeds import Seed
-from jaxiid.execution.settings import numerical_settings
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.loop import first_state, set_up
 from jaxiid.fitting.plan import Plan, check_output_size, read_count

@@ -39,8 +39,7 @@ def alone(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    ("devices", "ranks"),
-    [(3, 0), *(pytest.param(*case, marks=needs_mpi) for case in [(1, 1), (1, 3), (2, 2)])],
+    ("devices", "ranks"), [(3, 0), *(pytest.param(*case, marks=needs_mpi) for case in [(1, 1), (1, 3), (2, 2)])]
 )
 def test_one_seed_gives_the_same_draws_everywhere(devices, ranks, alone, tmp_path):
     done = start("draws", tmp_path, devices, ranks)

@@ -11,8 +11,7 @@ from jax.flatten_util import ravel_pytree
 from scipy.optimize import minimize
 from scipy.special import logit
 
-from jaxiid.execution.compilation import compiled
-from jaxiid.execution.node import precision
+from jaxiid.execution import compiled, precision
 from jaxiid.models.audit import Auditor
 from jaxiid.models.guards import guarded
 from jaxiid.models.packaged import Natural, Packaged, Split, Values
@@ -26,13 +25,11 @@ def wrapped(angle: Any) -> Any:
 
 def _centres(model: Packaged, names: Collection[str]) -> Values:
     """Near a peak, so that the cut falls opposite the mass. A poor centre only splits a mode in two."""
-    start, unravel = ravel_pytree(
-        {name: np.full(np.shape(zeros), 0.3, precision()) for name, zeros in model.init.items()}
-    )
+    near = {name: np.full(np.shape(zeros), 0.3, precision()) for name, zeros in model.init.items()}
+    start, unravel = ravel_pytree(near)
     both = compiled(guarded(jax.value_and_grad(lambda x: -model.logdensity(unravel(x)))), light=True, keep=False)
-    found = minimize(
-        lambda x: jax.tree.map(np.float64, both(x)), start, jac=True, method="L-BFGS-B", options={"maxiter": 200}
-    )
+    options = {"jac": True, "method": "L-BFGS-B", "options": {"maxiter": 200}}
+    found = minimize(lambda x: jax.tree.map(np.float64, both(x)), start, **options)
     peak = unravel(np.nan_to_num(found.x).astype(precision()))
     return {name: GRID * np.round(wrapped(np.asarray(peak[name], float)) / GRID) for name in names}
 
@@ -44,9 +41,8 @@ def on_one_period(model: Packaged, names: Collection[str]) -> Packaged:
     centres = _centres(model, names)
 
     def angles(free: Values) -> tuple[Values, Any]:
-        log_det = sum(
-            jnp.sum(np.log(np.pi / 2) - 2 * (jnp.logaddexp(free[n] / 2, -free[n] / 2) - np.log(2))) for n in names
-        )
+        slopes = (np.log(np.pi / 2) - 2 * (jnp.logaddexp(free[n] / 2, -free[n] / 2) - np.log(2)) for n in names)
+        log_det = sum(map(jnp.sum, slopes))
         return free | {name: centres[name] + np.pi * jnp.tanh(free[name] / 2) for name in names}, log_det
 
     def freed(point: Values) -> Values:

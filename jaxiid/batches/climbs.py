@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxiid.batches.density import Density, piece
-from jaxiid.execution.node import Array
+from jaxiid.execution import Array
 
 LANES = 32
 LEAST_GAIN = 1e-3  # in logs. A peak is wanted only as a first guess, or to be weighed roughly

@@ -1,5 +1,7 @@
 """One small data set's way through the rounds: a peak, a map, shells, the search outside, and the test."""
 
+import functools
+
 import numpy as np
 
 from jaxiid.batches import rounds
@@ -9,7 +11,7 @@ from jaxiid.batches.outside import Found, searched
 from jaxiid.batches.shells import Tested, surveyed, tested
 from jaxiid.batches.turns import Lane, OddError, Rounds, padded
 from jaxiid.endings.shells.ending import MAX_TRIES
-from jaxiid.execution.node import Host
+from jaxiid.execution import Host
 from jaxiid.latent.widened import widened_columns
 
 MAX_DIMENSION = 32  # past this the rounds cost as much as the loop, which has maps that suit more
@@ -23,12 +25,11 @@ def course(lane: Lane, start: Host) -> Rounds[tuple[Tested, Found, Host]]:
     peak, root, transport = yield from _first_normal(lane, start)
     known = np.zeros((0, lane.dim))  # points that stood above an earlier envelope
     for tries in range(1, MAX_TRIES + 1):
-        transport = yield from _learned(lane, transport)
+        transport = yield from _learned(lane, transport, tries)
         envelope, typical = yield from surveyed(lane, transport.cautious(CAUTION * tries / max(lane.dim, 4)), tries)
         found = yield from searched(lane, envelope, typical, peak, root, known)
-        if (
-            goal := lane.tolerance - found.outside - found.rounding
-        ) > lane.tolerance / 2 and found.envelope.cost < MOST_COST:
+        goal = lane.tolerance - found.outside - found.rounding
+        if goal > lane.tolerance / 2 and found.envelope.cost < MOST_COST:
             test = yield from tested(lane, found.envelope, goal, tries)
             if test.family.excess < goal:
                 return test, found, peak
@@ -47,12 +48,18 @@ def _first_normal(lane: Lane, start: Host) -> Rounds[tuple[Host, Host, Led]]:
     return peak, root, Led.like(peak, root, z, scores[:LANES])
 
 
-def _learned(lane: Lane, transport: Led) -> Rounds[Led]:
+@functools.lru_cache(MAX_TRIES * MOST_LESSONS)
+def _lesson_points(dim: int, *number: int) -> tuple[Host, Host]:
+    """All data sets share them. They only shape a map, and no draw is made of them."""
+    return widened_columns(np.random.default_rng(number), dim, scored_rows(dim))
+
+
+def _learned(lane: Lane, transport: Led, tries: int) -> Rounds[Led]:
     """For as long as a lesson costs less than it may save. The spread of the log weights is about the log of a cost."""
     count, work, spreads = scored_rows(lane.dim), lane.base.work / 4, list[float]()
     price, worth = count * (3 * work + 400 * lane.dim), (10 / lane.tolerance + lane.count) * (work + 30 * lane.dim)
     while True:
-        z, weights = widened_columns(lane.rng, lane.dim, count)
+        z, weights = _lesson_points(lane.dim, tries, len(spreads))
         transport, spread = yield from lane.turn("transport", count, rounds.learn, transport, z, weights)
         spreads.append(spread)
         stalled = len(spreads) > 3 and 2 > min(spreads[-3:]) > 0.8 * min(spreads[:-3])

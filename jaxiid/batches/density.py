@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxiid.execution.compilation import compiled
-from jaxiid.execution.node import Array
-from jaxiid.latent.density import Base
+from jaxiid.execution import Array, compiled
+from jaxiid.latent import Base
 from jaxiid.models.logarithms import with_quick_logs
 
 CACHED_LANES = 128  # with four times as many, a logistic regression takes twice as long for each

@@ -13,8 +13,8 @@ import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 from scipy.linalg import block_diag
 
-from jaxiid.execution.node import Array, Host
-from jaxiid.maps.base import Transport
+from jaxiid.execution import Array, Host
+from jaxiid.maps import Transport
 from jaxiid.maps.whitening import by_influence, cholesky_of_root
 from jaxiid.transports.triangular.map import FARTHEST, MAX_LOG_SCALE
 
@@ -147,13 +147,9 @@ class Led(Transport):
             root = jnp.sqrt(weights / jnp.maximum(1, abs(gaps) / (2.3 * size)))  # Huber's
             force, stiffness = (z + growth / slope) / slope, jnp.maximum(1 - z * growth / slope, 0.3) / slope
             area, ramp, rate = _ramp(z, _SIDES[:, None], _INNER[:, None], _OUTER[:, None])
-            design = root * jnp.concatenate(
-                [
-                    shifting * stiffness * jnp.exp(-log_scale),
-                    stretching * (stiffness * bent + force * slope),
-                    stiffness * area + force * ramp - rate / slope + ramp * growth / slope**2,
-                ]
-            )
+            ramping = stiffness * area + force * ramp - rate / slope + ramp * growth / slope**2
+            moving = shifting * stiffness * jnp.exp(-log_scale), stretching * (stiffness * bent + force * slope)
+            design = root * jnp.concatenate([*moving, ramping])
             design = jnp.where((needs <= number)[:, None] & (abs(design) < 1e12), design, 0)
             return _damped(design @ design.T, design @ (root * gaps), size, root @ root)
 

@@ -15,9 +15,9 @@ from jaxiid.batches.shells import BLOCK, SCORES, raised
 from jaxiid.batches.turns import Lane, OddError, Rounds, padded
 from jaxiid.diagnosis.rounding import STENCIL, STEP
 from jaxiid.endings.shells.envelope import Envelope
-from jaxiid.execution.node import Host
+from jaxiid.execution import Host
+from jaxiid.latent import Latent
 from jaxiid.latent.belief import Home
-from jaxiid.latent.host import Latent
 from jaxiid.search.outside import MARGIN
 from jaxiid.search.probes import resolution
 
@@ -41,14 +41,12 @@ def searched(lane: Lane, envelope: Envelope, typical: Host, peak: Host, root: Ho
     x, count = np.r_[lines.reshape(-1, lane.dim), known[-256:], fine], log_cells.size
     value, shell, log_weights = yield from _located(lane, envelope, x)
     noise = abs(np.convolve(value[-64:] - value[-1], STENCIL, "valid"))
-    rounding = (
-        np.nan_to_num(noise, posinf=0.0).mean() / 2 + resolution(abs(value[-1]) + abs(peak) @ (1 / typical.std(0))) / 8
-    )
+    grain = resolution(abs(value[-1]) + abs(peak) @ (1 / typical.std(0))) / 8
+    rounding = np.nan_to_num(noise, posinf=0.0).mean() / 2 + grain
     heights = np.fmax(value[:count], -np.inf).reshape(log_cells.shape)
     covered = np.logaddexp.reduce(heights + log_cells - np.fmax(log_weights[:count], 0).reshape(heights.shape), axis=1)
-    odds = np.r_[
-        (heights + log_cells - covered[:, None]).ravel() - np.log(2), np.zeros(len(x) - count - 64), [-np.inf] * 64
-    ]
+    on_lines = (heights + log_cells - covered[:, None]).ravel() - np.log(2)
+    odds = np.r_[on_lines, np.zeros(len(x) - count - 64), np.full(64, -np.inf)]
 
     wary = Latent.plain(lane.run, replace(lane.base, home=Home.around(typical, 0.0, -np.inf)))
     promising = np.r_[_hilltops(wary, lines, heights, peak), (yield from _scattered(lane, peak, root))]
@@ -61,9 +59,8 @@ def searched(lane: Lane, envelope: Envelope, typical: Host, peak: Host, root: Ho
         cloud, log_cells = _around(lane, peaks.x[ends], peaks.root[ends])
         there = yield from _located(lane, envelope, cloud)
         more = cloud, there[0] + log_cells + MARGIN - log_mass, *there
-        x, odds, value, shell, log_weights = map(
-            np.concatenate, zip((x, odds, value, shell, log_weights), more, strict=True)
-        )
+        pairs = zip((x, odds, value, shell, log_weights), more, strict=True)
+        x, odds, value, shell, log_weights = map(np.concatenate, pairs)
 
     shares = np.nan_to_num(np.exp(np.minimum(odds, 0)) * -np.expm1(-np.fmax(log_weights, 0)))
     notable, within = shares > lane.tolerance / 100, shell < len(SCORES)

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxiid.batches.density import Density, piece
 from jaxiid.batches.map import Led, total
-from jaxiid.execution.node import Array
+from jaxiid.execution import Array
 from jaxiid.execution.normals import normals, open_unit
 from jaxiid.execution.seeds import random_bits
 

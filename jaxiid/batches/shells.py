@@ -20,8 +20,8 @@ from jaxiid.endings.shells.envelope import Envelope
 from jaxiid.endings.shells.geometry import Geometry
 from jaxiid.endings.shells.radii import shape_shells
 from jaxiid.endings.shells.tally import Tally
-from jaxiid.execution.node import Host
-from jaxiid.latent.density import Piece
+from jaxiid.execution import Host
+from jaxiid.latent import Piece
 
 BLOCK = 4096
 # The shells' outer edges, as normal scores of the radius. Whatever lies beyond the last is counted as mass outside.
@@ -46,9 +46,8 @@ def _shells(dim: int) -> tuple[Geometry, Host]:
 def _block(lane: Lane, stage: str, transport: Led, counts: Host) -> Rounds[tuple[Block, Host]]:
     """So many proposals from each shell in turn, and the latent density at each."""
     rows, shell = _shells(lane.dim)[1][:, : len(counts)].repeat(counts, axis=1), np.arange(len(counts)).repeat(counts)
-    z, x, log_det, value, log_shape, uniform = yield from lane.turn(
-        stage, BLOCK, rounds.propose, transport, rows, lane.key()
-    )
+    found = yield from lane.turn(stage, BLOCK, rounds.propose, transport, rows, lane.key())
+    z, x, log_det, value, log_shape, uniform = found
     if not (usable := value < np.inf)[: counts[: np.searchsorted(SCORES, 4.5)].sum()].all():
         raise OddError  # the loop tells a hole, or an overflow, from the edge of the support
     latent = np.where(usable, value + log_det, -np.inf)

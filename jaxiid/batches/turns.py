@@ -10,12 +10,10 @@ import jax
 import numpy as np
 
 from jaxiid.batches.density import apart, whole
-from jaxiid.execution.compilation import compiled
-from jaxiid.execution.node import Host, Rng
-from jaxiid.execution.runner import Runner
+from jaxiid.execution import Host, Rng, Runner, compiled
 from jaxiid.execution.threads import aside
+from jaxiid.latent import Base
 from jaxiid.latent.batching import HOST_ROWS
-from jaxiid.latent.density import Base
 
 # Data sets on each GPU at once, and in one job of a CPU. A data set's arithmetic ignores the count of the others.
 WIDTH, CPU_WIDTH = 64, 8

@@ -11,14 +11,12 @@ import numpy as np
 
 from jaxiid.chains.hubs import advance_in_turns
 from jaxiid.chains.kernel import Lanes, Noise, OnHost, Orders, Points, Settings, advance, fresh_lanes
-from jaxiid.execution.node import Host, PyTree, Rng, precision
+from jaxiid.execution import Host, PyTree, Rng, Seed, precision
 from jaxiid.execution.normals import normals, open_unit
 from jaxiid.execution.runner import Outcome, Runner
-from jaxiid.execution.seeds import Seed
+from jaxiid.latent import Latent, Piece, power_of_two
 from jaxiid.latent.cost import CALL_WORK, COMPILING_WORK, move_work
-from jaxiid.latent.density import Piece, power_of_two
-from jaxiid.latent.host import Latent
-from jaxiid.maps.base import Transport
+from jaxiid.maps import Transport
 
 
 class _Fused:
@@ -31,9 +29,8 @@ class _Fused:
 
     def noise(self, key: jax.Array, shape: tuple[int, int]) -> tuple[jax.Array, Noise]:
         count, dim = shape
-        key, words = jax.lax.rng_bit_generator(
-            key, (count * (dim + 5),), jnp.uint32, jax.lax.RandomAlgorithm.RNG_THREE_FRY
-        )
+        threefry = jax.lax.RandomAlgorithm.RNG_THREE_FRY
+        key, words = jax.lax.rng_bit_generator(key, (count * (dim + 5),), jnp.uint32, threefry)
         few, many = words[: 5 * count].reshape(5, count), words[5 * count :].reshape(shape)
         return key, Noise(normals(many, few[4][:, None]).astype(precision()), open_unit(few[:4], precision()))
 

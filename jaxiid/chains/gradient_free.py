@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxiid.chains.kernel import Points
-from jaxiid.execution.node import Host, Rng
-from jaxiid.latent.host import Latent
+from jaxiid.execution import Host, Rng
+from jaxiid.latent import Latent
 
 
 def _considered(latent: Latent, rng: Rng, at: Points, z: Host, log_correction: Host | float = 0.0) -> Points:

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from jaxiid.chains.kernel import Counts, Lanes, OnHost, Orders, Points, Settings, annealed, transition
-from jaxiid.execution.node import Host, Rng, precision
-from jaxiid.latent.host import Latent
+from jaxiid.execution import Host, Rng, precision
+from jaxiid.latent import Latent
 
 
 def advance_in_turns(latent: Latent, lanes: Lanes, rng: Rng, settings: Settings, orders: Orders) -> Lanes:

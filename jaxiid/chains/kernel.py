@@ -171,9 +171,8 @@ def transition(engine: Engine, lanes: Lanes, noise: Noise, settings: Settings, l
     aims = at.z * xp.where(langevin, cos / sin, 1.0) + at.force * (kick * langevin)
     gap = aims[leader] - aims
     pull = xp.minimum(1 / xp.tan(xp.minimum(angle * leaps, 1.5)), _dot(gap, gap) ** -0.5)
-    start, shifted = coupled_momenta(
-        xp, noise.normals[leader], gap * xp.where(langevin, 1.0, pull)[:, None], noise.uniforms[1]
-    )
+    shift = gap * xp.where(langevin, 1.0, pull)[:, None]
+    start, shifted = coupled_momenta(xp, noise.normals[leader], shift, noise.uniforms[1])
 
     def leap(state: tuple[Any, ...]) -> tuple[Any, ...]:
         number, z, momenta, force, _ = state

@@ -9,13 +9,10 @@ import numpy as np
 from jaxiid.chains.engines import Chains, lane_count, points_at
 from jaxiid.chains.gradient_free import tmcmc
 from jaxiid.chains.kernel import CYCLE, Counts, Points, Settings, fresh_lanes
-from jaxiid.execution.node import Host, Rng
-from jaxiid.execution.runner import Runner
-from jaxiid.latent.cost import leap_work
-from jaxiid.latent.density import Piece, power_of_two
-from jaxiid.latent.host import Latent
+from jaxiid.execution import Host, Rng, Runner
+from jaxiid.latent import Latent, Piece, leap_work, power_of_two
 from jaxiid.latent.visits import scatter
-from jaxiid.maps.base import Identity, Transport
+from jaxiid.maps import Identity, Transport
 
 WINDOWS = (4, 6, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 48, 48)  # moves; most targets settle within the first half
 ARRIVAL = 3  # windows, in which the chains are still on their way to the mass
@@ -26,20 +23,19 @@ TIME = 1.45  # of a trajectory. Longer ones would suit a wide direction, but all
 
 
 class Examples(NamedTuple):
-    """Points of the target in base coordinates, with the log-density and its gradient."""
+    """Points of the target, with the log-density and its gradient."""
 
     points: Host
     values: Host
     scores: Host
 
+    def joined(self, newer: "Examples", keep: int) -> "Examples":
+        return Examples(*(np.concatenate(pair)[-keep:] for pair in zip(self, newer, strict=True)))
+
 
 def first_settings(piece: Piece) -> Settings:
-    learned = piece.transport.learned
-    return _with_step(
-        Settings(0, 0, 0.2, turn=1.0 * bool(piece.transport.hub_count)),
-        0.8 if learned else 0.5 / piece.base.dim**0.25,
-        4,
-    )
+    step = 0.8 if piece.transport.learned else 0.5 / piece.base.dim**0.25
+    return _with_step(Settings(0, 0, 0.2, turn=1.0 * bool(piece.transport.hub_count)), step, 4)
 
 
 def _with_step(settings: Settings, step: float, most_leaps: int) -> Settings:
@@ -64,9 +60,8 @@ def tuned(
         counts, damping = Counts(*sums), 0.5 / (1 + len(trail)) ** 0.7  # the changes shrink, since the rates are noisy
         rate = (counts.accepted + 1e-3) / (counts.ordinary + 1e-3)
         change = ((1 - ACCEPTANCE) / (1.005 - rate)) ** damping  # the error in energy goes as the square of the step
-        settings = _with_step(
-            settings, settings.step * np.clip(change, 0.3, 2) * (0.3 if rate < 0.05 else 1), most_leaps
-        )
+        step = settings.step * np.clip(change, 0.3, 2) * (0.3 if rate < 0.05 else 1)
+        settings = _with_step(settings, step, most_leaps)
         if counts.turns:
             turn = settings.turn * np.exp(4 * damping * (counts.turned / counts.turns - 0.6))
             settings = settings._replace(turn=float(np.clip(turn, 0.02, LONGEST_STEP)))
@@ -89,11 +84,8 @@ class WarmUp:
     def starting(cls, run: Runner, rng: Rng, piece: Piece) -> "WarmUp":
         """From the map's own proposals, with as many chains as hide the overhead of a leap in NumPy."""
         latent, count = Latent(run, piece), power_of_two(1.5e6 / leap_work(piece), 32, 128)
-        return cls(
-            Chains(
-                piece, first_settings(piece), points_at(latent, scatter(latent, rng, count)), lane_count(piece), False
-            )
-        )
+        pool = points_at(latent, scatter(latent, rng, count))
+        return cls(Chains(piece, first_settings(piece), pool, lane_count(piece), False))
 
     @property
     def windows(self) -> int:
@@ -140,8 +132,7 @@ class WarmUp:
         found = Examples(x, *latent.through(Identity()).scores(x))
         if self.examples is None or self.windows <= ARRIVAL + 1:
             return found
-        kept = min(room * len(even), 2 * len(x))
-        return Examples(*(np.concatenate(pair)[-kept:] for pair in zip(self.examples, found, strict=True)))
+        return self.examples.joined(found, min(room * len(even), 2 * len(x)))
 
     def finished(self, run: Runner, rng: Rng) -> Chains:
         """With the step tuned to the last map, and a full pool. Nothing is adapted after this."""

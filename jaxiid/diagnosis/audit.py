@@ -5,10 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxiid.endings.source import Source
-from jaxiid.execution.node import Host
-from jaxiid.execution.runner import Runner
-from jaxiid.latent.decoding import Decoder
-from jaxiid.latent.host import Latent
+from jaxiid.execution import Host, Runner
+from jaxiid.latent import Decoder, Latent
 from jaxiid.models.audit import extremes
 from jaxiid.models.indices import describe_stray, index_sites, is_write, stray_indices
 from jaxiid.models.model import Model
@@ -51,6 +49,5 @@ def audit_points(decoder: Decoder, x: Host, values: Host) -> list[str]:
 
 def audit_sources(run: Runner, sources: Sequence[Source], decoder: Decoder) -> list[str]:
     parts = [Latent(run, source.piece).evaluate(source.typical) for source in sources]
-    return audit_points(
-        decoder, np.concatenate([part.x for part in parts]), np.concatenate([part.value for part in parts])
-    )
+    _, x, values = map(np.concatenate, zip(*parts, strict=True))
+    return audit_points(decoder, x, values)

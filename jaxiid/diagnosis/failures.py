@@ -5,10 +5,8 @@ from scipy.special import ndtri
 
 from jaxiid.endings.shells.envelope import UNCONTAINED, Envelope
 from jaxiid.endings.source import Source
-from jaxiid.execution.node import Host
-from jaxiid.execution.runner import Runner
-from jaxiid.latent.decoding import Decoder
-from jaxiid.latent.host import Latent
+from jaxiid.execution import Host, Runner
+from jaxiid.latent import Decoder, Latent
 from jaxiid.models.wording import TURN_ON_FLOAT64, combination, listed
 from jaxiid.search.laplace import Mode
 from jaxiid.search.peaks import MAX_MODES

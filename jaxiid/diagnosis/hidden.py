@@ -8,14 +8,10 @@ import numpy as np
 
 from jaxiid.diagnosis.failures import heavy_tail, spread_of, typical_points
 from jaxiid.endings.source import Source
-from jaxiid.execution.compilation import compiled
-from jaxiid.execution.node import Host, Rng
-from jaxiid.execution.runner import Runner
-from jaxiid.latent.decoding import Decoder
-from jaxiid.latent.density import Base
-from jaxiid.latent.host import Latent
+from jaxiid.execution import Host, Rng, Runner, compiled
+from jaxiid.latent import Base, Decoder, Latent
+from jaxiid.maps import Box
 from jaxiid.maps.base import Composed, TracedFunction, Transport
-from jaxiid.maps.box import Box
 from jaxiid.search.walls import leaks
 
 NEARBY = 0.3  # deviations. About this share of the mass beyond an edge is met by stepping so far from the draws

@@ -6,13 +6,9 @@ import jax
 import numpy as np
 
 from jaxiid.endings.source import Source
-from jaxiid.execution.compilation import compiled
-from jaxiid.execution.node import Host, Rng, precision
-from jaxiid.execution.runner import Runner
-from jaxiid.latent.decoding import Decoder
-from jaxiid.latent.density import Piece
-from jaxiid.latent.host import Latent
-from jaxiid.maps.box import Box
+from jaxiid.execution import Host, Rng, Runner, compiled, precision
+from jaxiid.latent import Decoder, Latent, Piece
+from jaxiid.maps import Box
 from jaxiid.models.bounds import bound_margins
 from jaxiid.models.graph import Traced
 from jaxiid.models.wording import TURN_ON_FLOAT64

@@ -15,14 +15,11 @@ from scipy.special import softmax
 from jaxiid.diagnosis.audit import AUDITED, audit_points
 from jaxiid.drawing.merging import interleave
 from jaxiid.endings.source import Draws
-from jaxiid.execution.errors import OutOfTimeError, SamplingError, StoppedError
+from jaxiid.execution import Host, OutOfTimeError, Runner, SamplingError, Seed, StoppedError
 from jaxiid.execution.ledger import Deadline, Ledger
-from jaxiid.execution.node import Host
-from jaxiid.execution.runner import Runner
-from jaxiid.execution.seeds import Seed
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.loop import repaired
-from jaxiid.latent.cost import proposal_work
+from jaxiid.latent import proposal_work
 
 MAX_REPAIRS = 2  # an envelope that fails a third time will not be saved by raising it
 DRAW_WORK, LEAST_PER_DRAW = 3e11, 200  # the default budget: rough nanoseconds, but no fewer evaluations for each draw
@@ -73,19 +70,12 @@ class Made:
 
     def close(self, audited: bool) -> None:
         """Put what the draws showed into `tested`. After Ctrl-C the ranks may be out of step, so there is no audit."""
-        fitted, ledger, problems = self.tested, self.run.ledger, self.tested.problems
+        fitted, problems = self.tested, self.tested.problems
         if audited and self.count and not any(AUDITED in problem for problem in problems):
             x, values = map(np.concatenate, zip(*self._audited, strict=True))
             with self.run.settings():
                 problems += tuple(self.run.lead(lambda _: audit_points(fitted.decoder, x, values)))
-        self.tested = replace(
-            fitted,
-            sources=self.sources,
-            problems=problems,
-            costs=dict(self.run.costs),
-            nan_count=ledger.nan_count,
-            nan_example=ledger.nan_example,
-        )
+        self.tested = replace(fitted, sources=self.sources, problems=problems).with_books(self.run)
 
 
 class Drawn(NamedTuple):
@@ -120,9 +110,8 @@ def _resumed(run: Runner, fitted: Fitted, count: int) -> Runner:
     patience = DRAW_WORK if fitted.tv_error <= fitted.plan.tolerance else DRAW_WORK / 10  # less for poor draws
     # Where chains were on offer, the set-up has already bounded the cost of a draw.
     bounded = fitted.plan.may_couple and fitted.base.gradient != "numeric"
-    budget = fitted.plan.max_evaluations or (
-        np.inf if bounded else spent + max(LEAST_PER_DRAW * count, patience / work)
-    )
+    default = np.inf if bounded else spent + max(LEAST_PER_DRAW * count, patience / work)
+    budget = fitted.plan.max_evaluations or default
     ledger = Ledger(budget, spent, fitted.nan_count, fitted.nan_example)
     return replace(run, x64=fitted.x64, ledger=ledger, costs=dict(fitted.costs), deadline=Deadline())
 
@@ -145,12 +134,8 @@ def _draw_once(
     made = [Made(fitted, run, count) for fitted, run in zip(models, runs, strict=True)]
     listed = [(m, n) for m, fitted in enumerate(models) for n in range(len(fitted.sources)) if log_priors[m] > -np.inf]
     log_priors = log_priors + [fitted.base.copy.log_copies for fitted in models]
-    log_masses, log_rates = np.array(
-        [
-            [log_priors[m] + models[m].sources[n].log_mass, log_priors[m] + models[m].sources[n].log_rate]
-            for m, n in listed
-        ]
-    ).T
+    log_masses = np.array([log_priors[m] + models[m].sources[n].log_mass for m, n in listed])
+    log_rates = np.array([log_priors[m] + models[m].sources[n].log_rate for m, n in listed])
     expected, (model_of, number_of) = count * softmax(log_masses), np.array(listed).T
     streams = [made[m].stream(n, seed.child(s + 1), expected[s]) for s, (m, n) in enumerate(listed)]
     order, left, stop = [np.zeros(0, int)], count, None

@@ -5,8 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxiid.endings.source import Draws
-from jaxiid.execution.node import Host
-from jaxiid.execution.seeds import Seed
+from jaxiid.execution import Host, Seed
 
 
 def interleave(

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from scipy import special
 
-from jaxiid.execution.node import Host
+from jaxiid.execution import Host
 
 LEVEL = 0.05
 BET = 0.8  # the share of its capital that a betting bound stakes; see `upper_mean`

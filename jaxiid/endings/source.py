@@ -6,10 +6,8 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxiid.execution.node import Host, Rng
-from jaxiid.execution.runner import Runner
-from jaxiid.execution.seeds import Seed
-from jaxiid.latent.density import Piece
+from jaxiid.execution import Host, Rng, Runner, Seed
+from jaxiid.latent import Piece
 
 Decode: TypeAlias = Callable[[Host, Seed], tuple[Host, Host | float]]
 DISCRETE = 2**31  # the branch of a job's seed that draws discrete sites; no block has so high an index

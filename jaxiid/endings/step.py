@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 from jaxiid.endings.source import Source
-from jaxiid.execution.node import Host, Rng
-from jaxiid.execution.runner import Runner
+from jaxiid.execution import Host, Rng, Runner
 
 
 @dataclass(frozen=True, kw_only=True)

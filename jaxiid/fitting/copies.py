@@ -8,12 +8,9 @@ import numpy as np
 
 from jaxiid.diagnosis.rounding import in_float64
 from jaxiid.endings.source import Source
-from jaxiid.execution.node import Host, Rng
-from jaxiid.execution.runner import Runner
-from jaxiid.latent.density import Base
-from jaxiid.latent.host import Latent
-from jaxiid.maps.affine import Affine
-from jaxiid.maps.base import Identity
+from jaxiid.execution import Host, Rng, Runner
+from jaxiid.latent import Base, Latent
+from jaxiid.maps import Affine, Identity
 from jaxiid.models.model import Model
 from jaxiid.search.frames import in_base
 from jaxiid.search.lbfgs import maximise

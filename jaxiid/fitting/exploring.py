@@ -5,14 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxiid.execution.errors import SamplingError
-from jaxiid.execution.node import Rng
-from jaxiid.execution.runner import Runner
+from jaxiid.execution import Rng, Runner, SamplingError
 from jaxiid.fitting.copies import best_labelling, copy_around, folded_in, groups_of, points_about, whole_values
 from jaxiid.fitting.problem import Problem, refuse_if_too_large
 from jaxiid.fitting.terrain import Terrain, single
-from jaxiid.latent.host import Latent
-from jaxiid.maps.affine import Affine
+from jaxiid.latent import Latent
+from jaxiid.maps import Affine
 from jaxiid.models.layout import MAX_DENSE_DIMENSION
 from jaxiid.search.frames import in_base
 from jaxiid.search.lbfgs import escape

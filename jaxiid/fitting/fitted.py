@@ -1,6 +1,6 @@
 """Everything that the set-up leaves behind."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,11 +8,10 @@ from scipy.special import softmax
 
 from jaxiid.endings.error import mixed, total, weights_error
 from jaxiid.endings.source import Source
-from jaxiid.execution.node import Host
-from jaxiid.execution.runner import Cost
+from jaxiid.execution import Host
+from jaxiid.execution.runner import Cost, Runner
 from jaxiid.fitting.plan import Plan
-from jaxiid.latent.decoding import Decoder
-from jaxiid.latent.density import Base
+from jaxiid.latent import Base, Decoder
 from jaxiid.models.model import Model
 from jaxiid.search.laplace import Mode
 from jaxiid.transports.conditional.structure import Structure
@@ -36,9 +35,13 @@ class Fitted:
     starts: Host  # init and any starts, in free coordinates
     clipped: bool = False  # fitted to `Packaged.clipped`
     problems: tuple[str, ...] = ()
-    costs: dict[str, Cost]
+    costs: dict[str, Cost] = field(default_factory=dict)
     nan_count: int = 0
     nan_example: Host | None = None
+
+    def with_books(self, run: Runner) -> "Fitted":
+        """What has been spent so far, and the NaN that were met."""
+        return replace(self, costs=dict(run.costs), nan_count=run.ledger.nan_count, nan_example=run.ledger.nan_example)
 
     @property
     def base(self) -> Base:

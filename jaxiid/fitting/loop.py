@@ -7,9 +7,7 @@ import numpy as np
 from jaxiid.diagnosis.rounding import rounding_near
 from jaxiid.endings.shells.ending import ByShells
 from jaxiid.endings.shells.rejection import Rejection
-from jaxiid.execution.errors import OutOfTimeError, SamplingError, StoppedError
-from jaxiid.execution.node import Rng
-from jaxiid.execution.runner import Runner
+from jaxiid.execution import OutOfTimeError, Rng, Runner, SamplingError, StoppedError
 from jaxiid.fitting.exploring import explored, rough_terrain
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.problem import Problem
@@ -18,8 +16,8 @@ from jaxiid.fitting.revision import may_restart, merged, searched, with_terrain
 from jaxiid.fitting.state import Basin, State
 from jaxiid.fitting.terrain import Terrain, single
 from jaxiid.fitting.verdict import concluded, cut_short, refusal
-from jaxiid.latent.density import Piece
-from jaxiid.maps.affine import Affine
+from jaxiid.latent import Piece
+from jaxiid.maps import Affine
 from jaxiid.search.frames import in_base
 from jaxiid.symmetry.copy import Copy
 from jaxiid.transports.way import Trial

@@ -5,15 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxiid.execution.node import Host, Rng
-from jaxiid.execution.runner import Runner
+from jaxiid.execution import Host, Rng, Runner
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.plan import Plan
 from jaxiid.fitting.start import checked_starts, compile_ahead, guard_against_deadlock, plain_base
+from jaxiid.latent import Base, Decoder, Latent
 from jaxiid.latent.belief import Home
-from jaxiid.latent.decoding import Decoder
-from jaxiid.latent.density import Base
-from jaxiid.latent.host import Latent
 from jaxiid.models.layout import MAX_DENSE_DIMENSION
 from jaxiid.models.model import Model
 from jaxiid.search.frames import framed

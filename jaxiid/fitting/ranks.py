@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeAlias
 
-from jaxiid.execution.runner import Runner
+from jaxiid.execution import Runner
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.plan import Plan
 from jaxiid.fitting.start import guard_against_deadlock
-from jaxiid.latent.density import Base
+from jaxiid.latent import Base
 from jaxiid.models.model import Model
 from jaxiid.search.frames import framed
 

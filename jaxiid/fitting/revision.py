@@ -1,7 +1,6 @@
 """Revise the list of modes: for mass that the sources leave out, and for peaks that prove to be one."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -13,13 +12,12 @@ from jaxiid.endings.coupling.source import Coupled, unreached
 from jaxiid.endings.error import upper_sum
 from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.source import Source
-from jaxiid.execution.node import Host, Rng
-from jaxiid.execution.runner import Runner
+from jaxiid.execution import Host, Rng, Runner
 from jaxiid.fitting.copies import edge_leads
 from jaxiid.fitting.state import Basin, State
 from jaxiid.fitting.terrain import Terrain
-from jaxiid.latent.host import Latent
-from jaxiid.maps.box import Box
+from jaxiid.latent import Latent
+from jaxiid.maps import Box
 from jaxiid.search.frames import in_base
 from jaxiid.search.outside import Lead, hill_lead, leads
 from jaxiid.transports.conditional.blind_spots import far_hubs, lost_mass
@@ -79,11 +77,7 @@ def searched(run: Runner, rng: Rng, state: State) -> State:
         worthwhile = notable and may_restart(state) and (passed or notable[0].hill)
         if worthwhile and (revised := _with_leads(run, rng, state, notable, rough[0] - np.log(weights[0]))):
             return revised
-        for lead in found:
-            home = Latent(run, sources[0].piece).base_points(sources[0].typical)
-            low, middle, high = np.quantile(home, [0.25, 0.5, 0.75], axis=0)
-            reach = np.nan_to_num(np.sqrt(lead.shares @ (lead.points - middle) ** 2) / (high - low))
-            lost += upper_sum(lead.shares) * (far := reach >= reach.max() / 3) / far.sum()
+        lost += _by_coordinate(run, sources[0], found)
         state = replace(state, outside=(float(lost.sum() / (1 + lost.sum())), np.flatnonzero(lost > lost.max() / 3)))
         return state.with_room(lost.sum()) if passed and LEAST_ROOM < lost.sum() / tolerance < MOST_ROOM else state
     return replace(state, outside=(0.0, np.zeros(0, int)), terrain=replace(state.terrain, explored=False))
@@ -110,9 +104,8 @@ def _leads(run: Runner, rng: Rng, state: State, source: Source, weight: float) -
     normals = [state.terrain.normal(run, basin.mode) for basin in state.basins if latent.base.copy]
     found = [*leads(latent, rng, source.typical, source.log_mass, uncovered, groups, given, least)]
     found += edge_leads(latent, rng, normals, source.log_mass, uncovered)
-    found = sorted(
-        (lead._replace(shares=weight * lead.shares) for lead in found), key=lambda lead: -upper_sum(lead.shares)
-    )
+    found = [lead._replace(shares=weight * lead.shares) for lead in found]
+    found.sort(key=lambda lead: -upper_sum(lead.shares))
     return [lead for lead in found if lead.hill] + [lead for lead in found if not lead.hill][:1]
 
 
@@ -132,9 +125,18 @@ def _given(run: Runner, state: State, others: list[Source]) -> Host:
     """Points for the search to set out from: the user's starts, draws from the prior, and the other modes."""
     terrain, starts = state.terrain, state.terrain.base.copy.folded(state.problem.starts)
     known = [Latent(run, other.piece).base_points(other.typical[:1]) for other in others[:8]]
-    return np.concatenate(
-        [in_base(run, terrain.base, starts), starts[:0] if terrain.prior is None else terrain.prior, *known]
-    )
+    prior = [] if terrain.prior is None else [terrain.prior]
+    return np.concatenate([in_base(run, terrain.base, starts), *prior, *known])
+
+
+def _by_coordinate(run: Runner, source: Source, found: list[Lead]) -> Host:
+    """The mass of each lead, shared among the coordinates in which it lies furthest from the source's."""
+    home = Latent(run, source.piece).base_points(source.typical)
+    (low, middle, high), lost = np.quantile(home, [0.25, 0.5, 0.75], axis=0), np.zeros(home.shape[1])
+    for lead in found:
+        reach = np.nan_to_num(np.sqrt(lead.shares @ (lead.points - middle) ** 2) / (high - low))
+        lost += upper_sum(lead.shares) * (far := reach >= reach.max() / 3) / far.sum()
+    return lost
 
 
 def _blind_spots(run: Runner, rng: Rng, state: State, source: Source, least: float) -> Host:
@@ -143,17 +145,11 @@ def _blind_spots(run: Runner, rng: Rng, state: State, source: Source, least: flo
     if not (isinstance(source.piece.transport, Conditional) and structure):
         return lost
     solver = Solver(run, latent.base, structure)
-    samples: list[tuple[Callable[[int], tuple[Host, Host]], int]] = [
-        (functools.partial(lost_mass, solver, latent, rng), solver.effort.tail_probes)
-    ]
+    samples = {functools.partial(lost_mass, solver, latent, rng): solver.effort.tail_probes}
     if isinstance(source, Rejection):
-        samples.append(
-            (
-                lambda count: far_hubs(latent, rng, count, source.family.envelope.above),
-                8 * latent.base.effort.tail_probes,
-            )
-        )
-    for sample, count in samples:
+        above = functools.partial(far_hubs, latent, rng, above=source.family.envelope.above)
+        samples[above] = 8 * latent.base.effort.tail_probes
+    for sample, count in samples.items():
         # One point can weigh many times the tolerance. So a first sample only says how large the second must be.
         z, shares = sample(count)
         if upper_sum(shares) > 2 * least:

@@ -5,11 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from jaxiid.diagnosis.audit import audit_start
-from jaxiid.execution.node import Host, Rng
-from jaxiid.execution.runner import Runner
-from jaxiid.latent.decoding import Decoder
-from jaxiid.latent.density import Base
-from jaxiid.latent.host import Latent
+from jaxiid.execution import Host, Rng, Runner
+from jaxiid.latent import Base, Decoder, Latent
 from jaxiid.models.model import Model
 from jaxiid.search.probes import with_traceable_gradient
 

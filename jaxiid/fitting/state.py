@@ -14,19 +14,14 @@ from jaxiid.endings.error import total
 from jaxiid.endings.shells.ending import shells_work
 from jaxiid.endings.source import Source
 from jaxiid.endings.step import Request, Step
-from jaxiid.execution.node import Host, Rng
-from jaxiid.execution.runner import Runner
+from jaxiid.execution import Host, Rng, Runner
 from jaxiid.fitting.exploring import DENSE, ENCLOSABLE
 from jaxiid.fitting.problem import Problem
 from jaxiid.fitting.steps import ByChains, Ground, Improving, Pilot, Steps
 from jaxiid.fitting.terrain import Terrain
-from jaxiid.latent.cost import leap_work
-from jaxiid.latent.density import Piece
-from jaxiid.latent.host import Latent
+from jaxiid.latent import Latent, Piece, Widened, leap_work
 from jaxiid.latent.visits import Visits, is_elliptical
-from jaxiid.latent.widened import Widened
-from jaxiid.maps.affine import Affine
-from jaxiid.maps.base import Transport
+from jaxiid.maps import Affine, Transport
 from jaxiid.search.laplace import Mode
 from jaxiid.search.peaks import MAX_MODES, shares_of
 from jaxiid.transports.conditional.map import Conditional
@@ -118,12 +113,10 @@ class State:
         problem, plan, modes = self.problem, self.problem.plan, terrain.modes
         modes = modes[: MAX_MODES if len(modes) <= MAX_MODES else MAX_MODES // 4]
         weights, basins = softmax([mode.log_mass for mode in modes]), []
-        whole = max(plan.tolerance - 1.5 * self.rounding, plan.tolerance / 2) * (
-            0.6 if plan.method == "minorization" else 0.95
-        )
-        for mode, share, weight in zip(
-            modes, shares_of(terrain.space(run), modes, rng, terrain.axes), weights, strict=True
-        ):
+        whole = max(plan.tolerance - 1.5 * self.rounding, plan.tolerance / 2)
+        whole *= 0.6 if plan.method == "minorization" else 0.95  # the rest is for the shells' masses, and mass outside
+        shares = shares_of(terrain.space(run), modes, rng, terrain.axes)
+        for mode, share, weight in zip(modes, shares, weights, strict=True):
             piece = Piece(terrain.base, terrain.normal(run, mode), share)
             # A tenth of the tolerance is shared equally, so that a light mode may be fitted loosely.
             tolerance = min(whole * (0.9 + 0.1 / (len(modes) * weight)), max(whole, LOOSEST))
@@ -131,11 +124,8 @@ class State:
             if terrain.rugged:
                 request = replace(request, tolerance=LOOSEST, patience=FLAGGED * request.patience / len(modes))
             ground = Ground(problem, piece, request)
-            basins.append(
-                Basin(mode, ground, {}).with_steps(
-                    _first_steps(run, rng, ground, terrain, mode, self._nearest(run, piece))
-                )
-            )
+            steps = _first_steps(run, rng, ground, terrain, mode, self._nearest(run, piece))
+            basins.append(Basin(mode, ground, {}).with_steps(steps))
         return replace(self, terrain=terrain, basins=basins, outside=None)
 
     def with_room(self, room: float) -> "State":
@@ -158,11 +148,8 @@ class State:
 def _request(problem: Problem, piece: Piece, weight: float, tolerance: float) -> Request:
     plan, several = problem.plan, piece.share is not None
     each = max(DRAW_WORK, DRAW_GRADIENTS * leap_work(piece))
-    patience = (
-        plan.max_evaluations * leap_work(piece)
-        if plan.max_evaluations
-        else each * (weight * plan.expected_draws + 2500 * max(weight, 0.2))
-    )
+    patience = each * (weight * plan.expected_draws + 2500 * max(weight, 0.2))
+    patience = plan.max_evaluations * leap_work(piece) if plan.max_evaluations else patience
     return Request(
         draws=weight * plan.expected_draws,
         timed_draws=problem.timed_draws,
@@ -185,9 +172,8 @@ def _first_steps(run: Runner, rng: Rng, ground: Ground, terrain: Terrain, mode: 
         start = old.hub_map if same and isinstance(old, Conditional) else None if terrain.axes is None else mode.bulk
         for_shells = problem.encloses and (structure.cost < ENCLOSABLE or not problem.couples)
         worth = shells_work(piece, ground.request, 2) - shells_work(piece, ground.request, 1)
-        steps["conditional"] = Improving(
-            ground, conditional_way(piece, structure, start, problem.names, for_shells, worth)
-        )
+        first = conditional_way(piece, structure, start, problem.names, for_shells, worth)
+        steps["conditional"] = Improving(ground, first)
     if normal.dense and problem.encloses and problem.plan.pilot != "tmcmc" and is_elliptical(Latent(run, piece), rng):
         steps |= ground.affine_offers(run, Trial(normal, 1.0, Visits.none(piece.base.dim)))
     if normal.dense or (problem.encloses and piece.base.dim <= DENSE):
@@ -214,9 +200,8 @@ def _from_earlier(run: Runner, rng: Rng, ground: Ground, earlier: Source) -> Ste
     if isinstance(earlier, Coupled) and ground.problem.couples:
         pool = points_at(latent, earlier.typical[:128])
         if np.isfinite(pool.value).all():
-            chains = replace(
-                earlier.chains, piece=piece, pool=pool, fused=False, settings=earlier.chains.settings._replace(long=0)
-            )
+            settings = earlier.chains.settings._replace(long=0)
+            chains = replace(earlier.chains, piece=piece, pool=pool, fused=False, settings=settings)
             steps["earlier chains"] = ByChains(ground, piece, 2, False, WarmUp(chains))
             if isinstance(transport, LowRank):
                 warm = WarmUp(chains, forecasts=(np.inf,) * (ARRIVAL + 1), ends=(latent.base_points(pool.z),))

@@ -12,16 +12,11 @@ from jaxiid.chains.warmup import ARRIVAL, WINDOWS, Examples, WarmUp, tuned
 from jaxiid.endings.coupling.ending import Testing, chains_work
 from jaxiid.endings.shells.ending import ByShells, shells_work
 from jaxiid.endings.step import Request, Step, Taken
-from jaxiid.execution.node import Rng
-from jaxiid.execution.runner import Runner
+from jaxiid.execution import Rng, Runner
 from jaxiid.fitting.exploring import DENSE
 from jaxiid.fitting.problem import Problem
-from jaxiid.latent.cost import leap_work
-from jaxiid.latent.density import Piece
-from jaxiid.latent.host import Latent
-from jaxiid.latent.visits import Visits
-from jaxiid.maps.affine import Affine
-from jaxiid.maps.base import Identity, Transport
+from jaxiid.latent import Latent, Piece, Visits, leap_work
+from jaxiid.maps import Affine, Identity, Transport
 from jaxiid.maps.matching import fit_affine
 from jaxiid.maps.radial import Radial
 from jaxiid.transports.flow.way import flow_way
@@ -71,21 +66,18 @@ class Ground:
             steps["tilted"] = Improving(self, way, False)
         if isinstance(plan.transport, Radial):
             z, transport = plan.transport.pull_back(z)[0] if len(z) else z, affine @ plan.transport
-            trial = Trial(
-                transport, 1.0, Visits(z, Latent(run, piece.through(transport)).values(z) if len(z) else values)
-            )
+            values = Latent(run, piece.through(transport)).values(z) if len(z) else values
+            trial = Trial(transport, 1.0, Visits(z, values))
         elif plan.frame and piece.share is None:  # shells lie right in the user's space; modes cannot share a centre
             trial = Trial(Affine.identity(piece.base.dim), 1.0, Visits(affine.colour(z), values - affine.log_volume))
         return steps if plan.transport == "flow" else steps | self.offers(run, "affine", trial, False)
 
     def hoped_chains(self, piece: Piece, leaps: float, map_work: float = 0.0) -> float:
         """The work of chains that forget their starts as soon as any do, in trajectories of so many leaps."""
-        chains = Chains(
-            piece, Settings(0, leaps, 0, turn=piece.transport.hub_count), Points(0, 0, 0), lane_count(piece), False
-        )
-        return chains_work(chains, self.for_chains, 12 if map_work or piece.transport.learned else 20) * (
-            1 + map_work / leap_work(piece)
-        )
+        settings = Settings(0, leaps, 0, turn=piece.transport.hub_count)
+        chains = Chains(piece, settings, Points(0, 0, 0), lane_count(piece), False)
+        length = 12 if map_work or piece.transport.learned else 20
+        return chains_work(chains, self.for_chains, length) * (1 + map_work / leap_work(piece))
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,11 +113,8 @@ class Pilot:
 
     def outlook(self, spent: float) -> float:
         piece, request = self.ground.piece, self.ground.request
-        return (
-            spent
-            + 1e4 * leap_work(piece)
-            + (shells_work(piece, request, self.hope) if self.ground.problem.encloses else 0)
-        )
+        finishing = shells_work(piece, request, self.hope) if self.ground.problem.encloses else 0
+        return spent + 1e4 * leap_work(piece) + finishing
 
     def take(self, run: Runner, rng: Rng, name: str, improving: bool) -> Taken:
         ground, kernel, dim = self.ground, self.ground.request.pilot, self.ground.piece.base.dim
@@ -197,9 +186,8 @@ class ByChains:
             # The new map may prove worse than one that scouts have measured.
             return Taken(steps | ({f"{name}, {warm.windows}": replace(self, refits=False)} if self.testing else {}))
         with run.stage("warm-up"):
-            before = self.testing or Testing.scouting(
-                self.warm.finished(run, rng), request, self.optimism * self.warm.moves
-            )
+            guess = self.optimism * self.warm.moves
+            before = self.testing or Testing.scouting(self.warm.finished(run, rng), request, guess)
         if not (testing := before.following()):
             return Taken({name: None}, before.source(run, rng), functools.partial(self._stricter, before))
         testing = testing.advanced(run, rng)
@@ -208,12 +196,9 @@ class ByChains:
         step = replace(self, testing=testing, optimism=min(testing.length, 1e4) / self.warm.moves)
         chains = testing.chains
         steps = {name: step}
-        if testing.lingers and not (
-            chains.settings.long or before.lingers or testing.tries
-        ):  # long moves cross a heavy tail
-            longer = Testing.scouting(
-                replace(chains, settings=chains.settings._replace(long=1)), request, 6 * testing.median
-            )
+        if testing.lingers and not (chains.settings.long or before.lingers or testing.tries):
+            crossing = replace(chains, settings=chains.settings._replace(long=1))  # long moves cross a heavy tail
+            longer = Testing.scouting(crossing, request, 6 * testing.median)
             steps[f"{name}, long"] = replace(step, refits=False, testing=longer)
         return Taken(steps, chains=(chains, testing.length) if testing.pairs.done else None)
 

@@ -5,13 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxiid.execution.node import Host, Rng
-from jaxiid.execution.runner import Runner
+from jaxiid.execution import Host, Rng, Runner
 from jaxiid.fitting.copies import folded_in
+from jaxiid.latent import Base, Latent
 from jaxiid.latent.belief import Home
-from jaxiid.latent.density import Base
-from jaxiid.latent.host import Latent
-from jaxiid.maps.affine import Affine
+from jaxiid.maps import Affine
 from jaxiid.maps.matching import fit_affine
 from jaxiid.search.laplace import Mode
 from jaxiid.search.outside import Lead
@@ -56,9 +54,8 @@ class Terrain:
         """In all the base coordinates. Given the hubs, the rest lie at their mode."""
         if self.structure is None or self.axes is None:
             return points
-        return np.c_[points, Solver(run, self.base, self.structure).solve(points).modes][
-            :, self.structure.partition.places
-        ]
+        rest = Solver(run, self.base, self.structure).solve(points).modes
+        return np.c_[points, rest][:, self.structure.partition.places]
 
     def normal(self, run: Runner, mode: Mode) -> Affine:
         """Near the mode's mass, in all the base coordinates."""
@@ -112,14 +109,11 @@ class Terrain:
             while reach < 1e6 and falls < 30 + latent.dim * (np.log(reach) + 2):
                 falls = heights[-1] - np.median(latent.values(normal.colour((reach := 4 * reach) * noise)))
             # Noise misleads only past a deep valley. A diagonal normal is far too narrow along a ridge, though.
-            widths = np.maximum(
-                normal.deviations * max(8, reach / 4), 0 if normal.dense else np.minimum(1000 * normal.deviations, 8)
-            )
+            along_ridges = 0 if normal.dense else np.minimum(1000 * normal.deviations, 8)
+            widths = np.maximum(normal.deviations * max(8, reach / 4), along_ridges)
             corners += [normal.loc - widths, normal.loc + widths]
         home = Home.around(latent.free_points(np.array(corners)), 0.0, min(heights))
-        return replace(
-            self, base=replace(self.base, home=home if np.isfinite(home.lower + home.upper).all() else self.base.home)
-        )
+        return replace(self, base=replace(self.base, home=home)) if np.isfinite(home.lower + home.upper).all() else self
 
 
 def single(base: Base, normal: Affine, tolerance: float, log_mass: float = 0.0) -> Terrain:

@@ -19,16 +19,12 @@ from jaxiid.endings.shells.masses import estimate_masses
 from jaxiid.endings.shells.minorization import Minorization, compile_chains
 from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.source import Source
-from jaxiid.execution.errors import OutOfTimeError, SamplingError
-from jaxiid.execution.node import Host, Rng
-from jaxiid.execution.runner import Runner
+from jaxiid.execution import Host, OutOfTimeError, Rng, Runner, SamplingError
 from jaxiid.fitting.copies import broken_symmetries
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.state import Basin, State
 from jaxiid.fitting.steps import ByChains
-from jaxiid.latent.decoding import Decoder
-from jaxiid.latent.density import Piece
-from jaxiid.latent.host import Latent
+from jaxiid.latent import Decoder, Latent, Piece
 from jaxiid.search.laplace import Mode
 from jaxiid.search.locate import rounding_hint
 from jaxiid.transports.conditional.map import Conditional
@@ -43,13 +39,10 @@ def concluded(run: Runner, rng: Rng, state: State) -> Fitted:
     shares, decoder, problems = fitted.shares, fitted.decoder, [UNFINISHED]
     with run.stage("checks"), run.within(0.5):
         roundings = [rounding_error(run, rng, source, decoder) for source in sources]
-        at_bounds = {
-            name: float(shares @ [each.at_bounds[name] for each in roundings]) for name in roundings[0].at_bounds
-        }
+        at_bounds = {n: float(shares @ [each.at_bounds[n] for each in roundings]) for n in roundings[0].at_bounds}
         fitted = replace(fitted, rounding=float(shares @ [each.total for each in roundings]), at_bounds=at_bounds)
-        found = hidden_problems(run, rng, sources, shares, decoder, plan.tolerance) + audit_sources(
-            run, sources, decoder
-        )
+        found = hidden_problems(run, rng, sources, shares, decoder, plan.tolerance)
+        found += audit_sources(run, sources, decoder)
         found += [rugged_problem(run.x64)] * state.terrain.rugged + broken_symmetries(run, sources)
         if fitted.tv_error > plan.tolerance:
             found += _large_terms(run, rng, state, fitted)
@@ -58,19 +51,11 @@ def concluded(run: Runner, rng: Rng, state: State) -> Fitted:
     if plan.method == "minorization":
         families = [source.family for source in sources if isinstance(source, Rejection)]
         with run.stage("masses"):
-            masses = estimate_masses(
-                run, rng, families, max(0.85 * (plan.tolerance - fitted.tv_error), 0.25 * plan.tolerance)
-            )
+            goal = max(0.85 * (plan.tolerance - fitted.tv_error), 0.25 * plan.tolerance)
+            masses = estimate_masses(run, rng, families, goal)
             compile_chains()
         fitted = replace(fitted, sources=Minorization.of(families, masses, bool(plan.shells)))
-    ledger = run.ledger
-    return replace(
-        fitted,
-        problems=tuple(problems),
-        costs=dict(run.costs),
-        nan_count=ledger.nan_count,
-        nan_example=ledger.nan_example,
-    )
+    return replace(fitted, problems=tuple(problems)).with_books(run)
 
 
 def cut_short(run: Runner, rng: Rng, state: State, stop: BaseException) -> Fitted:
@@ -94,11 +79,9 @@ def _untested(run: Runner, rng: Rng, piece: Piece, basin: Basin | None) -> Coupl
 
 def _weighed(source: Source, mode: Mode) -> Source:
     """Where there was no time to estimate a mode's mass, its rough one serves."""
-    return (
-        replace(source, mass=(mode.log_mass, np.inf))
-        if isinstance(source, Coupled) and np.isnan(source.log_mass)
-        else source
-    )
+    if isinstance(source, Coupled) and np.isnan(source.log_mass):
+        return replace(source, mass=(mode.log_mass, np.inf))
+    return source
 
 
 def _fitted(run: Runner, state: State, sources: list[Source]) -> Fitted:
@@ -120,10 +103,7 @@ def _fitted(run: Runner, state: State, sources: list[Source]) -> Fitted:
         rounding=state.rounding,
         salt=problem.salt,
         starts=problem.starts,
-        costs=dict(run.costs),
-        nan_count=run.ledger.nan_count,
-        nan_example=run.ledger.nan_example,
-    )
+    ).with_books(run)
 
 
 def _large_terms(run: Runner, rng: Rng, state: State, fitted: Fitted) -> list[str]:
@@ -148,9 +128,8 @@ def _explained(
 ) -> str:
     latent, problem = Latent(run, envelope.piece), state.problem
     if isinstance(envelope.piece.transport, Conditional) and state.terrain.structure:
-        return conditional_failure(
-            latent, rng, worst if len(worst) else typical, state.terrain.structure, problem.names
-        )
+        points = worst if len(worst) else typical
+        return conditional_failure(latent, rng, points, state.terrain.structure, problem.names)
     decoder = Decoder(problem.model, latent.base)
     return failure(latent, envelope, np.r_[typical, worst], basin.mode, decoder, problem.plan.transport is not None)
 
@@ -159,9 +138,8 @@ def refusal(run: Runner, state: State, basin: Basin) -> SamplingError:
     """For a mode from which no draws can be made."""
     laid = [step for step in basin.steps.values() if isinstance(step, ByShells) and step.envelope]
     if not laid or not (envelope := (best := min(laid, key=lambda step: step.cost)).envelope):
-        return SamplingError(
-            str(basin.errors[0]) if basin.errors else "No envelope fits: next to none of its proposals is accepted."
-        )
+        unexplained = "No envelope fits: next to none of its proposals is accepted."
+        return SamplingError(str(basin.errors[0]) if basin.errors else unexplained)
     rng, visits = np.random.default_rng(0), best.trial.visits
     points = visits.points if visits and len(visits.points) else rng.standard_normal((256, envelope.geometry.dim))
     opening = f"One draw would take about {best.cost:.0e} evaluations." if best.cost > 100 else "No envelope fits."

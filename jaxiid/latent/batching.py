@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxiid.execution.node import Host, precision, representable
-from jaxiid.execution.runner import Runner
+from jaxiid.execution import Host, Runner, precision, representable
 from jaxiid.execution.threads import aside
 from jaxiid.latent.cost import CALL_WORK, HOST_AXIS_WORK
 from jaxiid.latent.density import Base, Piece, power_of_two

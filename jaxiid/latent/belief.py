@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxiid.execution.node import Host, Node, precision
+from jaxiid.execution import Host, Node, precision
 
 NOISE = 10.0  # in logs. A true peak bends so much over these few steps only if floats cannot resolve it
 PAIRS = 8  # of neighbours in a round, since coarse values often agree by chance

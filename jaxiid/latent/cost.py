@@ -24,9 +24,5 @@ def move_work(piece: Piece, gradients: float, transitions: float, lanes: int, fu
     # A map with hubs is factored twice in a move, and a leap then takes about a fifth of that.
     maps = 2 + gradients / 5 if transport.hub_count else 2 * (gradients + transitions / 2)
     by_map = transport.work if fused else transport.work_on_host(lanes) / lanes
-    return (
-        (gradients + transitions / 2) * (leap_work(piece) - 2 * transport.work)
-        + maps * by_map
-        + 45 * transitions * dim
-        + on_host
-    )
+    by_density = (gradients + transitions / 2) * (leap_work(piece) - 2 * transport.work)
+    return by_density + maps * by_map + 45 * transitions * dim + on_host

@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxiid.execution.compilation import compiled
-from jaxiid.execution.node import Array, Host, PyTree, precision
-from jaxiid.execution.seeds import Seed
+from jaxiid.execution import Array, Host, PyTree, Seed, compiled, precision
 from jaxiid.latent.density import Base, power_of_two
 from jaxiid.models.layout import unflatten_like
 from jaxiid.models.model import Model

@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxiid.execution.node import STATIC, Array, Host, Node, precision
+from jaxiid.execution import STATIC, Array, Host, Node, precision
 from jaxiid.latent.belief import Home
 from jaxiid.latent.effort import Effort, effort_for
-from jaxiid.maps.base import Transport
+from jaxiid.maps import Transport
 from jaxiid.models.graph import Graph, Traced, factorises_in_batches
 from jaxiid.models.guards import guarded
 from jaxiid.models.logarithms import with_quick_logs

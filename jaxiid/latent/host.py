@@ -14,12 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxiid.execution.compilation import compiled
-from jaxiid.execution.node import Array, Host, precision, representable
-from jaxiid.execution.runner import Runner
+from jaxiid.execution import Array, Host, Runner, compiled, precision, representable
 from jaxiid.latent.batching import Batching
 from jaxiid.latent.density import Base, Evaluated, Piece
-from jaxiid.maps.base import Identity, Transport
+from jaxiid.maps import Identity, Transport
 from jaxiid.models.bounds import Pushed
 
 VALUES_APART = 2000  # a density's work below which wasting its gradients costs less than compiling a second program

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxiid.execution.node import Host, Rng
+from jaxiid.execution import Host, Rng
 from jaxiid.latent.host import Latent
 
 ELLIPTICAL = 0.01  # a roughness below which the peak's own curvature cannot be bettered

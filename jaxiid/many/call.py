@@ -10,12 +10,11 @@ import jax
 
 from jaxiid.batches.course import MAX_DIMENSION
 from jaxiid.batches.turns import batch_size
+from jaxiid.execution import PyTree, Seed
 from jaxiid.execution.errors import Interrupted, OutOfTimeError, ReliabilityWarning, SamplingError
 from jaxiid.execution.ledger import Ledger
-from jaxiid.execution.node import PyTree
 from jaxiid.execution.progress import Progress
 from jaxiid.execution.runner import Runner, running
-from jaxiid.execution.seeds import Seed
 from jaxiid.fitting.plan import Plan, check_output_size, read_count
 from jaxiid.many.fits import by_loop, in_batch, suits_batches
 from jaxiid.many.study import Study
@@ -62,9 +61,8 @@ def sample_many(
             Layout.of(0.0 if init is None else init, plan.constraints)  # its errors are of no one data set
         study = Study(run, model, listed, init, plan, stream)
         check_output_size(len(listed) * count, 8 * study.row_size)
-        run.require_same(
-            lambda: {"num_draws": count, "seed": stream, "the data sets": digest(jax.tree.leaves(study.datasets))}
-        )
+        asked = {"num_draws": count, "seed": stream}
+        run.require_same(lambda: asked | {"the data sets": digest(jax.tree.leaves(study.datasets))})
         results = Results(len(listed), count, plan.tolerance)
         try:
             with run.stage("data sets", len(listed)), contextlib.suppress(OutOfTimeError):

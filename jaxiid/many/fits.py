@@ -10,11 +10,8 @@ from jaxiid.batches.course import MAX_DIMENSION, course
 from jaxiid.batches.turns import Lane, OddError, Rounds, followed
 from jaxiid.diagnosis.audit import audit_points, derived_fault
 from jaxiid.endings.shells.rejection import Rejection
-from jaxiid.execution.errors import OutOfTimeError, SamplingError
+from jaxiid.execution import OutOfTimeError, PyTree, Runner, SamplingError, Seed
 from jaxiid.execution.ledger import Deadline, Ledger
-from jaxiid.execution.node import PyTree
-from jaxiid.execution.runner import Runner
-from jaxiid.execution.seeds import Seed
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.plan import Plan
 from jaxiid.many.study import Member, Study
@@ -53,9 +50,8 @@ def _result(run: Runner, member: Member, plan: Plan, seed: Seed) -> Rounds[Resul
     (model, base, start, salt), count = member, int(plan.expected_draws)
     if model.dim > MAX_DIMENSION or base.gradient == "numeric":
         raise OddError
-    test, found, peak = yield from course(
-        Lane(run, seed.rng(), base, model.layout.groups, plan.tolerance, count), start
-    )
+    lane = Lane(run, seed.rng(), base, model.layout.groups, plan.tolerance, count)
+    test, found, peak = yield from course(lane, start)
     fitted = Fitted(
         model=model,
         plan=plan,
@@ -70,10 +66,8 @@ def _result(run: Runner, member: Member, plan: Plan, seed: Seed) -> Rounds[Resul
         costs=run.costs,
     )
     x, value, decoder = test.x[:count], test.value[:count], fitted.decoder
-    few, margins = (
-        extremes(test.x, test.value, np.inf),
-        decoder.margins(test.x[np.r_[test.x.argmin(0), test.x.argmax(0)]]),
-    )
+    every = np.asfortranarray(test.x)  # NumPy is slow to go down short rows
+    few, margins = extremes(every, test.value, np.inf), decoder.margins(every[np.r_[every.argmin(0), every.argmax(0)]])
     cramped = not all((margin > CLEAR_MARGIN).all() for margin in margins.values())
     if cramped or audit_points(decoder, test.x[few], test.value[few]) or derived_fault(model, peak):
         raise OddError
@@ -88,9 +82,8 @@ def by_loop(run: Runner, study: Study, number: int, init: PyTree, seed: Seed, re
     own = replace(run, ledger=Ledger(np.inf), costs={}, deadline=Deadline(run.deadline.at))
     try:
         given, plan = study.alone(study.datasets[number])
-        return replace(
-            sampled(own, given, init, int(plan.expected_draws), plan, seed.child(number), reuse), _fitted=None
-        )
+        result = sampled(own, given, init, int(plan.expected_draws), plan, seed.child(number), reuse)
+        return replace(result, _fitted=None)
     except Exception as error:  # the user's code may raise anything at one data set's values
         plain = isinstance(error, SamplingError | ValueError)
         return getattr(error, "result", None) or (str(error) if plain else f"{type(error).__name__}: {error}")

@@ -9,13 +9,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxiid.execution import Host, PyTree, Runner, Seed
 from jaxiid.execution.compilation import OWNERS_KEPT, compiled
-from jaxiid.execution.node import Host, PyTree
-from jaxiid.execution.runner import Runner
-from jaxiid.execution.seeds import Seed
 from jaxiid.fitting.plan import Plan
 from jaxiid.fitting.start import guard_against_deadlock, identity, plain_base
-from jaxiid.latent.density import Base
+from jaxiid.latent import Base
 from jaxiid.models.identity import digest, portable_code
 from jaxiid.models.model import Model
 from jaxiid.models.numpy_density import NumpyDensity
@@ -118,9 +116,8 @@ class Study:
             for name in data.keys() - (known := self.given.data).keys():
                 raise ValueError(f"The model has no data named {name!r}. It has: {', '.join(known) or 'none'}.")
             data = {name: _like(known[name], value) for name, value in data.items()}
-            pairs = [(repr(name), value, known[name]) for name, value in data.items()] * (
-                type(self.given) is not Hosted
-            )
+            checked = () if isinstance(self.given, Hosted) else data  # Stan's data are checked by their declarations
+            pairs = [(repr(name), data[name], known[name]) for name in checked]
         elif not isinstance(data, tuple):
             raise TypeError(f"It must be a tuple of the function's args, such as (y,), not a {type(data).__name__}.")
         else:
@@ -158,9 +155,8 @@ class Study:
 
         def parts(arrays: list[jax.Array]) -> Any:
             rest = iter(arrays)
-            found.append(
-                self._built(treedef.unflatten(p.leaf if isinstance(p, _Fixed) else next(rest) for p in places))
-            )
+            data = treedef.unflatten(place.leaf if isinstance(place, _Fixed) else next(rest) for place in places)
+            found.append(self._built(data))
             return found[0][0].parts
 
         shapes = [jax.ShapeDtypeStruct(p.shape, p.dtype) for p in places if isinstance(p, _Traced)]
@@ -182,8 +178,5 @@ class Study:
 
 def _like(own: Any, value: Any) -> Any:
     """A list or a table stands for an array."""
-    return (
-        np.asarray(value)
-        if isinstance(value, list | tuple) | hasattr(value, "iloc") and _numbers(own) is not None
-        else value
-    )
+    listed = isinstance(value, list | tuple) or hasattr(value, "iloc")
+    return np.asarray(value) if listed and _numbers(own) is not None else value

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxiid.execution.node import Array, Host
+from jaxiid.execution import Array, Host
 from jaxiid.maps.base import Transport
 from jaxiid.models.bounds import Pushed
 
@@ -101,9 +101,8 @@ class Affine(Transport):
 
     def refined(self, inner: "Affine") -> "Affine":
         """`self @ inner`, as one affine map. `inner` is dense."""
-        return Affine(
-            self.colour(inner.loc), self.scale @ inner.scale if self.dense else self.scale[:, None] * inner.scale
-        )
+        scale = self.scale @ inner.scale if self.dense else self.scale[:, None] * inner.scale
+        return Affine(self.colour(inner.loc), scale)
 
     def moved_to(self, loc: Host) -> "Affine":
         return self.tree_unflatten((), [loc, self.scale, self.log_det])

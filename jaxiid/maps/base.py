@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxiid.execution.compilation import compiled
-from jaxiid.execution.node import STATIC, Array, Host, Node
+from jaxiid.execution import STATIC, Array, Host, Node, compiled
 from jaxiid.models.bounds import Pushed
 from jaxiid.models.graph import Traced, trace
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxiid.execution.node import Array, Host
+from jaxiid.execution import Array, Host
 from jaxiid.maps.base import Transport
 from jaxiid.models.bounds import Pushed, box_on_host, onto_box, out_of_box
 

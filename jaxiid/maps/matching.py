@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxiid.execution.node import Host
+from jaxiid.execution import Host
 from jaxiid.maps.affine import Affine
 
 

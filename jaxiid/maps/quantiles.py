@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from jaxiid.execution.node import Host
+from jaxiid.execution import Host
 from jaxiid.maps.splines import KNOTS
 
 FINE = 1.8 * np.sinh(np.linspace(-3.3, 3.3, 113))  # deviations: close together in the bulk, and out to 24

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import jax
 import jax.numpy as jnp
 
-from jaxiid.execution.node import STATIC, Array
+from jaxiid.execution import STATIC, Array
 from jaxiid.maps.base import Transport
 
 _JOINT = 2 * math.e / 3  # f(1 / b), where the cubic meets the exponential

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxiid.execution.node import Host, module_of
+from jaxiid.execution import Host, module_of
 
 SPACING = 0.5  # at this spacing a smooth quantile map's log-density errs by about 1e-3
 REACH = 6.0  # a standard normal passes this twice in a billion

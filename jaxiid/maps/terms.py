@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxiid.execution.node import Host
+from jaxiid.execution import Host
 
 FACTORS = 3  # in a term, as a rule; the first feature is 1, and pads shorter ones
 

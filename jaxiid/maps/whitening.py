@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from jaxiid.execution.node import Host
+from jaxiid.execution import Host
 from jaxiid.maps.affine import Affine
 
 STRONG_CORRELATION = 0.5  # weaker ones are left to the flow, which then keeps the model's own axes

@@ -1,14 +1,15 @@
 """Compare the density that is sampled with the user's own, one point at a time and by their library's route."""
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
 
+from jaxiid.execution import Host, precision
 from jaxiid.execution.compilation import programs_of
-from jaxiid.execution.node import Host, precision
 from jaxiid.models.graph import Traced
 from jaxiid.models.indices import describe_stray, index_sites, is_write, spoiling, stray_indices
 
@@ -21,8 +22,8 @@ SLACK = {np.dtype(np.float64): (1e-3, 1e-9), np.dtype(np.float32): (0.1, 1e-4)}
 
 def agree(ours: Any, theirs: Any) -> bool:
     """Of two log-densities. NaN counts as zero density, as it does in the draws."""
-    ours, theirs = (np.where(np.isnan(value), -np.inf, value) for value in (ours, theirs))
-    return bool(np.isclose(ours, theirs, atol=SLACK[precision()][0], rtol=SLACK[precision()][1]))
+    ours, theirs = (-math.inf if math.isnan(value) else float(value) for value in (ours, theirs))
+    return math.isclose(ours, theirs, abs_tol=SLACK[precision()][0], rel_tol=SLACK[precision()][1])
 
 
 class Auditor(ABC):

@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from scipy import special
 
-from jaxiid.execution.node import Array, Host, module_of
+from jaxiid.execution import Array, Host, module_of
 
 
 class Pushed(NamedTuple):
@@ -31,9 +31,8 @@ def _onto_box(lower: Array, upper: Array, z: Array, xp: Any) -> tuple[Any, Any]:
     both, one = below & above, below ^ above
     width = xp.where(both, upper - lower, 1.0)
     # Measured from the nearer bound, so that both ends keep their precision.
-    gap = xp.where(
-        both, width * (special.ndtr if xp is np else ndtr)(xp.where(z > 0, -z, z)), xp.exp(xp.where(one, z, 0.0))
-    )
+    tail = (special.ndtr if xp is np else ndtr)(xp.where(z > 0, -z, z))
+    gap = xp.where(both, width * tail, xp.exp(xp.where(one, z, 0.0)))
     x = xp.where(above & ~(both & (z <= 0)), upper - gap, xp.where(below, lower + gap, z))
     log_slope = xp.where(both, xp.log(width) - z**2 / 2 - np.log(2 * np.pi) / 2, xp.where(one, z, 0.0))
     # Rounding must not put a point on a bound, where densities are often infinite.

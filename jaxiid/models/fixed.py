@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxiid.execution.node import PyTree
+from jaxiid.execution import PyTree
 
 
 @jax.tree_util.register_static

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.extend.core import jaxprs_in_params
 
-from jaxiid.execution.node import STATIC, Array, Node, precision
+from jaxiid.execution import STATIC, Array, Node, precision
 from jaxiid.models.guards import guarded, may_raise
 from jaxiid.models.identity import code_fingerprint
 from jaxiid.models.logarithms import takes_many_logs

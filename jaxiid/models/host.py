@@ -7,8 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxiid.execution.node import Host, PyTree
-from jaxiid.execution.seeds import Seed
+from jaxiid.execution import Host, PyTree, Seed
 from jaxiid.models.audit import Auditor
 
 

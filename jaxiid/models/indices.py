@@ -14,8 +14,7 @@ import numpy as np
 from jax.extend import source_info_util
 from jax.lax import GatherScatterMode
 
-from jaxiid.execution.compilation import compiled
-from jaxiid.execution.node import Array, Host, precision
+from jaxiid.execution import Array, Host, compiled, precision
 from jaxiid.models.graph import Traced
 from jaxiid.models.guards import guarded
 from jaxiid.models.rewriting import amended, equations, live_part, rewritten
@@ -29,9 +28,8 @@ def index_sites(jaxpr: Any) -> list[Any]:
 
 def _is_read(eqn: Any) -> bool:
     unchecked = eqn.primitive.name == "gather" and eqn.params["mode"] == GatherScatterMode.PROMISE_IN_BOUNDS
-    return (unchecked or eqn.primitive.name == "dynamic_slice") and getattr(
-        eqn.outvars[0].aval.dtype, "kind", "O"
-    ) in "biuf"
+    reads = unchecked or eqn.primitive.name == "dynamic_slice"
+    return reads and getattr(eqn.outvars[0].aval.dtype, "kind", "O") in "biuf"
 
 
 def is_write(eqn: Any) -> bool:
@@ -70,9 +68,8 @@ def spoiling(function: Traced, sites: frozenset[int]) -> Callable[[Host], Host]:
 def _spoiling(sites: frozenset[int]) -> Callable[[Traced, Array], jax.Array]:
     def call(function: Traced, x: Array) -> jax.Array:
         places = {id(eqn.outvars[0]) for n, eqn in enumerate(index_sites(function.graph.jaxpr)) if n in sites}
-        jaxpr = rewritten(
-            function.graph.jaxpr, lambda e, _: _spoilt(e) if e.outvars and id(e.outvars[0]) in places else e
-        )
+        jaxpr = function.graph.jaxpr
+        jaxpr = rewritten(jaxpr, lambda eqn, _: _spoilt(eqn) if eqn.outvars and id(eqn.outvars[0]) in places else eqn)
         run = functools.partial(jax.core.eval_jaxpr, jaxpr, function.data)
         return (guarded(run) if function.graph.may_raise else run)(x)[0]
 

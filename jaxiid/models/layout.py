@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxiid.execution.node import Array, Host, PyTree
+from jaxiid.execution import Array, Host, PyTree
 from jaxiid.models.bounds import Pushed
 from jaxiid.models.fixed import hide_fixed
 from jaxiid.models.supports import Shape, Support
@@ -32,20 +32,16 @@ def unflatten_like(shapes: PyTree, rows: Any) -> PyTree:
     """Cut the last axis into leaves of these shapes and types. Floats keep their precision, and are not copied."""
     leaves, treedef = jax.tree.flatten(shapes)
     ends = np.cumsum([leaf.size for leaf in leaves], dtype=int)
-    parts = (
-        rows[..., end - a.size : end].reshape(rows.shape[:-1] + a.shape) for a, end in zip(leaves, ends, strict=True)
-    )
+    parts = (rows[..., n - a.size : n].reshape(rows.shape[:-1] + a.shape) for a, n in zip(leaves, ends, strict=True))
     return jax.tree.unflatten(treedef, map(_typed, parts, leaves))
 
 
 def _typed(part: Any, like: Any) -> Any:
     """Integers are cast only if that loses nothing: a quantity that failed is NaN, and any huge float is whole."""
-    whole = (
-        not isinstance(part, np.ndarray)
-        or like.dtype.kind == "f"
-        or ((part == np.rint(part)) & (abs(part) < 2**52)).all()
-    )
-    return part.astype(like.dtype) if whole and like.dtype.kind != "f" else part
+    if like.dtype.kind == "f":
+        return part
+    whole = not isinstance(part, np.ndarray) or ((part == np.rint(part)) & (abs(part) < 2**52)).all()
+    return part.astype(like.dtype) if whole else part
 
 
 def _is_number_list(value: Any) -> bool:
@@ -121,9 +117,8 @@ class Layout:
         """`constrain` in NumPy, from rows of free coordinates to rows of flat parameters."""
         if not self.constrained:
             return Support().on_host(x)
-        parts = [
-            s.on_host(part) for s, part in zip(self.supports, self.treedef.flatten_up_to(self.split(x)), strict=True)
-        ]
+        leaves = self.treedef.flatten_up_to(self.split(x))
+        parts = [support.on_host(leaf) for support, leaf in zip(self.supports, leaves, strict=True)]
         sizes = list(map(math.prod, self.shapes))
 
         def pull(gradients: Host) -> Host:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxiid.execution.node import Host, PyTree, Rng, precision
+from jaxiid.execution import Host, PyTree, Rng, precision
 from jaxiid.models.audit import Auditor, TracedAuditor
 from jaxiid.models.fixed import show_fixed
 from jaxiid.models.graph import Traced, trace
@@ -202,9 +202,7 @@ def _in_float64(traced: Callable[[], Traced]) -> Traced | None:
 
 def frozen_copy(args: tuple[Any, ...]) -> tuple[Any, ...]:
     """The data as they are now, so that a sampler saves what it was fitted to, whatever the user changes later."""
-    return jax.tree.map(
-        lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) or hasattr(leaf, "iloc") else leaf, args
-    )
+    return jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) or hasattr(a, "iloc") else a, args)
 
 
 def _as_data(leaf: Any) -> Any:

@@ -8,8 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxiid.execution.node import Host
-from jaxiid.execution.seeds import Seed
+from jaxiid.execution import Host, Seed
 from jaxiid.models.fixed import hide_fixed, show_fixed
 from jaxiid.models.host import HostDensity, at_finite
 from jaxiid.models.layout import Layout
@@ -87,13 +86,11 @@ class Bridge(HostDensity):
                 return function(rows if self._density.vectorized else rows[0]).reshape(-1, width)
             except Exception:
                 self.raised = True
-            return (
-                np.concatenate([*map(some, np.array_split(rows, 2))]) if len(rows) > 1 else np.full((1, width), np.nan)
-            )
+            halves = np.array_split(rows, 2)
+            return np.concatenate([*map(some, halves)]) if len(rows) > 1 else np.full((1, width), np.nan)
 
-        return at_finite(
-            some if self._density.vectorized else lambda x: np.concatenate([*map(some, x[:, None])]), rows, width
-        )
+        call = some if self._density.vectorized else lambda x: np.concatenate([*map(some, x[:, None])])
+        return at_finite(call, rows, width)
 
     def _call(self, function: Any, x: Host) -> Any:
         point = self._layout.treedef.unflatten(leaf[()] for leaf in self._leaves(x.copy()))

@@ -8,9 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxiid.execution.compilation import compiled
-from jaxiid.execution.node import Host, PyTree, precision
-from jaxiid.execution.settings import numerical_settings
+from jaxiid.execution import Host, PyTree, compiled, numerical_settings, precision
 from jaxiid.models.graph import Traced, trace
 from jaxiid.models.layout import unflatten_like
 from jaxiid.models.packaged import Packaged, Pointwise
@@ -41,17 +39,8 @@ class Observations:
             return jnp.concatenate([row[:0], *(jnp.ravel(a).astype(row.dtype) for a in jax.tree.leaves(found))])
 
         function = trace(flat, sum(leaf.size for leaf in jax.tree.leaves(outputs)), "The model")
-        return cls(
-            model.dims,
-            model.coords,
-            model.constants,
-            {},
-            False,
-            function,
-            shapes[0],
-            precision() == np.float64,
-            attrs=model.attrs,
-        )
+        named = cls(model.dims, model.coords, model.constants, attrs=model.attrs)
+        return replace(named, function=function, _shapes=shapes[0], _x64=precision() == np.float64)
 
     def at(self, draws: dict[str, Host], count: int) -> Pointwise:
         """The data, and their log-likelihood at the first `count` draws."""
@@ -61,9 +50,8 @@ class Observations:
         with numerical_settings(self._x64):
             call = compiled(Traced.__call__, self.function.graph)
             skipped = sum(a.size for a in self._shapes.observed.values())
-            observed = unflatten_like(
-                self._shapes, np.asarray(call(self.function, rows[0].astype(precision())))
-            ).observed
+            first = np.asarray(call(self.function, rows[0].astype(precision())))
+            observed = unflatten_like(self._shapes, first).observed
             terms = np.array([np.asarray(call(self.function, row))[skipped:] for row in rows.astype(precision())])
         return Pointwise(observed, unflatten_like(self._shapes.log_likelihood, terms))
 

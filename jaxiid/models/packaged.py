@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
-from jaxiid.execution.node import PyTree, Rng
+from jaxiid.execution import PyTree, Rng
 from jaxiid.models.audit import Auditor
 from jaxiid.models.host import HostDensity
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxiid.execution.node import Host, module_of
+from jaxiid.execution import Host, module_of
 from jaxiid.models.bounds import Pushed, bound_margins, box_coordinates, box_on_host, onto_box
 
 Shape = tuple[int, ...]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxiid.execution.node import Array, Host
+from jaxiid.execution import Array, Host
 
 TURN_ON_FLOAT64 = 'call jax.config.update("jax_enable_x64", True) at the start of your program'
 

@@ -8,7 +8,7 @@ from scipy.special import logsumexp, softmax
 
 from jaxiid.drawing.loop import Drawn
 from jaxiid.endings.error import share_errors, weights_error
-from jaxiid.execution.node import Host, PyTree
+from jaxiid.execution import Host, PyTree
 from jaxiid.execution.runner import Cost
 from jaxiid.models.packaged import evidence_note
 from jaxiid.results.assessment import as_result, interruption
@@ -145,6 +145,5 @@ def join(names: list[str], drawn: Drawn, prior: Host, asked: int) -> JointResult
     def by_name(column: Host) -> dict[str, float]:
         return dict(zip(names, column.tolist(), strict=True))
 
-    return JointResult(
-        np.array(names)[models], results, by_name(prior), by_name(chances), by_name(standard_errors), report
-    )
+    columns = by_name(prior), by_name(chances), by_name(standard_errors)
+    return JointResult(np.array(names)[models], results, *columns, report)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxiid.execution import Host
 from jaxiid.execution.errors import import_extra
-from jaxiid.execution.node import Host
 from jaxiid.models.observations import Observations
 from jaxiid.version import __version__
 
@@ -61,16 +61,14 @@ def to_arviz(
         "sample_stats": {"lp": log_density},
         "log_likelihood": terms if log_likelihood else {},
     }
-    shapes = {name: leaf.shape for name, leaf in {**observations.constants, **observed}.items()} | {
-        name: leaf.shape[1:] for name, leaf in (draws | {name: terms[name] for name in observations.in_draws}).items()
-    }
+    shapes = {name: leaf.shape for name, leaf in {**observations.constants, **observed}.items()}
+    shapes |= {name: leaf.shape[1:] for name, leaf in (draws | {n: terms[n] for n in observations.in_draws}).items()}
     shapes.setdefault("lp", log_density.shape[1:])
     for unknown in dims.keys() - shapes.keys():
         raise ValueError(f"dims names {unknown!r}, which is not among: {', '.join(shapes)}.")
     axes = {name: _axes(name, shape, dims.get(name), observations) for name, shape in shapes.items()}
-    labels = _labels(
-        {axis: size for name in axes for axis, size in zip(axes[name], shapes[name], strict=True)}, coords, observations
-    )
+    sizes = {axis: size for name in axes for axis, size in zip(axes[name], shapes[name], strict=True)}
+    labels = _labels(sizes, coords, observations)
     data = {group: {name: leaf[None] for name, leaf in leaves.items()} for group, leaves in groups.items() if leaves}
     fixed = {
         "observed_data": observed,
@@ -146,6 +144,5 @@ def _labels(sizes: dict[str, int], coords: Mapping[str, Any], observations: Obse
             raise ValueError(f"coords names {axis!r}, which is no dimension. They are: {', '.join(sizes) or 'none'}.")
         if len(labels) != sizes[axis]:
             raise ValueError(f"coords gives {len(labels)} labels for {axis!r}, which has {sizes[axis]} entries.")
-    return {
-        axis: list(some) for axis, some in {**observations.coords, **coords}.items() if len(some) == sizes.get(axis)
-    }
+    every = {**observations.coords, **coords}
+    return {axis: list(labels) for axis, labels in every.items() if len(labels) == sizes.get(axis)}

@@ -10,11 +10,10 @@ from jaxiid.diagnosis.hidden import INFINITE
 from jaxiid.diagnosis.rounding import bounds_problem
 from jaxiid.drawing.loop import Made
 from jaxiid.endings.error import TERMS
+from jaxiid.execution import Seed, numerical_settings
 from jaxiid.execution.errors import Interrupted, OutOfTimeError, ReliabilityWarning, SamplingError
-from jaxiid.execution.seeds import Seed
-from jaxiid.execution.settings import numerical_settings
 from jaxiid.fitting.fitted import Fitted
-from jaxiid.latent.cost import COMPILING_WORK, proposal_work
+from jaxiid.latent import COMPILING_WORK, proposal_work
 from jaxiid.models.identity import digest
 from jaxiid.models.wording import TURN_ON_FLOAT64
 from jaxiid.results.report import ModeReport, Report
@@ -38,19 +37,12 @@ def as_result(made: Made, shortfall: str | None = None) -> Result:
 
     def aligned() -> Result:
         with numerical_settings(tested.x64):
-            draws = tested.model.unpack(
-                tested.decoder.rows(free, Seed((0,)).salted(digest(free)))[0].astype(rows.dtype)
-            )
+            natural = tested.decoder.rows(free, Seed((0,)).salted(digest(free)))[0]
+            draws = tested.model.unpack(natural.astype(rows.dtype))
         return Result(draws, log_density, replace(report, aligned=True), tested.model.observations, tested)
 
-    return Result(
-        tested.model.unpack(rows),
-        log_density,
-        report,
-        tested.model.observations,
-        tested,
-        aligned if len(free) else None,
-    )
+    draws = tested.model.unpack(rows)
+    return Result(draws, log_density, report, tested.model.observations, tested, aligned if len(free) else None)
 
 
 def warned(result: Reported) -> Reported:
@@ -81,10 +73,8 @@ def raise_if_stopped(stop: BaseException | None, result: Any) -> None:
 def _advice(fitted: Fitted, num_draws: int) -> tuple[str, ...]:
     """Whether so many draws would have repaid a better transport, or compiling more."""
     source = fitted.sources[0]
-    better = (
-        fitted.plan.automatic and num_draws * (fitted.cost - 1.5) * proposal_work(source.piece) > 4 * COMPILING_WORK
-    )
-    better &= num_draws > 4 * fitted.plan.expected_draws
+    waste = num_draws * (fitted.cost - 1.5) * proposal_work(source.piece)
+    better = fitted.plan.automatic and waste > 4 * COMPILING_WORK and num_draws > 4 * fitted.plan.expected_draws
     if num_draws <= fitted.plan.expected_draws or not (better or source.would_refit(num_draws * fitted.shares[0])):
         return ()
     return (

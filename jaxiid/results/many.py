@@ -9,7 +9,7 @@ from typing import Any, overload
 import jax
 import numpy as np
 
-from jaxiid.execution.node import Host, PyTree
+from jaxiid.execution import Host, PyTree
 from jaxiid.models.observations import Observations
 from jaxiid.results.arviz import Wanted, to_arviz
 from jaxiid.results.report import Report
@@ -108,9 +108,7 @@ class Results(Sequence[Result]):
         rows = _Rows()
         for number, result in enumerate(self):
             draws = by_name(result.draws, result.report.num_draws)
-            draws = {
-                name: leaf if len(leaf) > 1 else np.full((2, *leaf.shape[1:]), np.nan) for name, leaf in draws.items()
-            }
+            draws = {name: a if len(a) > 1 else np.full((2, *a.shape[1:]), np.nan) for name, a in draws.items()}
             table = summarise(draws if names is None else chosen(draws, names), quantiles, "")
             verdict = {"reliable": result.report.reliable}
             rows += [{"dataset": number, "parameter": name, **row, **verdict} for name, row in table.items()]

@@ -8,8 +8,8 @@ from scipy.special import logsumexp
 
 from jaxiid.endings.shells.plots import ACCENT, ALARM, INK
 from jaxiid.endings.source import Source
+from jaxiid.execution import Host
 from jaxiid.execution.errors import import_extra
-from jaxiid.execution.node import Host
 from jaxiid.results.report import Report
 from jaxiid.results.summary import chosen, columns_of, printable
 

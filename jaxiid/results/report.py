@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from math import nan
 from typing import Any, NamedTuple
 
-from jaxiid.execution.node import PyTree
+from jaxiid.execution import PyTree
 from jaxiid.execution.runner import Cost
 
 _ALIGN = "use result.aligned() to read them"
@@ -115,6 +115,4 @@ class Report:
 
     def scalars(self) -> dict[str, Any]:
         """The fields that are numbers or text."""
-        return {
-            name: value for name, value in vars(self).items() if isinstance(value, int | float | str) and name[0] != "_"
-        }
+        return {name: v for name, v in vars(self).items() if isinstance(v, int | float | str) and name[0] != "_"}

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxiid.execution.node import Host, PyTree
+from jaxiid.execution import Host, PyTree
 from jaxiid.models.layout import leaf_name
 from jaxiid.models.observations import Observations
 from jaxiid.results.arviz import Wanted, to_arviz
@@ -57,9 +57,8 @@ class Result:
         self, quantiles: Sequence[float] = (0.05, 0.5, 0.95), names: Sequence[str] | str | None = None
     ) -> Summary:
         """Mean, standard deviation and quantiles, with their Monte Carlo errors, of the named parameters or of all."""
-        return summarise(
-            self._by_name() if names is None else chosen(self._by_name(), names), quantiles, self.report.verdict
-        )
+        draws = self._by_name() if names is None else chosen(self._by_name(), names)
+        return summarise(draws, quantiles, self.report.verdict)
 
     def to_arviz(
         self,
@@ -81,10 +80,8 @@ class Result:
             observed_data: The model's data that belong in that group.
             var_names: What to keep in the posterior. The default is all that is in no other group.
         """
-        wanted, report = (
-            Wanted(coords, dims, log_likelihood, posterior_predictive, observed_data, var_names),
-            self.report,
-        )
+        wanted = Wanted(coords, dims, log_likelihood, posterior_predictive, observed_data, var_names)
+        report = self.report
         fields = report.scalars() | {"reliable": report.reliable, "problems": "\n".join(report.problems)}
         return to_arviz(self._by_name(), self.log_density, fields, self._observations, wanted)
 
@@ -104,12 +101,8 @@ class Result:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Result":
         """The model's code and data never change, so a copy shares them."""
-        return Result(
-            *copy.deepcopy((self.draws, self.log_density, self.report), memo),
-            self._observations,
-            self._fitted,
-            self._aligned,
-        )
+        draws, log_density, report = copy.deepcopy((self.draws, self.log_density, self.report), memo)
+        return replace(self, draws=draws, log_density=log_density, report=report)
 
     def __repr__(self) -> str:
         shapes = ", ".join(f"{name} {leaf.shape}" for name, leaf in self._by_name().items())

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from jaxiid.execution.node import Host
+from jaxiid.execution import Host
 from jaxiid.models.layout import entry_names
 
 ROWS_SHOWN = 60  # about one screen
@@ -61,10 +61,8 @@ class Summary(Mapping[str, dict[str, float]]):
         names = list(self)
         shown = [*names[: most // 2], None, *names[-most // 2 :]] if most and len(names) > most else names
         # A control character in a name would break the table, or drive the terminal.
-        return [
-            header,
-            *(["…"] * len(header) if n is None else [printable(n), *self._formatted(self[n])] for n in shown),
-        ]
+        body = (["…"] * len(header) if n is None else [printable(n), *self._formatted(self[n])] for n in shown)
+        return [header, *body]
 
     def _text(self, most: int | None) -> str:
         cells = self._cells(most)
@@ -136,7 +134,6 @@ def summarise(draws: dict[str, Host], quantiles: Sequence[float], footer: str) -
         step = max(1, AT_ONCE // len(leaf))
         for first in range(0, len(entries), step):
             with np.errstate(all="ignore"):
-                rows.update(
-                    zip(entries[first : first + step], _rows(flat[:, first : first + step], levels), strict=True)
-                )
+                some = slice(first, first + step)
+                rows.update(zip(entries[some], _rows(flat[:, some], levels), strict=True))
     return Summary(rows, footer, _formatted)

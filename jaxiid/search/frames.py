@@ -5,14 +5,9 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from jaxiid.execution.compilation import compiled
-from jaxiid.execution.node import Host
-from jaxiid.execution.runner import Runner
-from jaxiid.latent.density import Base
-from jaxiid.latent.host import Latent
-from jaxiid.maps.affine import Affine
-from jaxiid.maps.base import Transport
-from jaxiid.maps.box import Box
+from jaxiid.execution import Host, Runner, compiled
+from jaxiid.latent import Base, Latent
+from jaxiid.maps import Affine, Box, Transport
 from jaxiid.models.bounds import box_coordinates
 from jaxiid.search.probes import with_traceable_gradient
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxiid.execution.node import Host, Rng
+from jaxiid.execution import Host, Rng
 from jaxiid.latent.host import Latent, difference
 from jaxiid.latent.visits import is_elliptical
-from jaxiid.maps.affine import Affine
+from jaxiid.maps import Affine
 from jaxiid.search.lbfgs import maximise
 from jaxiid.search.probes import REACH, axis_scales, resolution
 from jaxiid.search.variational import mean_field

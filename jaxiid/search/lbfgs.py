@@ -4,8 +4,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jaxiid.execution.node import Host
-from jaxiid.latent.host import Latent
+from jaxiid.execution import Host
+from jaxiid.latent import Latent
 from jaxiid.search.probes import resolution
 
 MEMORY = 10  # pairs; the usual choice, since more seldom shorten a climb

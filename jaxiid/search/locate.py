@@ -4,11 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxiid.execution import Host, Rng, precision
 from jaxiid.execution.errors import ImproperError, SamplingError
-from jaxiid.execution.node import Host, Rng, precision
-from jaxiid.latent.host import Latent
-from jaxiid.maps.affine import Affine
-from jaxiid.maps.box import Box
+from jaxiid.latent import Latent
+from jaxiid.maps import Affine, Box
 from jaxiid.models.wording import TURN_ON_FLOAT64, combination, listed
 from jaxiid.search.frames import framed, in_base
 from jaxiid.search.laplace import Mode, along_axes, find_mode

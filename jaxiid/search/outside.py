@@ -11,10 +11,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy.special import expit, logsumexp
 
-from jaxiid.execution.node import Host, Rng
-from jaxiid.latent.host import Latent
-from jaxiid.maps.affine import Affine
-from jaxiid.maps.base import Identity
+from jaxiid.execution import Host, Rng
+from jaxiid.latent import Latent
+from jaxiid.maps import Affine, Identity
 from jaxiid.maps.matching import matched_normal
 from jaxiid.search.variational import mean_field
 
@@ -62,9 +61,8 @@ def leads(
         if latent.values(normal.loc) > height - 10 - latent.dim / 2 and _apart(latent, loc, normal.loc):
             u = latent.base_points(normal.colour(rng.standard_normal((POINTS, latent.dim))))
             hills += [Affine(u.mean(axis=0), u.std(axis=0) + 1e-300)] if np.isfinite(u.std(axis=0)).all() else []
-    if (
-        slab := _turned(latent, rng, Affine(0 * loc, np.full(latent.dim, WIDTHS[1])))
-    ).dense and slab.deviations.max() > 3:
+    slab = _turned(latent, rng, Affine(0 * loc, np.full(latent.dim, WIDTHS[1])))
+    if slab.dense and slab.deviations.max() > 3:
         yield from _weighed(latent, rng, slab, log_mass, uncovered, least)
     if hills:
         yield from _weighed_hills(latent, rng, home, hills[: 4 * MOST_LEADS], uncovered, least)
@@ -84,9 +82,8 @@ def _starts(latent: Latent, rng: Rng, home: Host, groups: list[Host], given: Hos
     moved = np.clip(moved[np.isfinite(moved).all(axis=1)], -1e6, 1e6)
     # After the user's groups, by turns one coordinate, a run of neighbours and a random set.
     axes, masks = np.arange(dim), [np.ones(dim, bool)] * len(WIDTHS) + groups
-    for n, (middle, size) in enumerate(
-        zip(rng.integers(dim, size=3 * count), dim ** rng.random(3 * count), strict=True)
-    ):
+    middles, sizes = rng.integers(dim, size=3 * count), dim ** rng.random(3 * count)
+    for n, (middle, size) in enumerate(zip(middles, sizes, strict=True)):
         masks.append((axes == middle, abs(axes - middle) <= size / 2, rng.random(dim) < size / dim)[n % 3])
     transport = latent.piece.transport
     wide = transport.in_latent_order(np.array(masks)) & (axes >= transport.hub_count)

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxiid.execution.node import Host, Rng
+from jaxiid.execution import Host, Rng
+from jaxiid.latent import Latent
 from jaxiid.latent.density import Share
-from jaxiid.latent.host import Latent
 from jaxiid.search.laplace import Mode, along_axes, degrees_of_freedom, find_mode
 from jaxiid.search.lbfgs import maximise
 from jaxiid.search.probes import resolution
@@ -58,9 +58,8 @@ class PeakSearch:
             self.search_from(starts, 200 if count and self._latent.is_cheap else 0, size)
             climbs, count = np.array([top.climbs for top in self._tops]), count + len(starts)
             rarest, blind = np.min([self._climbs_to(mode) for mode in self.modes], axis=0)
-            yielding = (climbs == 1).sum() > max(FAIR_SHARE * climbs.sum(), 1) and (
-                rarest if self._folds else blind
-            ) < OFTEN
+            lonely = (climbs == 1).sum() > max(FAIR_SHARE * climbs.sum(), 1)
+            yielding = lonely and (rarest if self._folds else blind) < OFTEN
             crowded = len(self.modes) > MAX_MODES  # though a far higher peak may yet make them all negligible
             if not (yielding or crowded or len(self.modes) > before):
                 return False
@@ -102,9 +101,7 @@ class PeakSearch:
     def _tallied(self, point: Host, height: float, blind: bool) -> bool:
         """Count a climb to a top, and say whether it is a new one. Without a valley between them, two are one."""
         deviations = self.modes[0].bulk.deviations
-        gaps = [
-            np.mean(((top.point - point) / deviations) ** 2) + 100 * (top.height - height) ** 2 for top in self._tops
-        ]
+        gaps = [np.mean(((t.point - point) / deviations) ** 2) + 100 * (t.height - height) ** 2 for t in self._tops]
         nearest = self._tops[np.argmin(gaps)]
         if new := min(gaps) > 0.1 and self._parted(point, height, nearest.point[None], np.array([nearest.height])):
             self._tops.append(nearest := _Top(point, height, 0))
@@ -126,9 +123,8 @@ class PeakSearch:
     def _is_new(self, point: Host, height: float) -> bool:
         """Whether a valley parts it from every known peak."""
         heights = np.array([mode.height for mode in self.seen])
-        if any(
-            np.linalg.norm(self.seen[n].peak.whiten(point)) < 1 for n in np.flatnonzero(abs(height - heights) < 0.5)
-        ):
+        level = np.flatnonzero(abs(height - heights) < 0.5)
+        if any(np.linalg.norm(self.seen[n].peak.whiten(point)) < 1 for n in level):
             return False
         return self._parted(point, height, np.array([mode.peak.loc for mode in self.seen]), heights)
 
@@ -155,9 +151,7 @@ class PeakSearch:
     def _among_tops(self, count: int) -> Host:
         """Each coordinate from the range that the known tops span, since that is where more of them lie."""
         tops = np.array([top.point for top in self._tops])
-        one, other = (
-            np.take_along_axis(tops, self._rng.integers(len(tops), size=(count, tops.shape[1])), 0) for _ in "ab"
-        )
+        one, other = np.take_along_axis(tops[None], self._rng.integers(len(tops), size=(2, count, tops.shape[1])), 1)
         return one + self._rng.uniform(-0.5, 1.5, one.shape) * (other - one)
 
     def _spread(self, origin: Host, count: int) -> Host:

@@ -5,10 +5,9 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from jaxiid.execution.node import Host, Rng, precision
-from jaxiid.latent.density import Base
-from jaxiid.latent.host import Latent
-from jaxiid.maps.affine import Affine
+from jaxiid.execution import Host, Rng, precision
+from jaxiid.latent import Base, Latent
+from jaxiid.maps import Affine
 
 REACH = 62.0  # scales are sought within this many powers of two of 1, so that their squares fit in float32
 

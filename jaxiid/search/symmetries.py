@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxiid.execution.node import Host, Rng, precision
+from jaxiid.execution import Host, Rng, precision
 from jaxiid.models.layout import MAX_GROUPS, Layout
 from jaxiid.models.supports import Simplex
 from jaxiid.models.wording import listed
@@ -64,9 +64,8 @@ def confirmed(group: Labels | Mirror, values: Values, x: Host) -> bool:
     members, before = group.generators(), values(x)
     members, x = np.concatenate([members] * len(x)), x.repeat(len(members), axis=0)
     before = before.repeat(len(x) // len(before))
-    return bool(
-        (finite := np.isfinite(before)).any() and unchanged(before, values(group.act(x, members)))[finite].all()
-    )
+    finite = np.isfinite(before)
+    return bool(finite.any() and unchanged(before, values(group.act(x, members)))[finite].all())
 
 
 def find_groups(values: Values, layout: Layout, lengths: set[int], start: Host, rng: Rng) -> list[Labels | Mirror]:
@@ -86,18 +85,14 @@ def find_groups(values: Values, layout: Layout, lengths: set[int], start: Host, 
     for array, shape in zip(arrays[: MAX_GROUPS * (len(arrays) <= MAX_GROUPS)], shapes, strict=False):
         x[0, array.start : array.stop] = generic[array.start : array.stop]
         views = {guess: list(guess.views(array, shape)) for guess in guesses if array.stop > array.start}
-        grown = [
-            g._replace(carriers=(*g.carriers, view)) for g in beam for view in views.get(g._replace(carriers=()), ())
-        ]
+        grown = [g._replace(carriers=(*g.carriers, v)) for g in beam for v in views.get(g._replace(carriers=()), ())]
         tried = [guess for guess in beam + grown if guess.carriers]
         images = [(group := next(guess.groups(dim))).act(x, group.generators()[:1]) for guess in tried]
         before, *after = values(np.concatenate([x, *images]))
         kept = [guess for guess, same in zip(tried, unchanged(before, np.array(after)), strict=True) if same]
         beam = guesses + sorted(kept, key=lambda guess: -len(guess.carriers))[:BEAM]
-    found = [list(guess.groups(dim)) for guess in beam if guess.carriers]
-    return _independent(
-        [group for some in found for group in some], values, x + 0.1 * x * rng.standard_normal((2, dim))
-    )
+    found = [group for guess in beam if guess.carriers for group in guess.groups(dim)]
+    return _independent(found, values, x + 0.1 * x * rng.standard_normal((2, dim)))
 
 
 def _independent(groups: Sequence[Labels | Mirror], values: Values, x: Host) -> list[Labels | Mirror]:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxiid.execution.node import Host, Rng
-from jaxiid.latent.host import Latent
+from jaxiid.execution import Host, Rng
+from jaxiid.latent import Latent
 from jaxiid.search.lbfgs import maximise
 
 STEPS, PAIRS = 200, 4  # enough to cross many orders of magnitude; opposite points cancel most noise
@@ -29,17 +29,14 @@ def mean_field(
         half = rng.standard_normal((pairs, *loc.shape))
         z = np.r_[half, -half]
         values, gradients = latent.scores((loc + scales * z).reshape(-1, latent.dim))
-        inside, gradients = (
-            np.isfinite(values).reshape(*z.shape[:-1], 1).mean(axis=0) >= 0.5,
-            gradients.reshape(z.shape),
-        )
+        inside = np.isfinite(values).reshape(*z.shape[:-1], 1).mean(axis=0) >= 0.5
+        gradients = gradients.reshape(z.shape)
         signs = np.sign([gradients.mean(axis=0), (scales * gradients * z + z**2).mean(axis=0)]) * inside
         paces = np.where(inside, np.clip(paces * np.where(signs * last > 0, 1.25, 0.5), LEAST_PACE, most), paces)
         loc, last = loc + scales * paces[0] * signs[0], np.where(inside, signs, last)
         scales = scales * np.where(inside, np.exp(paces[1] * signs[1]), 0.7)
-        mean += (np.array([loc, np.log(scales)]) - mean) / max(
-            1, number - 0.8 * steps
-        )  # the last fifth jitter about it
+        # The last fifth of the steps jitter about the optimum, so they are averaged.
+        mean += (np.array([loc, np.log(scales)]) - mean) / max(1, number - 0.8 * steps)
     return mean[0], np.exp(mean[1])
 
 

@@ -6,10 +6,9 @@ whatever lies behind it, so `leaks` looks there, both now and once there are dra
 
 import numpy as np
 
-from jaxiid.execution.node import Host, Rng, representable
-from jaxiid.latent.host import Latent
-from jaxiid.maps.affine import Affine
-from jaxiid.maps.box import Box
+from jaxiid.execution import Host, Rng, representable
+from jaxiid.latent import Latent
+from jaxiid.maps import Affine, Box
 from jaxiid.search.probes import axis_scales
 
 CLIFF = 1e3  # a fall of the log-density that leaves nothing

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxiid.execution.node import STATIC, Array, Host, Node, module_of
+from jaxiid.execution import STATIC, Array, Host, Node, module_of
 from jaxiid.sparse import kernels
 from jaxiid.sparse.kernels import positive
 
@@ -46,13 +46,8 @@ class Elimination(Node):
 
     @property
     def work(self) -> int:
-        return (
-            self.updates.size
-            + 3 * self.sweeps.size
-            + 4 * self.sources.size
-            + self.root**3 // 8
-            + 4000 * (self.root > 0)
-        )
+        dense = self.root**3 // 8 + 4000 * (self.root > 0)
+        return self.updates.size + 3 * self.sweeps.size + 4 * self.sources.size + dense
 
     def work_on_host(self, points: int) -> float:
         """Of one factorisation and its sweeps. A long band has many steps, and each is a few NumPy calls."""
@@ -73,9 +68,8 @@ class Elimination(Node):
             squares = xp.concatenate([pivots, xp.diagonal(root, axis1=1, axis2=2).T ** 2])
         resolution = (squares / abs(entries[: self.size])).min(axis=0)
         lower = lower / pivots[self.parents] if len(self.parents) else lower
-        return Factor(
-            lower, root if self.root else root.T, xp.sqrt(squares), -xp.log(squares).sum(axis=0) / 2, resolution
-        )
+        log_det = -xp.log(squares).sum(axis=0) / 2
+        return Factor(lower, root if self.root else root.T, xp.sqrt(squares), log_det, resolution)
 
     def whiten(self, factor: Factor, slopes: Any) -> Any:
         """Rᵀ slopes."""

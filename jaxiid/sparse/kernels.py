@@ -10,7 +10,7 @@ from jax.scipy.linalg import solve_triangular
 from scipy import sparse
 from scipy.linalg import lapack
 
-from jaxiid.execution.node import Array, Host, module_of
+from jaxiid.execution import Array, Host, module_of
 
 PAST_THE_END = 2**30  # pads the indices of a step
 FEW_TARGETS = 8  # of a step, whose sums then take less time as a dense product

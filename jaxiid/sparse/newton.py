@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxiid.execution.node import STATIC, Array, Host, Node, module_of, precision, representable
+from jaxiid.execution import STATIC, Array, Host, Node, module_of, precision, representable
 from jaxiid.sparse.factor import Elimination, Factor
 
 Scorer: TypeAlias = Callable[[Host], tuple[Host, Host]]  # from rows to their log-densities and gradients

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxiid.execution.node import Host, precision
+from jaxiid.execution import Host, precision
 from jaxiid.sparse.factor import Elimination
 from jaxiid.sparse.kernels import PAST_THE_END
 from jaxiid.sparse.newton import Partition
@@ -117,6 +117,5 @@ def partition(pattern: sparse.csr_array, hubs: Host, scales: Host) -> tuple[Part
     named = dict(zip(("hubs", "rest", "places", "colours", "moved"), indices, strict=True))
     reads, elimination = (colours[moved] * size + shown).astype(np.int32), _elimination(levels, rows, columns)
     steps = scales[rest] * (1e-5 if precision() == np.float64 else 0.03)  # of the differences
-    return Partition(
-        elimination=elimination, steps=steps, reads=reads, count=int(colours.max()) + 1, **named
-    ), levels.level
+    split = Partition(elimination=elimination, steps=steps, reads=reads, count=int(colours.max()) + 1, **named)
+    return split, levels.level

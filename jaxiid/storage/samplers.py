@@ -25,17 +25,16 @@ from jaxiid.endings.shells.radii import Shells
 from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.shells.tally import Tally
 from jaxiid.endings.source import Source
-from jaxiid.execution.node import Host, PyTree, precision
+from jaxiid.execution import Host, PyTree, precision
 from jaxiid.execution.runner import Cost, Runner
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.plan import Plan
 from jaxiid.fitting.start import guard_against_deadlock, identity
+from jaxiid.latent import Latent
 from jaxiid.latent.belief import Home
 from jaxiid.latent.density import Base, Piece, Share
-from jaxiid.latent.host import Latent
-from jaxiid.maps.affine import Affine
+from jaxiid.maps import Affine, Box
 from jaxiid.maps.base import Composed
-from jaxiid.maps.box import Box
 from jaxiid.maps.radial import Radial
 from jaxiid.maps.terms import Terms
 from jaxiid.models.layout import Layout
@@ -94,9 +93,8 @@ def _fingerprint(run: Runner, sources: list[Source]) -> tuple[Host, Host]:
 def write_fitted(run: Runner, fitted: Fitted, path: str | os.PathLike[str]) -> None:
     layout, options = fitted.model.layout, fitted.plan
     guard_against_deadlock(run, fitted.base)
-    content = {
-        field.name: getattr(fitted, field.name) for field in fields(fitted) if field.name not in ("model", "plan")
-    } | {
+    content = {each.name: getattr(fitted, each.name) for each in fields(fitted) if each.name not in ("model", "plan")}
+    content |= {
         "options": replace(options, args=(), constraints=None, transport=None),
         "asked_transport": _savable(options.transport),
         "sources": [source.on_base(None) for source in fitted.sources],
@@ -194,11 +192,7 @@ def read_fitted(
         base = framed(Base.of(model.density, None, platform), frame, content["gradient"])
         base = replace(base, home=content["home"] or base.home, copy=content["copy"])
         guard_against_deadlock(run, base)
-        content |= {
-            "model": model,
-            "plan": options,
-            "sources": [source.on_base(base) for source in content["sources"]],
-        }
+        content |= {"model": model, "plan": options, "sources": [source.on_base(base) for source in content["sources"]]}
         run.require_same(lambda: {"the log-density or its data": identity(run, model, content["starts"])})
         _compare(content["fingerprint"], _fingerprint(run, content["sources"]))
     return Fitted(**{field.name: content[field.name] for field in fields(Fitted)})

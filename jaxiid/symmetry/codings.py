@@ -9,7 +9,7 @@ import functools
 import numpy as np
 from scipy import special
 
-from jaxiid.execution.node import Host
+from jaxiid.execution import Host
 
 CODINGS = ("sticks", "even sticks", "helmert", "last is the rest", "last is zero", "householder")
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import connected_components
 
-from jaxiid.execution.node import Host, Rng
+from jaxiid.execution import Host, Rng
 from jaxiid.symmetry.groups import Labels, Mirror
 
 VALLEY = 1.0  # in logs, between a peak and its image, for the two to be copies and not one hill
@@ -86,9 +86,8 @@ class Copy:
                 count, kinds = connected_components(same, directed=False)
                 features = group.features(np.where(unsigned, abs(x), x))
                 pooled = [features[:, kinds == kind] for kind in kinds]
-                centres, variances = np.array([(own[0].mean(axis=0), own.var(axis=(0, 1))) for own in pooled]).swapaxes(
-                    0, 1
-                )
+                moments = [(own[0].mean(axis=0), own.var(axis=(0, 1))) for own in pooled]
+                centres, variances = np.array(moments).swapaxes(0, 1)
                 slots += [Slots(group, centres, 1 / (variances + 1e-100), kinds, unsigned)] * (count > 1)
         return cls((*slots, *sides))
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxiid.execution.node import Host, Rng
+from jaxiid.execution import Host, Rng
 from jaxiid.symmetry.codings import coded, expanded
 
 

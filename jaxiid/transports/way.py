@@ -3,11 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxiid.execution.node import Rng
-from jaxiid.execution.runner import Runner
-from jaxiid.latent.visits import Visits
-from jaxiid.latent.widened import Widened
-from jaxiid.maps.base import Transport
+from jaxiid.execution import Rng, Runner
+from jaxiid.latent import Visits, Widened
+from jaxiid.maps import Transport
 
 
 class Trial(NamedTuple):

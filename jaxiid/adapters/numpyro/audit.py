@@ -11,7 +11,7 @@ from jaxiid.adapters.angles import wrapped
 from jaxiid.adapters.numpyro.program import LOG_DET, Program
 from jaxiid.adapters.numpyro.sites import Site, is_latent, nested
 from jaxiid.adapters.numpyro.supports import kind
-from jaxiid.execution.node import Host
+from jaxiid.execution import Host
 from jaxiid.models.audit import Auditor, TracedAuditor, agree, difference
 from jaxiid.models.graph import trace as trace_function
 from jaxiid.models.packaged import Split, Values
@@ -47,9 +47,8 @@ def _own_trace(program: Program, whole: Values) -> tuple[Any, dict[str, Site]]:
     circle = numpyro.distributions.biject_to(numpyro.distributions.constraints.circular)
     turned = {name: circle.inv(wrapped(whole[name])) for name in program.sites.circular}
     with numpyro.handlers.trace() as trace:
-        energy = numpyro.infer.util.potential_energy(
-            program.seeded(enumerated), (), {}, whole | turned, enum=enumerated
-        )
+        model = program.seeded(enumerated)
+        energy = numpyro.infer.util.potential_energy(model, (), {}, whole | turned, enum=enumerated)
     return -energy - sum(circle.log_abs_det_jacobian(free, circle(free)).sum() for free in turned.values()), trace
 
 
@@ -70,10 +69,10 @@ def _checks(program: Program, name: str, fn: Any) -> Iterator[tuple[str, jax.Arr
             constraint = part.arg_constraints[argument]
             # NumPyro has already checked whatever does not depend on a parameter.
             if isinstance(value, jax.core.Tracer) and not distributions.constraints.is_dependent(constraint):
-                simplex = kind(constraint) == "simplex"
-                valid = (
-                    (value >= 0).all(-1) & (abs(value.sum(-1) - 1) < SIMPLEX_SLACK) if simplex else constraint(value)
-                )
+                if kind(constraint) == "simplex":
+                    valid = (value >= 0).all(-1) & (abs(value.sum(-1) - 1) < SIMPLEX_SLACK)
+                else:
+                    valid = constraint(value)
                 message = (
                     f"The site {name!r} has an invalid parameter: {argument} of {type(part).__name__} must be "
                     f"{constraint}, and NumPyro refuses it otherwise. Keep it valid, by a prior or a link function."
@@ -95,6 +94,5 @@ def _differing(program: Program, whole: Values) -> list[str]:
         return list(program.sites.shapes)
     ours = terms(program.trace(functools.partial(program.place, whole, False)), LOG_DET + "{}")
     theirs = terms(_own_trace(program, whole)[1], "_{}_log_det")
-    return [name for name in ours if name in theirs and not agree(ours[name], theirs[name])] or list(
-        program.sites.shapes
-    )
+    differing = [name for name in ours if name in theirs and not agree(ours[name], theirs[name])]
+    return differing or list(program.sites.shapes)

@@ -56,8 +56,7 @@ def draw_discrete(logdensity: Callable[[Values], jax.Array], sites: dict[str, Di
 
     for number, (name, about) in enumerate(sorted(sites.items(), key=lambda item: (item[1].plates, item[1].scanned))):
         held = functools.partial(hold, name, jax.random.gumbel(jax.random.fold_in(key, number), tilts[name].shape))
-        tilts[name] = (
-            jax.lax.fori_loop(0, about.shape[0], held, tilts[name]) if about.scanned else held(..., tilts[name])
-        )
+        own = tilts[name]
+        tilts[name] = jax.lax.fori_loop(0, about.shape[0], held, own) if about.scanned else held(..., own)
         drawn[name] = tilts[name].argmax(axis=-1)
     return drawn

@@ -11,11 +11,7 @@ import numpy as np
 from jaxiid.adapters.angles import wrapped
 from jaxiid.adapters.numpyro import supports
 from jaxiid.adapters.numpyro.discrete import tilt
-from jaxiid.adapters.numpyro.sites import (
-    Site,
-    Sites,
-    is_latent,
-)
+from jaxiid.adapters.numpyro.sites import Site, Sites, is_latent
 from jaxiid.execution.errors import import_extra
 from jaxiid.models.packaged import Values
 
@@ -38,9 +34,8 @@ class Program:
     def spare(self) -> float:
         """Enumeration also sums over the entries that an obs_mask leaves out, and counts 1 for each value."""
         masks, sizes = self.sites.missing, self.sites.discrete
-        return float(
-            sum((~masks[name]).sum() * np.log(sizes[name].size) for name in sorted(masks.keys() & sizes.keys()))
-        )
+        both = sorted(masks.keys() & sizes.keys())
+        return float(sum((~masks[name]).sum() * np.log(sizes[name].size) for name in both))
 
     def seeded(self, enumerated: bool = False) -> Any:
         seeded = self.numpyro.handlers.seed(self.model, rng_seed=0)
@@ -97,9 +92,7 @@ class Program:
 
     def unpacked(self, free: Values) -> Values:
         masks = {name: mask for name, mask in self.sites.missing.items() if name in free}
-        return free | {
-            name: jnp.zeros(self.sites.shapes[name]).at[mask].set(free[name]) for name, mask in masks.items()
-        }
+        return free | {n: jnp.zeros(self.sites.shapes[n]).at[mask].set(free[n]) for n, mask in masks.items()}
 
     def whole_logdensity(self, whole: Values, tilts: Values | None = None) -> Any:
         def tilted(site: Site) -> None:

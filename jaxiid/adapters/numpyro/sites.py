@@ -81,9 +81,8 @@ def refuse_unfaithful(site: Site, distribution: type) -> None:
     for part in () if fn.support.is_discrete else nested(fn, distribution):
         if re.match("Delta|Hurdle|ZeroInflated|.*Censored", kind := type(part).__name__):
             raise refuse_atom(name, kind)
-    if fn.support.is_discrete and not (
-        fn.has_enumerate_support and site["infer"].get("enumerate", "parallel") == "parallel"
-    ):
+    parallel = site["infer"].get("enumerate", "parallel") == "parallel"
+    if fn.support.is_discrete and not (fn.has_enumerate_support and parallel):
         raise ValueError(
             f"The site {name!r} is a discrete latent variable that NumPyro cannot enumerate in parallel. Sum it out, "
             "give it a finite support inside plates, as Categorical has, or observe it."

@@ -10,7 +10,7 @@ from jaxiid.adapters.numpyro.discrete import Discrete
 from jaxiid.adapters.numpyro.evidence import doubts_of
 from jaxiid.adapters.numpyro.program import Program
 from jaxiid.adapters.numpyro.sites import UNOBSERVED, Site, dims_of, mask_of, refuse_unfaithful
-from jaxiid.execution.compilation import compiled
+from jaxiid.execution import compiled
 from jaxiid.models.packaged import Values
 
 
@@ -34,9 +34,8 @@ def survey(program: Program) -> None:
                 sites.dims[name] = dims_of(site, trace)
                 sites.nesting = max([sites.nesting, *(-frame.dim for frame in site.get("cond_indep_stack", ()))])
             if latent.get(name):
-                sites.discrete[name] = Discrete(
-                    shape=jnp.shape(site["value"]), plates=len(site["cond_indep_stack"]), **latent[name]
-                )
+                plates = len(site["cond_indep_stack"])
+                sites.discrete[name] = Discrete(shape=jnp.shape(site["value"]), plates=plates, **latent[name])
             elif name in latent:
                 sites.shapes[name] = program.bijection(site).inverse_shape(jnp.shape(site["value"]))
                 unwrapped = name.endswith("_unwrapped") and name.removesuffix("_unwrapped") + "_factor" in trace

@@ -16,10 +16,8 @@ from jaxiid.adapters.numpyro.discrete import draw_discrete
 from jaxiid.adapters.numpyro.program import LOG_DET, MARGIN, Program
 from jaxiid.adapters.numpyro.sites import UNOBSERVED, Site, is_factor
 from jaxiid.adapters.numpyro.survey import survey
-from jaxiid.execution.compilation import compiled
+from jaxiid.execution import Rng, compiled, numerical_settings, precision
 from jaxiid.execution.errors import import_extra
-from jaxiid.execution.node import Rng, precision
-from jaxiid.execution.settings import numerical_settings
 from jaxiid.models.guards import guarded
 from jaxiid.models.packaged import Natural, Packaged, Pointwise, Values
 
@@ -95,9 +93,7 @@ class _Adapter(Program):
         sites = self.trace(lambda site: drawn[site["name"]] if site["name"] in drawn else self.place(whole, True, site))
         added = {prefix: [sites.pop(prefix + n) for n in free if prefix + n in sites] for prefix in (LOG_DET, MARGIN)}
         log_det = sum(jnp.sum(site["fn"].log_prob(site["value"])) for site in added[LOG_DET])
-        kept = (
-            name for name, site in sites.items() if name in free or name in drawn or site["type"] == "deterministic"
-        )
+        kept = (n for n, site in sites.items() if n in free or n in drawn or site["type"] == "deterministic")
         margins = {site["name"].removeprefix(MARGIN): site["value"] for site in added[MARGIN]}
         return Natural({name: jnp.asarray(sites[name]["value"]) for name in kept}, log_det, margins)
 
@@ -136,9 +132,8 @@ class _Adapter(Program):
             key = jax.random.wrap_key_data(words[places[site["name"]]], impl="unsafe_rbg")  # the quickest to compile
             step = site["infer"].get("_scan_current_index")
             try:
-                return site["fn"](
-                    **site["kwargs"] | {"rng_key": key if step is None else jax.random.fold_in(key, step)}
-                )
+                key = key if step is None else jax.random.fold_in(key, step)
+                return site["fn"](**site["kwargs"] | {"rng_key": key})
             except NotImplementedError:
                 return self.at_origin(site)
 
@@ -151,7 +146,6 @@ class _Adapter(Program):
             if site["type"] == "sample" and site["is_observed"] and not is_factor(site):
                 scale, missing = site["scale"], self.sites.missing.get(name.removesuffix("_observed") + UNOBSERVED)
                 parts = jnp.asarray(site["value"]), site["fn"].log_prob(site["value"]) * (1 if scale is None else scale)
-                found.observed[name], found.log_likelihood[name] = (
-                    p if missing is None else p[~missing] for p in parts
-                )
+                kept = (part if missing is None else part[~missing] for part in parts)
+                found.observed[name], found.log_likelihood[name] = kept
         return found

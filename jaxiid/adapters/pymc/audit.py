@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxiid.execution.node import Host
+from jaxiid.execution import Host
 from jaxiid.models.audit import Auditor, agree, difference
 from jaxiid.models.packaged import Split, Values
 

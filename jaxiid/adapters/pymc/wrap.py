@@ -13,9 +13,8 @@ from jaxiid.adapters.angles import on_one_period
 from jaxiid.adapters.pymc.audit import PymcAuditor
 from jaxiid.adapters.pymc.survey import FLAT_KINDS, ancestors, doubts_in, refuse_unfaithful
 from jaxiid.adapters.pymc.translation import to_jax
+from jaxiid.execution import Rng, numerical_settings
 from jaxiid.execution.errors import import_extra
-from jaxiid.execution.node import Rng
-from jaxiid.execution.settings import numerical_settings
 from jaxiid.models.bounds import bound_margins
 from jaxiid.models.identity import digest
 from jaxiid.models.packaged import Natural, Packaged, Pointwise, Values
@@ -93,21 +92,14 @@ class _Wrapped:
         free, self._shapes = model.value_vars, model.eval_rv_shapes() | {name: a.shape for name, a in traced.items()}
         self._origin = {value.name: np.zeros(self._shapes[value.name]) for value in free}
         factors = model.basic_RVs + model.potentials
-        self._factors = self._frozen(
-            {rv.name: term.sum() for rv, term in zip(factors, model.logp(factors, sum=False), strict=True)}
-        )
+        logps = model.logp(factors, sum=False)
+        self._factors = self._frozen({rv.name: term.sum() for rv, term in zip(factors, logps, strict=True)})
         self._logps = self._function(free, self._factors)
-        self._natural = self._function(
-            free, dict(zip((v.name for v in named), model.replace_rvs_by_values(named), strict=True))
-        )
+        self._natural = self._of_values({variable.name: variable for variable in named})
         mapped = [rv for rv in model.free_RVs if model.rvs_to_transforms[rv]]
-        jacobians = [
-            model.rvs_to_transforms[rv].log_jac_det(model.rvs_to_values[rv], *rv.owner.inputs) for rv in mapped
-        ]
-        self._kinds = {rv.name: self.kind(rv) for rv in mapped}
-        self._log_dets = self._function(
-            free, dict(zip(self._kinds, model.replace_rvs_by_values(jacobians), strict=True))
-        )
+        self._kinds, maps = {rv.name: self.kind(rv) for rv in mapped}, model.rvs_to_transforms
+        jacobians = {rv.name: maps[rv].log_jac_det(model.rvs_to_values[rv], *rv.owner.inputs) for rv in mapped}
+        self._log_dets = self._of_values(jacobians)
         lost = {rv for rv in model.free_RVs if rv.name in hidden}  # what is made of one stands in for it
         plain = {v: v.type(name=v.name) for v in named if v in model.free_RVs or (lost and lost & ancestors([v]))}
         made = {v: given for v, given in plain.items() if v not in model.free_RVs}
@@ -121,6 +113,11 @@ class _Wrapped:
         observed = {name: np.array(seen) for name, seen in pymc.backends.arviz.find_observations(model).items()}
         replaced = {name: model.rvs_to_values[model[name]] for name in observed if traced}
         self._observed = observed | self._function([], replaced)({})
+
+    def _of_values(self, outputs: Values) -> Any:
+        """Graphs of the random variables, as a function of their free values."""
+        graphs = self._model.replace_rvs_by_values(list(outputs.values()))
+        return self._function(self._model.value_vars, dict(zip(outputs, graphs, strict=True)))
 
     def _frozen(self, outputs: Values) -> Values:
         """With the data as they are now, or else open."""
@@ -136,10 +133,7 @@ class _Wrapped:
         """From a dict by the names of `inputs` to one like `outputs`."""
         inputs = [*inputs, *self._open.values()]
         names, outputs = [variable.name for variable in inputs], self._frozen(outputs)
-        shapes = [
-            jax.ShapeDtypeStruct(self._shapes[name], variable.dtype)
-            for name, variable in zip(names, inputs, strict=True)
-        ]
+        shapes = [jax.ShapeDtypeStruct(self._shapes[variable.name], variable.dtype) for variable in inputs]
 
         def translated(some: Iterable[Any]) -> Any:
             try:

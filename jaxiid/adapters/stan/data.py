@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxiid.adapters.stan.runtime import COMPILE_IT, built
 from jaxiid.adapters.stan.source import Declaration, Program, names_in
-from jaxiid.execution.node import Host
+from jaxiid.execution import Host
 
 
 def checked_data(program: Program, given: Mapping[str, Any]) -> dict[str, Host]:
@@ -63,9 +63,7 @@ def _numbers(value: Any, name: str) -> Host:
             raise ValueError(
                 f"{name} in the data must hold numbers, but it holds {item!r:.60}. Stan has no missing values or text."
             )
-    return np.array(value if array.dtype.kind == "U" else array, object if array.dtype.kind == "U" else float).astype(
-        float
-    )
+    return (np.array(value, object) if array.dtype.kind == "U" else array).astype(float)
 
 
 def _shaped(array: Host, declared: Declaration, shape: tuple[int, ...]) -> Host:

@@ -15,8 +15,7 @@ import numpy as np
 from jaxiid.adapters.stan.fast import Fast
 from jaxiid.adapters.stan.runtime import OUT_OF_STEPS, addresses
 from jaxiid.adapters.stan.work import Work
-from jaxiid.execution.node import Host
-from jaxiid.execution.seeds import Seed
+from jaxiid.execution import Host, Seed
 from jaxiid.models.audit import Auditor, agree, difference
 from jaxiid.models.host import HostDensity, at_finite
 
@@ -69,9 +68,7 @@ class StanDensity(HostDensity):
         self._alone = contextlib.nullcontext() if "STAN_THREADS=true" in model.model_info() else threading.RLock()
         self._variant, self._work = functools.cache(variant), work
         found = variables(model.param_names(include_tp=True, include_gq=True))
-        self.outputs = {
-            name: jax.ShapeDtypeStruct(shape, int if name in integers else float) for name, (shape, _) in found.items()
-        }
+        self.outputs = {n: jax.ShapeDtypeStruct(found[n][0], int if n in integers else float) for n in found}
         self._order = np.array([place for name in sorted(found) for place in found[name][1]])
         self.auditor = _Auditor(self)
 

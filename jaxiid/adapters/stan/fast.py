@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxiid.adapters.stan.runtime import addresses, stanli
-from jaxiid.execution.node import Host
+from jaxiid.execution import Host
 
 
 class Fast:

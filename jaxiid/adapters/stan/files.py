@@ -42,9 +42,8 @@ def _parsed(text: str, subject: str) -> dict[str, Any]:
 
     try:
         # CmdStan also reads a bare Inf, which Python spells out.
-        data = json.loads(
-            re.sub(r'("(?:[^"\\]|\\.)*")|\bInf\b', lambda m: m[1] or "Infinity", text), object_pairs_hook=once
-        )
+        text = re.sub(r'("(?:[^"\\]|\\.)*")|\bInf\b', lambda match: match[1] or "Infinity", text)
+        data = json.loads(text, object_pairs_hook=once)
     except (json.JSONDecodeError, RecursionError) as error:
         hint = " It looks like R's dump format; write it with cmdstanr::write_stan_json." if "<-" in text else ""
         raise ValueError(f"{subject} is not valid JSON: {error}.{hint}") from error

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from jaxiid.adapters.stan.source import Program, outline, split, with_calls
+from jaxiid.execution import Host
 from jaxiid.execution.errors import import_extra
-from jaxiid.execution.node import Host
 
 COMPILE_IT = (
     "stanli, which runs Stan programs with no compiler, lacks that. Compile the program instead, and pass "
@@ -65,9 +65,8 @@ def built_fast(program: Program, data: Mapping[str, Host], seed: int) -> Any:
 def built(program: Program, data: Mapping[str, Host], seed: int = FIRST_SEED) -> Any:
     """A BridgeStan model. The seed is that of any random numbers in the transformed data."""
     try:
-        return stanli().bridgestan_model(
-            mir=_translated(_without_empty(program, data).text, False), data=as_json(data), seed=seed
-        )
+        mir = _translated(_without_empty(program, data).text, False)
+        return stanli().bridgestan_model(mir=mir, data=as_json(data), seed=seed)
     except RuntimeError as error:
         for each in program.declared("parameters"):
             if re.search("complex|tuple|stochastic", each.kind):
@@ -81,9 +80,7 @@ def _without_empty(program: Program, data: Mapping[str, Host]) -> Program:
 
     def rewrite(body: str) -> str:
         body = re.sub(rf"(?<![\w.])(?:{'|'.join(empty)})\s*~[^;]*;", "{}", body)
-        return with_calls(
-            body, r"\w+_lu?pmf", lambda f, args: "0" if split(args, r"\|")[0] in empty else f"{f}({args})"
-        )
+        return with_calls(body, r"\w+_lu?pmf", lambda f, of: "0" if split(of, r"\|")[0] in empty else f"{f}({of})")
 
     return program.rewritten(["model", "transformed parameters", "generated quantities"], rewrite) if empty else program
 

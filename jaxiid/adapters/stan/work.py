@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from jaxiid.adapters.stan.source import Program
-from jaxiid.execution.node import Host
+from jaxiid.execution import Host
 
 LEAST, PARAMETER, SOLVER = 3000, 30, 100_000
 DATUM, MIXED_DATUM = 8, 100  # a sum over labels takes each datum on its own, and once for each label

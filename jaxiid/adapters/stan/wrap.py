@@ -17,7 +17,7 @@ from jaxiid.adapters.stan.files import read_data, read_text
 from jaxiid.adapters.stan.runtime import FIRST_SEED, built, built_fast, impatient, refusal, require_outputs, stanli
 from jaxiid.adapters.stan.source import Program
 from jaxiid.adapters.stan.work import Work, data_size
-from jaxiid.execution.node import Host
+from jaxiid.execution import Host
 from jaxiid.models.layout import Layout
 from jaxiid.models.packaged import Hosted
 
@@ -116,11 +116,9 @@ def _hosted(model: Any, program: Program | None, build: Callable[[Program], Any]
         return build(program.up_to("parameters", program.blocks["parameters"][:end]))
 
     generated = variables(model.param_names(include_gq=True)).keys() - variables(model.param_names())
-    integers = (
-        {each.name for each in program.declared("generated quantities") if each.kind == "int"} if program else None
-    )
+    integers = {v.name for v in program.declared("generated quantities") if v.kind == "int"} if program else generated
     work = Work.of(program, size, model.param_unc_num())
-    density = StanDensity(model, variant, work, generated if integers is None else integers)
+    density = StanDensity(model, variant, work, integers)
     free = variables(model.param_unc_names())
     init = OrderedDict((name, np.zeros(len(places) if shape else ())) for name, (shape, places) in free.items())
     layout, start = Layout.of(init), _start(density)

@@ -11,9 +11,8 @@ from jaxiid.endings.coupling.meetings import Meetings, Pairs
 from jaxiid.endings.coupling.source import Coupled
 from jaxiid.endings.error import lingering, pairs_needed
 from jaxiid.endings.step import Request
-from jaxiid.execution.node import Rng
-from jaxiid.execution.runner import Runner
-from jaxiid.latent.cost import COMPILING_WORK
+from jaxiid.execution import Rng, Runner
+from jaxiid.latent import COMPILING_WORK
 
 SCOUTS = 64  # pairs that forecast a length
 PAIR = 0.5  # of a draw's work: its leader's start, and two chains until they meet
@@ -45,9 +44,8 @@ class Testing:
     @classmethod
     def scouting(cls, chains: Chains, request: Request, guess: float) -> "Testing":
         lead = chains.settings.cycle * math.ceil(min(guess / 6, 16) / chains.settings.cycle)
-        return cls(
-            chains, request, Pairs.of(replace(chains, lanes=2 * SCOUTS, fused=False), SCOUTS, lead, MOST_MOVES), guess
-        )
+        pairs = Pairs.of(replace(chains, lanes=2 * SCOUTS, fused=False), SCOUTS, lead, MOST_MOVES)
+        return cls(chains, request, pairs, guess)
 
     @property
     def length(self) -> float:
@@ -62,11 +60,8 @@ class Testing:
             return 1e6 if endless else max(longest, self.guess * (not self.pairs.done))
         # An exponential tail goes on three times the upper spread of the times.
         median, late = np.quantile(ages, [0.5, 0.9])
-        length = max(
-            late + 3 * max(late - median, late / 3),
-            1.5 * ages.max(),
-            7 * ages.max() / -np.log(min(apart.mean(), 0.5) + 1e-9),
-        )
+        by_stragglers = max(1.5 * ages.max(), 7 * ages.max() / -np.log(min(apart.mean(), 0.5) + 1e-9))
+        length = max(late + 3 * max(late - median, late / 3), by_stragglers)
         return float(length if length < min(MOST_MOVES, 2 * RAREST * median) else 1e6)
 
     @property
@@ -76,11 +71,8 @@ class Testing:
             return chains_work(self.chains, self.request, self.length)
         ways = [chains_work(self.chains, self.request, self.length, self.pairs.moves_left())]
         if self.tries == 1 and len(ages := np.sort(self.pairs.ages[0])) > SPARED and self.length < 1e6:
-            ways.append(
-                chains_work(
-                    self.chains, self.request, max(self.guess, 1.2 * ages[-2]), self.pairs.moves_left(self._more)
-                )
-            )
+            length = max(self.guess, 1.2 * ages[-2])
+            ways.append(chains_work(self.chains, self.request, length, self.pairs.moves_left(self._more)))
         return min(ways)
 
     @property
@@ -109,12 +101,9 @@ class Testing:
             return self
         if not self.tries:
             median, late = np.quantile(self.pairs.ages[0], [0.5, 0.9])
-            chains = self.chains.fused_for(
-                (request.draws + PAIR * (count := pairs_needed(0, request.tolerance))) * self.length
-            )
-            pairs = Pairs.of(
-                chains, count, cycle * math.ceil(max(late - median, median / 2) / cycle), int(10 * self.length)
-            )
+            count, lead = pairs_needed(0, request.tolerance), cycle * math.ceil(max(late - median, median / 2) / cycle)
+            chains = self.chains.fused_for((request.draws + PAIR * count) * self.length)
+            pairs = Pairs.of(chains, count, lead, int(10 * self.length))
             return Testing(chains, request, pairs, self.length, 1, self.pace)
         passes = self.meetings().error <= request.tolerance
         if self.tries > 1 or (passes and self.work >= chains_work(self.chains, request, self.length, 0)):
@@ -132,10 +121,8 @@ class Testing:
         with run.stage("pairs"), run.within((0.4 if self.request.timed_draws else 0.7) if self.tries else 0.25):
             most = min((1.5 if self.pairs.clock or self.tries else 3) * self.work, 2 * self.request.patience)
             while now is self or not (now.pairs.done or now.work > most):
-                now = replace(
-                    now,
-                    pairs=now.pairs.advanced(run, rng, np.inf if self.tries else max(now.pairs.clock, self.guess / 4)),
-                )
+                moves = np.inf if self.tries else max(now.pairs.clock, self.guess / 4)
+                now = replace(now, pairs=now.pairs.advanced(run, rng, moves))
             late = False
         pace = (run.ledger.work - work + 1e7) / (left - run.seconds_left() + 0.01) if left < np.inf else np.inf
         return replace(now, pace=pace, late=late)
@@ -154,16 +141,12 @@ class Testing:
     def source(self, run: Runner, rng: Rng) -> Coupled:
         request, meetings, mass, most = self.request, self.meetings(), (np.nan, np.inf), np.inf
         if meetings.error > request.tolerance:  # a few times the error is then better than a few times the wait
-            served = (
-                np.quantile(meetings.times, max(1 - 3 * meetings.late / len(meetings.times), 0.5))
-                if meetings.late
-                else np.inf
-            )
+            level = max(1 - 3 * meetings.late / len(meetings.times), 0.5)
+            served = np.quantile(meetings.times, level) if meetings.late else np.inf
             most = FLAGGED * request.patience
             affordable = most / chains_work(self.chains, request, MOST_MOVES, 0) * MOST_MOVES
-            meetings = replace(
-                meetings, length=int(min(served, meetings.length, max(affordable, self.chains.settings.cycle)))
-            )
+            length = min(served, meetings.length, max(affordable, self.chains.settings.cycle))
+            meetings = replace(meetings, length=int(length))
         chains = self.chains.fused_for(request.draws * meetings.length * (self.pace == np.inf))
         with run.stage("evidence"), run.within(0.15):
             work = min(request.mass_work * chains_work(chains, request, meetings.length), most / 4)

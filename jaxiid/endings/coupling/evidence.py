@@ -13,10 +13,8 @@ from scipy.special import logsumexp
 
 from jaxiid.chains.engines import Chains, points_at
 from jaxiid.chains.kernel import NEVER, Points, fresh_lanes
-from jaxiid.execution.node import Host, Rng
-from jaxiid.execution.runner import Runner
-from jaxiid.latent.cost import COMPILING_WORK
-from jaxiid.latent.host import Latent
+from jaxiid.execution import Host, Rng, Runner
+from jaxiid.latent import COMPILING_WORK, Latent
 
 FIRST_MOVES, MOST_GROWTH = 3, 8  # of the paths from one try to the next; poor overlap overstates what is needed
 MOST_TRIES = 2**17  # normal points that measure how much of the normal lies behind walls
@@ -63,14 +61,11 @@ def annealed_mass(run: Runner, rng: Rng, chains: Chains, goal: float, work: floa
     inside, log_share, share_error = _inside(latent, rng, len(leaders) * half, goal / 2)
     while True:
         starts = (points_at(latent, z) for z in np.resize(rng.permutation(inside), (len(leaders), half, dim)))
-        groups = [
-            fresh_lanes(Points.joined([normal, target]))._replace(phase=1.0 * (ways < 0))
-            for normal, target in zip(starts, leaders, strict=True)
-        ]
+        ends = map(Points.joined, zip(starts, leaders, strict=True))
+        groups = [fresh_lanes(at)._replace(phase=1.0 * (ways < 0)) for at in ends]
         chains = chains.fused_for(moves * len(leaders) * chains.lanes) if work > COMPILING_WORK * 2 else chains
-        log_weights = np.array(
-            [lanes.log_weight for lanes in chains.advanced(run, rng, groups, moves, ways / moves)], float
-        )
+        paths = chains.advanced(run, rng, groups, moves, ways / moves)
+        log_weights = np.array([lanes.log_weight for lanes in paths], float)
         log_ratio, error = bennett(log_weights[:, :half].ravel(), log_weights[:, half:].ravel())
         if error <= goal or moves > most / 2:
             return log_ratio + log_share + dim * np.log(2 * np.pi) / 2, float(np.hypot(error, share_error))

@@ -9,9 +9,7 @@ import numpy as np
 from jaxiid.chains.engines import Chains
 from jaxiid.chains.kernel import Counts, Points, fresh_lanes
 from jaxiid.endings.error import unmet, upper_chance
-from jaxiid.execution.node import Host, Rng
-from jaxiid.execution.runner import Runner
-from jaxiid.execution.seeds import Seed
+from jaxiid.execution import Host, Rng, Runner, Seed
 
 SLICE_WORK = 2e8  # of one job, so that Ctrl-C, a time limit and the progress bar stay prompt
 
@@ -75,12 +73,8 @@ class Pairs:
         none, parts = chains.pool.take(slice(0)), int(np.clip(count // (4 * chains.lanes), 1, 4))
         blank = np.zeros(-(-count // parts), int)
         sums, gaps = np.zeros(len(Counts._fields)), np.zeros(chains.piece.base.dim)
-        return cls(
-            chains,
-            lead,
-            patience,
-            [_Group(none, none, blank[:0], leaders or none, blank - 1, blank, 0, sums, gaps)] * parts,
-        )
+        group = _Group(none, none, blank[:0], leaders or none, blank - 1, blank, 0, sums, gaps)
+        return cls(chains, lead, patience, [group] * parts)
 
     def with_more(self, count: int) -> "Pairs":
         more = Pairs.of(self.chains, count, self.lead, self.patience)
@@ -104,9 +98,8 @@ class Pairs:
     def moves_left(self, more: int = 0) -> float:
         """Of single chains, with so many more pairs."""
         ages, count = self.ages[0], sum(len(group.begun) for group in self.groups)
-        return (count + more - len(ages)) * (
-            self.lead + 2 * ages.sum() / max(len(ages), 1) if len(ages) else 4 * self.lead
-        )
+        each = self.lead + 2 * ages.sum() / len(ages) if len(ages) else 4 * self.lead
+        return (count + more - len(ages)) * each
 
     def advanced(self, run: Runner, rng: Rng, most: float = np.inf) -> "Pairs":
         """By one slice of time, of at most so many moves."""
@@ -125,11 +118,8 @@ class Pairs:
         chains, waiting = self.chains, group.waiting
         new = np.flatnonzero(group.begun < 0)[: chains.lanes // 2 - len(group.running)]
         if len(new) > len(waiting.z):
-            lanes = (
-                chains.from_pool(rng)
-                if chains.fused
-                else fresh_lanes(chains.picked(rng, min(chains.lanes, (group.begun < 0).sum())))
-            )
+            count = chains.lanes if chains.fused else min(chains.lanes, (group.begun < 0).sum())
+            lanes = fresh_lanes(chains.picked(rng, count))
             waiting = Points.joined([waiting, chains.advanced(run, rng, [lanes], self.lead)[0].at])
         begun = group.begun.copy()
         begun[new] = group.clock
@@ -152,31 +142,18 @@ class Pairs:
         times[group.running[met]], going = ages[met], np.flatnonzero(~met & (ages < self.patience))
         leaders, followers = lanes.at.take(going), lanes.at.take(half + going)
         gaps = group.gaps + ages[going] ** 2.0 @ np.minimum((leaders.z - followers.z) ** 2, 100)
-        return _Group(
-            leaders,
-            followers,
-            group.running[going],
-            group.waiting,
-            group.begun,
-            times,
-            clock,
-            group.sums + lanes.sums,
-            gaps,
-        )
+        group = group._replace(leaders=leaders, followers=followers, running=group.running[going])
+        return group._replace(times=times, clock=clock, sums=group.sums + lanes.sums, gaps=gaps)
 
     def meetings(self) -> Meetings:
         """At the longest length that they can vouch for. If some are unfinished, only those begun early count."""
         if not self.clock:
             return Meetings.none(self.chains.piece.base.dim)
         begun, times = (np.concatenate([getattr(group, name) for group in self.groups]) for name in ("begun", "times"))
-        ends = np.concatenate(
-            [np.full(len(group.begun), np.inf if group.done else group.clock) for group in self.groups]
-        )
+        ends = np.concatenate([np.full(len(g.begun), np.inf if g.done else g.clock) for g in self.groups])
         early = (begun >= 0) & (begun <= ends / 2)
         patience = int(min(self.patience, (ends - begun)[early].min()))
         times = np.where((times > 0) & (times <= patience), times, patience + 1)[early]
         counts, length = Counts(*np.sum([group.sums for group in self.groups], 0)), min(int(times.max()), patience)
-        gaps, divergent = sum(group.gaps for group in self.groups), counts.diverged / max(counts.cautious, 1)
-        return Meetings(
-            times, patience, length, np.asarray(gaps), float(divergent), bool(counts.walled), self.lead, length
-        )
+        gaps, divergent = np.sum([g.gaps for g in self.groups], 0), float(counts.diverged / max(counts.cautious, 1))
+        return Meetings(times, patience, length, gaps, divergent, bool(counts.walled), self.lead, length)

@@ -12,11 +12,8 @@ from jaxiid.chains.kernel import Lanes, Orders, Points
 from jaxiid.endings.coupling.meetings import Meetings, Pairs
 from jaxiid.endings.coupling.plots import plot_meetings
 from jaxiid.endings.source import Decode, Draws, Source
-from jaxiid.execution.node import Host, Rng
-from jaxiid.execution.runner import Runner
-from jaxiid.execution.seeds import Seed
-from jaxiid.latent.density import Piece
-from jaxiid.latent.host import Latent
+from jaxiid.execution import Host, Rng, Runner, Seed
+from jaxiid.latent import Latent, Piece
 from jaxiid.models.wording import listed
 
 STEIN_DRAWS = (500, 100_000)  # fewer are too few for the test; more would show faults below any tolerance
@@ -60,12 +57,8 @@ class Coupled(Source):
         return {"meetings": self.meetings.error}
 
     def uncovered(self, run: Runner, rng: Rng, z: Host, values: Host, weights: Host) -> Host:
-        return np.full(
-            len(z),
-            unreached(
-                run, rng, self.chains, z[rng.choice(len(z), 16, p=weights / weights.sum())], self.meetings.length
-            ),
-        )
+        starts = z[rng.choice(len(z), 16, p=weights / weights.sum())]
+        return np.full(len(z), unreached(run, rng, self.chains, starts, self.meetings.length))
 
     @property
     def cost(self) -> float:
@@ -116,9 +109,8 @@ class Coupled(Source):
         scores = np.nan_to_num(abs(sums) / np.sqrt(squares + 1e-6 * count))
         if not scores.max() > STEIN_LIMIT:
             return []
-        worst = listed(
-            names, np.unique(np.argsort(-scores[:-1])[: max(1, (scores[:-1] > STEIN_LIMIT).sum())] % len(names))
-        )
+        failing = np.argsort(-scores[:-1])[: max(1, (scores[:-1] > STEIN_LIMIT).sum())]
+        worst = listed(names, np.unique(failing % len(names)))
         return [
             f"The draws fail Stein's identity by {scores.max():.0f} standard errors, most of all in {worst}. Either "
             "the chains miss part of the mass, or the density jumps, or its gradient is wrong. Check any gradient of "

@@ -14,10 +14,8 @@ from jaxiid.endings.shells.blocks import ANY_SHELL, Block, Outcome, Task, propos
 from jaxiid.endings.shells.envelope import Envelope
 from jaxiid.endings.shells.geometry import Table
 from jaxiid.endings.shells.tally import Tally
-from jaxiid.execution.node import Array, Host, precision
-from jaxiid.execution.runner import Runner
-from jaxiid.execution.seeds import Seed
-from jaxiid.latent.density import Piece, power_of_two
+from jaxiid.execution import Array, Host, Runner, Seed, precision
+from jaxiid.latent import Piece, power_of_two
 
 BREACHES = 32  # of each block's highest weights, which a repair raises the envelope over
 MAX_LOG_WEIGHT = 40.0  # so that its square fits in float32
@@ -55,9 +53,8 @@ def accept_block(shared: tuple[Piece, Table, Array, Array], task: Task) -> Accep
     heights, highest = jax.lax.top_k(log_weights, BREACHES)
     sizes = jnp.where(jnp.isnan(block.value) & jnp.isfinite(block.x).all(axis=1), abs(block.x).max(axis=1), jnp.inf)
     breaches = block.shell[highest], heights, block.z[highest]
-    return Accepted(
-        places, block.x[places], block.value[places], sums, breaches, (sizes < jnp.inf).sum(), block.x[sizes.argmin()]
-    )
+    nans = (sizes < jnp.inf).sum(), block.x[sizes.argmin()]
+    return Accepted(places, block.x[places], block.value[places], sums, breaches, *nans)
 
 
 class Taken(NamedTuple):

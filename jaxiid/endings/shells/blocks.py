@@ -10,13 +10,11 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from jaxiid.endings.shells.geometry import Proposals, Table, propose, propose_on_host
-from jaxiid.execution.node import Host, precision
-from jaxiid.execution.runner import Runner
-from jaxiid.execution.seeds import Seed
+from jaxiid.execution import Host, Runner, Seed, precision
+from jaxiid.latent import Latent
 from jaxiid.latent.cost import COMPILING_WORK, HOST_AXIS_WORK, PROPOSAL_WORK
 from jaxiid.latent.density import Evaluated, Piece, power_of_two
 from jaxiid.latent.effort import EXPENSIVE
-from jaxiid.latent.host import Latent
 
 Outcome = TypeVar("Outcome")
 

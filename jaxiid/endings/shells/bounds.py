@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 from jaxiid.endings.shells.geometry import Geometry
 from jaxiid.endings.shells.survey import Survey
-from jaxiid.execution.node import Host
+from jaxiid.execution import Host
 
 CHANCES = np.geomspace(0.03, 1e-7, 40)  # of a proposal exceeding its bound: those that the tolerances can call for
 GOALS = (0.1, 0.2, 0.3)  # shares of the tolerance; the tightest is taken that costs little more than the loosest
@@ -63,12 +63,8 @@ def first_bounds(geometry: Geometry, survey: Survey, maxima: Host, visits: tuple
     slope = np.nan_to_num(survey.highest[:, :TAIL_POINTS].mean(axis=1) - knee, posinf=0.0)
     beyond = np.log(TAIL_POINTS / (survey.size * CHANCES))[:, None]
     floor = np.where(beyond > 0, np.minimum(knee + slope * beyond, top + np.minimum(4 * slope, 1.0)), -np.inf)
-    seen = HighRatios(
-        np.r_[np.repeat(np.arange(count), kept), visits[0]],
-        np.r_[survey.highest.ravel(), visits[1]],
-        np.full(count, survey.size),
-        len(visits[0]),
-    )
+    shells, ratios = np.r_[np.repeat(np.arange(count), kept), visits[0]], np.r_[survey.highest.ravel(), visits[1]]
+    seen = HighRatios(shells, ratios, np.full(count, survey.size), len(visits[0]))
     bounds, excess = _bounds_by_chance(geometry, log_mass, seen, floor)
     unseen = CHANCES * (np.exp(bounds + volumes - log_mass) @ np.minimum(slope, 1.0))
     bounds = _choose(geometry, bounds, np.maximum(excess, unseen), tolerance)

@@ -19,12 +19,8 @@ from jaxiid.endings.shells.blocks import Block, run_in_shells
 from jaxiid.endings.shells.bounds import HighRatios, raised_bounds
 from jaxiid.endings.shells.envelope import Envelope
 from jaxiid.endings.shells.tally import Tally
-from jaxiid.execution.node import Host, Rng
-from jaxiid.execution.runner import Runner
-from jaxiid.execution.seeds import Seed
-from jaxiid.latent.cost import proposal_work
-from jaxiid.latent.density import Piece
-from jaxiid.latent.host import Latent
+from jaxiid.execution import Host, Rng, Runner, Seed
+from jaxiid.latent import Latent, Piece, proposal_work
 
 EXCURSION = 32  # moves that a chain may stay above the envelope; one that does has failed the test
 PROLONGED = 3  # times its size, to which a test that may yet pass is carried on
@@ -118,9 +114,8 @@ def _moved(run: Runner, rng: Rng, chains: Chains, z: Host, pilot: str) -> Points
     if not plain.all():
         at, size = points_at(latent, z[~plain]), int(np.clip(2**16 // latent.dim, 32, 1024))
         groups = [fresh_lanes(at.take(slice(first, first + size))) for first in range(0, len(at.z), size)]
-        moved.z[~plain], moved.value[~plain], _ = Points.joined(
-            lanes.at for lanes in chains.advanced(run, rng, groups, 1)
-        )
+        ends = Points.joined(lanes.at for lanes in chains.advanced(run, rng, groups, 1))
+        moved.z[~plain], moved.value[~plain] = ends[:2]
     return moved
 
 
@@ -170,6 +165,5 @@ def raised_envelope(family: Family, seen: Excursions | None, tolerance: float) -
     if seen:
         shells, log_weights = np.r_[shells, seen.shells], np.r_[log_weights, seen.log_weights]
     ratios = HighRatios(shells, log_weights + envelope.bounds[shells], tally.counts, len(seen.missed) if seen else 0)
-    return replace(
-        envelope, bounds=raised_bounds(envelope.geometry, envelope.bounds, family.log_mass, ratios, tolerance)
-    )
+    bounds = raised_bounds(envelope.geometry, envelope.bounds, family.log_mass, ratios, tolerance)
+    return replace(envelope, bounds=bounds)

@@ -9,13 +9,8 @@ from jaxiid.endings.shells.checks import Excursions, Family, Tested, check_envel
 from jaxiid.endings.shells.envelope import UNCONTAINED, Envelope, build_envelope
 from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.step import Request, Taken
-from jaxiid.execution.node import Host, Rng
-from jaxiid.execution.runner import Runner
-from jaxiid.latent.cost import leap_work, proposal_work
-from jaxiid.latent.density import Piece
-from jaxiid.latent.host import Latent
-from jaxiid.latent.visits import Visits
-from jaxiid.latent.widened import Widened
+from jaxiid.execution import Host, Rng, Runner
+from jaxiid.latent import Latent, Piece, Visits, Widened, leap_work, proposal_work
 from jaxiid.transports.way import Trial
 
 HOPELESS_COST = 1e5  # proposals for each draw; past this, not even the test could be paid for
@@ -25,9 +20,8 @@ MAX_TRIES = 4  # each raise covers all that the last test saw, so more failures 
 def shells_work(piece: Piece, request: Request, cost: float, map_work: float = 0.0) -> float:
     """Of the test and the draws, at so many proposals for each. A test's chain takes about three gradients."""
     draws, chains = checked_draws(piece, request.tolerance, cost)
-    return (request.draws + draws) * cost * (proposal_work(piece) + map_work) + 3 * chains * (
-        leap_work(piece) + 2 * map_work
-    )
+    proposing = (request.draws + draws) * cost * (proposal_work(piece) + map_work)
+    return proposing + 3 * chains * (leap_work(piece) + 2 * map_work)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +93,6 @@ def _lifted(envelope: Envelope, probes: Widened, tolerance: float) -> Envelope:
         envelope = replace(envelope, bounds=pooled_bounds(envelope.geometry, envelope.bounds, envelope.log_masses))
     log_weights = envelope.locate(probes.points, probes.values)[1]
     for_margin = probes.lift(log_weights, tolerance / envelope.piece.effort.probe_margin)
-    lift = max(
-        min(for_margin, 1.0), probes.lift(log_weights, tolerance / 6), min(for_margin + 0.3, 0.0) if thin else 0.0
-    )
+    least = min(for_margin + 0.3, 0.0) if thin else 0.0
+    lift = max(min(for_margin, 1.0), probes.lift(log_weights, tolerance / 6), least)
     return replace(envelope, bounds=envelope.bounds + lift)

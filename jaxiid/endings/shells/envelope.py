@@ -11,12 +11,8 @@ from jaxiid.endings.shells.bounds import first_bounds
 from jaxiid.endings.shells.geometry import Geometry, Table
 from jaxiid.endings.shells.radii import MAX_LOG_RADIUS, Profile, Shells, automatic_edges, doubled, shape_shells
 from jaxiid.endings.shells.survey import Survey, ascend, survey_shells
-from jaxiid.execution.errors import SamplingError
-from jaxiid.execution.node import Host, Rng
-from jaxiid.execution.runner import Runner
-from jaxiid.latent.density import Piece
-from jaxiid.latent.host import Latent
-from jaxiid.latent.visits import Visits
+from jaxiid.execution import Host, Rng, Runner, SamplingError
+from jaxiid.latent import Latent, Piece, Visits
 
 UNCONTAINED = 0.1  # a tail share that shows the mass to lie beyond the reach of any shell
 DRAWS_PER_POINT, LEAST_SURVEY = 50, 256  # for each shell: the survey then costs about half of what the draws do
@@ -88,9 +84,8 @@ def _lay_shells(
     run: Runner, rng: Rng, piece: Piece, visits: Visits, hand_set: Shells | None, tolerance: float, draws: float
 ) -> tuple[Geometry, Survey]:
     """Survey shells, doubling their reach while a draw could land in the last of them or beyond."""
-    size = (
-        hand_set.size if hand_set else int(np.clip(draws / DRAWS_PER_POINT, LEAST_SURVEY, piece.effort.survey_points))
-    )
+    size = int(np.clip(draws / DRAWS_PER_POINT, LEAST_SURVEY, piece.effort.survey_points))
+    size = hand_set.size if hand_set else size
     directions = rng.integers(2**63)
     uniform = len(hand_set.log_radii) if hand_set else 0
 

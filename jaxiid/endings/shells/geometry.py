@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxiid.execution.node import STATIC, Array, Host, Node, precision, representable
+from jaxiid.execution import STATIC, Array, Host, Node, precision, representable
 from jaxiid.execution.normals import coarse_normals, normals, open_unit
 from jaxiid.execution.seeds import random_bits
 

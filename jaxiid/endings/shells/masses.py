@@ -7,9 +7,7 @@ from scipy.special import logsumexp
 
 from jaxiid.endings.shells.blocks import Block, run_in_shells
 from jaxiid.endings.shells.checks import Family
-from jaxiid.execution.node import Host, Rng
-from jaxiid.execution.runner import Runner
-from jaxiid.execution.seeds import Seed
+from jaxiid.execution import Host, Rng, Runner, Seed
 
 MOST_WORK = 2e11  # rough nanoseconds; past this the error is reported rather than reduced
 

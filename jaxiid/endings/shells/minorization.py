@@ -22,10 +22,7 @@ from jaxiid.endings.shells.masses import Masses
 from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.shells.tally import Tally
 from jaxiid.endings.source import Decode, Draws, Source
-from jaxiid.execution.compilation import compiled
-from jaxiid.execution.node import Host, Rng, precision
-from jaxiid.execution.runner import Runner
-from jaxiid.execution.seeds import Seed
+from jaxiid.execution import Host, Rng, Runner, Seed, compiled, precision
 
 ETA = 1e-5  # the paper's η, which keeps p below s/S
 LEAST_CHANCE = 0.01  # a shell whose p is lower is drawn by rejection within it, which has the same law
@@ -93,9 +90,7 @@ class Minorization(Rejection):
     @classmethod
     def of(cls, families: list[Family], masses: Masses, hand_set: bool) -> list[Source]:
         least = LEAST_CHANCE_HAND_SET if hand_set else LEAST_CHANCE
-        return [
-            cls(family, some, masses.error, least) for family, some in zip(families, masses.log_masses, strict=True)
-        ]
+        return [cls(family, own, masses.error, least) for family, own in zip(families, masses.log_masses, strict=True)]
 
     @property
     def errors(self) -> dict[str, float]:
@@ -178,9 +173,8 @@ class Minorization(Rejection):
         def task(index: int) -> Task:
             return Task(seed.child(index).key(), rows[index])
 
-        blocks = run_blocks(
-            run, envelope.piece, envelope.table, envelope.blocks, task, range(len(rows)), lambda _, block: block
-        )
+        piece, indices = envelope.piece, range(len(rows))
+        blocks = run_blocks(run, piece, envelope.table, envelope.blocks, task, indices, lambda _, block: block)
         return Block(*(np.concatenate(column)[: len(shells)] for column in zip(*blocks, strict=True)))
 
     def _choose(self, block: Block, weights: Host, lengths: Host, chained: Host) -> Host:

@@ -15,11 +15,9 @@ from jaxiid.endings.shells.checks import Family, resample
 from jaxiid.endings.shells.plots import plot_shells
 from jaxiid.endings.shells.tally import Tally
 from jaxiid.endings.source import Decode, Draws, Source
-from jaxiid.execution.node import Host, Rng
+from jaxiid.execution import Host, Rng, Runner, Seed
 from jaxiid.execution.normals import COARSE_CUT
-from jaxiid.execution.runner import Runner
-from jaxiid.execution.seeds import Seed
-from jaxiid.latent.density import Piece
+from jaxiid.latent import Piece
 
 
 @dataclass(frozen=True, eq=False)

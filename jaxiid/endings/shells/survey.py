@@ -8,11 +8,8 @@ from scipy.special import logsumexp
 
 from jaxiid.endings.shells.blocks import Block, blocking, run_in_shells
 from jaxiid.endings.shells.geometry import Geometry
-from jaxiid.execution.node import Host, Rng
-from jaxiid.execution.runner import Runner
-from jaxiid.execution.seeds import Seed
-from jaxiid.latent.density import Piece
-from jaxiid.latent.host import Latent
+from jaxiid.execution import Host, Rng, Runner, Seed
+from jaxiid.latent import Latent, Piece
 
 CLIMBERS, ASCENT_STEPS = 64, 24  # the shells that hold the mass; a bound goes only part way to a maximum anyway
 MOST_KEPT = 2**20  # ratios kept over all shells

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxiid.endings.shells.blocks import Block
 from jaxiid.endings.shells.envelope import Envelope
-from jaxiid.execution.node import Host
+from jaxiid.execution import Host
 
 BREACHES_KEPT = 2048  # a raised envelope is set by the highest alone
 

@@ -10,8 +10,8 @@ from typing import cast
 import numpy as np
 from scipy.special import softmax
 
-from jaxiid.execution.node import Host, Rng
-from jaxiid.latent.host import Latent
+from jaxiid.execution import Host, Rng
+from jaxiid.latent import Latent
 from jaxiid.latent.widened import widened_normals
 from jaxiid.transports.conditional.hub_probes import astray, hub_probes, misfits
 from jaxiid.transports.conditional.map import LEAST_DIGITS, Conditional

@@ -6,8 +6,8 @@ All the third derivatives are affordable, though, and show what holding each coo
 
 import numpy as np
 
-from jaxiid.execution.node import Host
-from jaxiid.latent.host import Latent
+from jaxiid.execution import Host
+from jaxiid.latent import Latent
 
 MAX_DIMENSION = 64  # it takes half the square of this in gradients
 MOST_HUBS = 6  # a dense rest that needs more is not nearly normal given any few

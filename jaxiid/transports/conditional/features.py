@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from scipy.special import ndtr
 
-from jaxiid.execution.node import Host, Rng
+from jaxiid.execution import Host, Rng
 from jaxiid.transports.conditional.map import Features, levelled
 from jaxiid.transports.triangular.map import Triangular
 

@@ -5,11 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxiid.execution.node import Host, Rng
-from jaxiid.execution.runner import Runner
+from jaxiid.execution import Host, Rng, Runner
+from jaxiid.latent import Latent, Widened
 from jaxiid.latent.density import GPU_LANES, GPU_WORKING_SET, Piece, power_of_two
-from jaxiid.latent.host import Latent
-from jaxiid.latent.widened import Widened
 from jaxiid.maps.splines import KNOTS
 from jaxiid.sparse.newton import NEWTON_STEPS
 from jaxiid.transports.conditional.features import features_for, regression_matrix
@@ -99,9 +97,8 @@ class Hierarchy:
         if self._structure.skewed:
             self._pool.forget()  # its values know nothing of this transport's errors
         bend &= self._structure.skewed
-        return self._polished(
-            latent, self._bent(latent, transport) if bend else transport, bend or not self._structure.skewed
-        )
+        transport = self._bent(latent, transport) if bend else transport
+        return self._polished(latent, transport, bend or not self._structure.skewed)
 
     def _unbent(self, features: Features, source: Regressed | Solved) -> Conditional:
         elimination = self._partition.elimination
@@ -150,9 +147,7 @@ class Hierarchy:
         least = 400 + 100 * self._count
         count = int(np.clip(ROUND_WORK / (3 * latent.through(transport).piece.work), least, 4 * least))
         skewed, rounds = self._structure.skewed, []
-        shifted = skewed and bool(
-            self._structure.levels.any() or not fully
-        )  # sweeps have centred axes that touch nothing
+        shifted = skewed and bool(self._structure.levels.any() or not fully)  # sweeps centre axes that touch nothing
         while True:
             found = hub_probes(latent.through(transport), self._rng, count, scored=skewed, shifted=shifted)
             rounds.append((found.probes.cost(EXCESS), transport, found.probes))
@@ -168,7 +163,6 @@ class Hierarchy:
 
 def _as_design(hubs: Host, log_weights: Host, found: Solutions) -> Design:
     log_weights = log_weights[: len(found.values)]
-    kept = np.flatnonzero(
-        (log_weights >= np.sort(log_weights)[-len(log_weights) // 10] - NEGLIGIBLE) & np.isfinite(log_weights)
-    )
+    least = np.sort(log_weights)[-len(log_weights) // 10] - NEGLIGIBLE
+    kept = np.flatnonzero((log_weights >= least) & np.isfinite(log_weights))
     return Design(hubs[kept], tamed(log_weights)[kept], Solutions(*(column[kept] for column in found)))

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxiid.execution.node import Host, Rng
-from jaxiid.latent.host import Latent
-from jaxiid.latent.widened import Widened
+from jaxiid.execution import Host, Rng
+from jaxiid.latent import Latent, Widened
 from jaxiid.transports.conditional.map import Conditional
 from jaxiid.transports.triangular.importance import Proposed
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from jaxiid.execution import Host, Rng
 from jaxiid.execution.errors import ImproperError, SamplingError
-from jaxiid.execution.node import Host, Rng
-from jaxiid.maps.affine import Affine
+from jaxiid.maps import Affine
 from jaxiid.models.wording import combination
 from jaxiid.search.laplace import Mode, find_mode
 from jaxiid.transports.conditional.marginal import Marginal

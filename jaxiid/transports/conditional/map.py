@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxiid.execution.node import STATIC, Array, Host, module_of, precision
-from jaxiid.maps.base import Transport
+from jaxiid.execution import STATIC, Array, Host, module_of, precision
+from jaxiid.maps import Transport
 from jaxiid.maps.splines import KNOTS, LEAST_SLOPE, bend_each, knot_values, unbend
 from jaxiid.maps.terms import Terms
 from jaxiid.models.bounds import Pushed
@@ -71,16 +71,8 @@ class Features(NamedTuple):
         """1, the hubs, powers of their exponentials, their bounded forms, and the entries of a correlation's factor."""
         centred = hubs - self.loc
         exponentials = (xp.exp(power * xp.clip(centred, -20, 20)) for power in POWERS)
-        return xp.concatenate(
-            [
-                xp.ones_like(hubs[:1]),
-                centred / self.scales,
-                *exponentials,
-                self.bounded(hubs, xp),
-                xp.tanh(hubs),
-                1 / xp.cosh(hubs),
-            ]
-        )
+        plain, shares = (xp.ones_like(hubs[:1]), centred / self.scales), (xp.tanh(hubs), 1 / xp.cosh(hubs))
+        return xp.concatenate([*plain, *exponentials, self.bounded(hubs, xp), *shares])
 
 
 class Regressed(NamedTuple):
@@ -226,11 +218,8 @@ class Conditional(Transport):
 
     def work_on_host(self, rows: int) -> float:
         factorisations = 1 + NEWTON_STEPS * isinstance(self.source, Solved)
-        return (
-            self.hub_map.work_on_host(0)
-            + rows * self._regressions_work
-            + factorisations * self.partition.elimination.work_on_host(rows)
-        )
+        factoring = factorisations * self.partition.elimination.work_on_host(rows)
+        return self.hub_map.work_on_host(0) + rows * self._regressions_work + factoring
 
     @property
     def fusing_saves(self) -> float:

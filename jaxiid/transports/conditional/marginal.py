@@ -12,12 +12,10 @@ import numpy as np
 from scipy.linalg import hadamard
 from scipy.special import softmax
 
-from jaxiid.execution.node import Host, precision
-from jaxiid.execution.runner import Runner
-from jaxiid.latent.density import Base, Piece, power_of_two
+from jaxiid.execution import Host, Runner, precision
+from jaxiid.latent import Base, Latent, Piece, power_of_two
 from jaxiid.latent.effort import EXPENSIVE, Effort, effort_for
-from jaxiid.latent.host import Latent
-from jaxiid.maps.base import Identity
+from jaxiid.maps import Identity
 from jaxiid.maps.splines import KNOTS, knot_values
 from jaxiid.sparse.newton import NEWTON_STEPS, Partition, Scorer, Solution
 from jaxiid.transports.conditional.map import LEAST_DIGITS

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from jaxiid.execution.node import Host, precision
+from jaxiid.execution import Host, precision
 from jaxiid.maps.terms import FACTORS, Terms, fit_terms
 from jaxiid.sparse.factor import Elimination
 from jaxiid.transports.conditional.map import Features, Regressed
@@ -47,9 +47,8 @@ def _times(elimination: Elimination, entries: Host, vectors: Host) -> Host:
 def constant(elimination: Elimination, design: Design) -> Regressed:
     """The same normal whatever the hubs."""
     weights = np.r_[np.zeros(elimination.size), np.median(design.solutions.entries, axis=0)][:, None]
-    return Regressed(
-        (design.weights @ design.solutions.modes)[:, None], Terms(np.zeros((1, FACTORS), np.int32), weights)
-    )
+    centre = (design.weights @ design.solutions.modes)[:, None]
+    return Regressed(centre, Terms(np.zeros((1, FACTORS), np.int32), weights))
 
 
 def regressed(elimination: Elimination, features: Features, design: Design) -> Regressed:

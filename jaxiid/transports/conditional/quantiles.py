@@ -5,9 +5,8 @@ import functools
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
-from jaxiid.execution.node import Host
-from jaxiid.execution.runner import Runner
-from jaxiid.latent.host import Latent
+from jaxiid.execution import Host, Runner
+from jaxiid.latent import Latent
 from jaxiid.maps.quantiles import FINE, Sweep, from_log_density
 
 # Close together in the bulk, and out to 24 deviations, since a tail may be far wider than the curvature says.

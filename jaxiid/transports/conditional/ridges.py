@@ -7,8 +7,8 @@ such a coordinate seems to have no influence, so here the others follow it, each
 import numpy as np
 from scipy import sparse
 
-from jaxiid.execution.node import Host
-from jaxiid.latent.host import Latent
+from jaxiid.execution import Host
+from jaxiid.latent import Latent
 from jaxiid.search.probes import resolution
 from jaxiid.sparse.newton import Partition
 from jaxiid.sparse.ordering import partition

@@ -7,7 +7,7 @@ step searches among the neighbours of its best candidates, and a term that later
 
 import numpy as np
 
-from jaxiid.execution.node import Host
+from jaxiid.execution import Host
 from jaxiid.maps.terms import products
 
 Term = tuple[int, ...]  # rows of the features; the first is 1, and pads shorter terms

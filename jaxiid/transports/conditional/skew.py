@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxiid.execution.node import Host, Rng
-from jaxiid.latent.host import Latent
+from jaxiid.execution import Host, Rng
+from jaxiid.latent import Latent
 from jaxiid.latent.widened import widened_normals
 from jaxiid.maps.splines import KNOTS, LEAST_SLOPE, caution
 from jaxiid.transports.conditional.features import enriched, regression_matrix
@@ -76,9 +76,8 @@ def bent(
         shifts, slopes, kinds, _ = _regressed(features, rounds)
     everywhere = np.zeros((size, features.size))
     everywhere[axes] = shifts
-    return replace(
-        transport, features=features, shifts=everywhere, axes=axes.astype(np.int32), slopes=slopes, kinds=kinds
-    )
+    axes = axes.astype(np.int32)
+    return replace(transport, features=features, shifts=everywhere, axes=axes, slopes=slopes, kinds=kinds)
 
 
 def _alike(middles: Host, slopes: Host) -> tuple[Host, Host]:

@@ -13,9 +13,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from jaxiid.execution.node import Host, Rng, precision
-from jaxiid.latent.host import Latent
-from jaxiid.maps.affine import Affine
+from jaxiid.execution import Host, Rng, precision
+from jaxiid.latent import Latent
+from jaxiid.maps import Affine
 from jaxiid.sparse.newton import Partition
 from jaxiid.sparse.ordering import partition
 from jaxiid.sparse.pattern import find_pattern
@@ -151,16 +151,8 @@ def _planned(pattern: sparse.csr_array, chosen: _Hubs, loc: Host, scales: Host) 
     shared, blocks = _shared(pattern, free), np.full(len(loc), -1)
     inner = np.flatnonzero(free & ~shared)
     blocks[inner] = connected_components(pattern[inner][:, inner])[1]
-    return Structure(
-        *planned,
-        loc,
-        scales,
-        bool(chosen.skew > SKEWED),
-        np.flatnonzero(shared),
-        blocks,
-        float(chosen.skew),
-        float(chosen.coupling),
-    )
+    skew, coupling = float(chosen.skew), float(chosen.coupling)
+    return Structure(*planned, loc, scales, skew > SKEWED, np.flatnonzero(shared), blocks, skew, coupling)
 
 
 def _influences(latent: Latent, point: Host, scales: Host, rng: Rng, free: Host) -> tuple[Host, Host]:

@@ -4,13 +4,9 @@ import functools
 
 import numpy as np
 
-from jaxiid.execution.errors import SamplingError
-from jaxiid.execution.node import Rng
-from jaxiid.execution.runner import Runner
-from jaxiid.latent.density import Piece
-from jaxiid.latent.host import Latent
-from jaxiid.latent.widened import Widened
-from jaxiid.maps.affine import Affine
+from jaxiid.execution import Rng, Runner, SamplingError
+from jaxiid.latent import Latent, Piece, Widened
+from jaxiid.maps import Affine
 from jaxiid.search.laplace import find_mode
 from jaxiid.sparse.newton import NEWTON_STEPS
 from jaxiid.transports.conditional.hierarchy import Hierarchy

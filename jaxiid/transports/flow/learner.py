@@ -4,16 +4,15 @@ import numpy as np
 
 from jaxiid.chains.engines import Chains, points_at
 from jaxiid.chains.kernel import Points
-from jaxiid.chains.warmup import first_settings, tuned
-from jaxiid.execution.node import Host, Rng
-from jaxiid.latent.host import Latent
+from jaxiid.chains.warmup import Examples, first_settings, tuned
+from jaxiid.execution import Host, Rng
+from jaxiid.latent import Latent, Widened
 from jaxiid.latent.visits import Visits, scatter
-from jaxiid.latent.widened import Widened
-from jaxiid.maps.affine import Affine
+from jaxiid.maps import Affine
 from jaxiid.maps.base import Composed
 from jaxiid.maps.whitening import whitening_for_flow
 from jaxiid.transports.flow.map import Flow
-from jaxiid.transports.flow.training import Examples, train
+from jaxiid.transports.flow.training import train
 
 STEPS = (1500, 2500, 3000)  # of training, in the first round, the second, and each later one
 STEP_WORK = 1.5e6  # rough nanoseconds of one of them

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from jaxiid.execution.node import Array, Host, Rng
-from jaxiid.maps.base import Transport
+from jaxiid.execution import Array, Host, Rng
+from jaxiid.maps import Transport
 
 CURVED_UNITS, LINEAR_UNITS = 12, 4  # every proposal pays for each; linear ones give a funnel its exact scale
 MAX_LOG_SCALE = 12.0  # so that several layers together cannot overflow float32

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -10,27 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from jaxiid.chains.warmup import Examples
+from jaxiid.execution import Host, Rng
 from jaxiid.execution.compilation import blank_state, compiled
-from jaxiid.execution.node import Host, Rng
 from jaxiid.transports.flow.map import Bend, Coupling, Flow, Tails, Triangle, conditioning_sets
 
 STEPS_PER_CALL = 50  # short calls keep Ctrl-C prompt
 OUTLIER = 10.0  # beyond this multiple of the typical squared gap, a point pulls less and less
 
 _optimiser = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99))
-
-
-@dataclass(frozen=True)
-class Examples:
-    """Rows of points, with the log-density and its gradient at each."""
-
-    points: Host
-    values: Host
-    scores: Host
-
-    def joined(self, newer: "Examples", keep: int) -> "Examples":
-        pairs = zip((self.points, self.values, self.scores), (newer.points, newer.values, newer.scores), strict=True)
-        return Examples(*(np.concatenate(pair)[-keep:] for pair in pairs))
 
 
 def _loss(flow: Flow, batch: tuple[jax.Array, ...], use_values: bool) -> tuple[jax.Array, jax.Array]:
@@ -65,12 +52,8 @@ def _rules(flow: Flow) -> Host:
     given = conditioning_sets(dim)
     feeds, follows = given[:, None, :], np.tile(1 - given, 2)[:, :, None]
     # Many weights that feed one output must each move less.
-    couplings = Coupling(
-        feeds / np.sqrt(np.maximum(feeds.sum(axis=2, keepdims=True), 1)),
-        1.0,
-        follows * 0.25 * min(1.0, (10 / dim) ** 0.5),
-        follows,
-    )
+    inward = feeds / np.sqrt(np.maximum(feeds.sum(axis=2, keepdims=True), 1))
+    couplings = Coupling(inward, 1.0, follows * 0.25 * min(1.0, (10 / dim) ** 0.5), follows)
     paces = Flow(Triangle(np.tri(dim, k=-1) / dim**0.5, 1.0, 1.0), couplings, Bend(0.5, 1.0, 1.0), Tails(0.4, 0.4))
     least = Flow(Triangle(*[-np.inf] * 3), Coupling(*[-np.inf] * 4), Bend(-0.95, -np.inf, 0.1), Tails(0.05, 0.05))
     most = Flow(Triangle(*[np.inf] * 3), Coupling(*[np.inf] * 4), Bend(0.95, np.inf, np.inf), Tails(4.0, 4.0))

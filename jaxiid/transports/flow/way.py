@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from jaxiid.execution.node import Rng
-from jaxiid.execution.runner import Runner
-from jaxiid.latent.density import Piece
-from jaxiid.latent.host import Latent
+from jaxiid.execution import Rng, Runner
+from jaxiid.latent import Latent, Piece
 from jaxiid.transports.flow.learner import Learner
 from jaxiid.transports.flow.map import flow_work
 from jaxiid.transports.way import Round, Trial, hope_after
@@ -26,9 +24,8 @@ def flow_way(piece: Piece, pilot: Trial, kernel: str, excess: float) -> Round:
             rough = [*roughness, visits.roughness]
             cost = max(probes.cost(excess), np.exp(3 * min(visits.roughness, 30)))
             stalled = len(rough) == MAX_ROUNDS or (len(rough) > 3 and min(rough[-2:]) > 0.8 * min(rough[:-2]))
-            return Trial(flow, cost, visits, lambda *_: probes), None if stalled else following(
-                own, [*costs, cost], rough
-            )
+            further = None if stalled else following(own, [*costs, cost], rough)
+            return Trial(flow, cost, visits, lambda *_: probes), further
 
         # It takes about a dozen gradients for each example, and more rounds the more axes it has.
         price = (1 if costs else 3 + base.dim / 10) * (ROUND_WORK + 18 * base.effort.examples * base.work)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxiid.execution.node import Host
+from jaxiid.execution import Host
 from jaxiid.transports.low_rank.map import LowRank, parent_features, rank_work
 
 MOST_PARENTS = 8  # each adds four features to every coordinate
@@ -37,9 +37,8 @@ def fit_low_rank(x: Host, g: Host, groups: Host, work: float, follow: bool) -> L
     root = np.linalg.cholesky(standard.T @ standard / len(x) + RIDGE * np.eye(count))
     features = parent_features(standard @ np.linalg.inv(root).T)
     shifts, log_scales = np.zeros((2, features.shape[1], dim))
-    shifts[:, rest], log_scales[:, rest], within, stretches = _conditional(
-        features, x[:, rest], g[:, rest], groups[rest], work
-    )
+    given = _conditional(features, x[:, rest], g[:, rest], groups[rest], work)
+    shifts[:, rest], log_scales[:, rest], within, stretches = given
     shifts[0, parents], shifts[1 : 1 + count, parents] = centre, np.tril(root, -1).T * units
     log_scales[0, parents], directions = np.log(units * np.diag(root)), np.zeros((len(within), dim))
     directions[:, rest] = within
@@ -112,9 +111,8 @@ def _conditional(features: Host, x: Host, g: Host, groups: Host, work: float) ->
         log_scales[0] += level
         # Scales that follow the parents each in its own way bend any tight constraint among the coordinates.
         tried = [_Normal.along(basis, r, g, log_scales + n * change, directions, limits) for n in (0, 1)[: len(change)]]
-        normal = min(
-            tried, key=lambda each: np.log1p(np.linalg.norm(np.add(*each.whitened(basis, r, g)), axis=1)).mean()
-        )
+        gaps = (np.linalg.norm(np.add(*each.whitened(basis, r, g)), axis=1) for each in tried)
+        normal = tried[np.argmin([np.log1p(gap).mean() for gap in gaps])]
         shifts = normal.shifted(basis, r, g, shifts, groups)
     return back @ shifts, back @ normal.log_scales, normal.directions, back @ normal.stretches
 
@@ -141,10 +139,8 @@ class _Normal(NamedTuple):
     def shifted(self, basis: Host, r: Host, g: Host, shifts: Host, groups: Host) -> Host:
         """The weights of a better mean. For a normal, it is a point plus the covariance times its gradient."""
         scales, growth = np.exp(basis @ self.log_scales), np.exp(basis @ self.stretches)
-        misses = (
-            _stretched(np.clip(np.add(*self.whitened(basis, r, g)), -OUTLIER, OUTLIER), self.directions, growth)
-            * scales
-        )
+        gaps = np.clip(np.add(*self.whitened(basis, r, g)), -OUTLIER, OUTLIER)
+        misses = _stretched(gaps, self.directions, growth) * scales
         # An error counts in proportion to the scale, so that deep in a neck the mean is as precise as it must be.
         emphasis = np.minimum((np.exp(self.log_scales[0]) / scales) ** 2, 1e6)
         pairs, size = (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1), basis.shape[1]
@@ -213,9 +209,7 @@ def _subspace(rows: Host) -> Host:
 
 def _matched(r: Host, g: Host) -> Host:
     """The axes, narrowest first, of the geometric mean of the points' covariance and the gradients' precision."""
-    one, other = (
-        rows.T @ rows / len(rows) + (RIDGE * np.mean(rows**2) + 1e-100) * np.eye(rows.shape[1]) for rows in (r, g)
-    )
+    one, other = (a.T @ a / len(a) + (RIDGE * np.mean(a**2) + 1e-100) * np.eye(a.shape[1]) for a in (r, g))
     root = np.linalg.cholesky(other)
     values, vectors = np.linalg.eigh(root.T @ one @ root)
     half = np.linalg.solve(root.T, vectors * np.maximum(values, 1e-30) ** 0.25)

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxiid.execution.node import Array, Host, module_of
-from jaxiid.maps.base import Transport
+from jaxiid.execution import Array, Host, module_of
+from jaxiid.maps import Transport
 from jaxiid.models.bounds import Pushed
 
 BENDS = np.array([-2.0, 0.0, 2.0])  # in deviations: where a parent's effect may change its slope
@@ -28,14 +28,8 @@ FLOPS = 30  # of a matrix product in a nanosecond, roughly
 def parent_features(t: Any) -> Any:
     """1, the standardised parents, and their bends."""
     xp = module_of(t)
-    return xp.concatenate(
-        [
-            xp.ones((len(t), 1), t.dtype),
-            t,
-            *(xp.logaddexp(0, SHARPNESS * (t - bend)) / SHARPNESS for bend in BENDS.tolist()),
-        ],
-        axis=1,
-    )
+    bends = (xp.logaddexp(0, SHARPNESS * (t - bend)) / SHARPNESS for bend in BENDS.tolist())
+    return xp.concatenate([xp.ones((len(t), 1), t.dtype), t, *bends], axis=1)
 
 
 def _times(rows: Any, matrix: Any) -> Any:
@@ -67,9 +61,8 @@ class LowRank(Transport):
         """Any force gives a valid trajectory, and float32 halves the work where it has digits enough."""
         if abs(self.stretches[0]).max(initial=0) > MILD or abs(self.log_scales[0]).max() > IN_RANGE:
             return self
-        return replace(
-            self, directions=self.directions.astype(np.float32), log_scales=self.log_scales.astype(np.float32)
-        )
+        directions, log_scales = self.directions.astype(np.float32), self.log_scales.astype(np.float32)
+        return replace(self, directions=directions, log_scales=log_scales)
 
     def forward_rows(self, z: Array) -> tuple[jax.Array, jax.Array]:
         return self._parts(jnp.asarray(z))[:2]
@@ -85,9 +78,8 @@ class LowRank(Transport):
                 by_features = gradients @ self.shifts.T + (by_u * u + 1) @ self.log_scales.T
                 by_features += (by_along * growth * along + 1) @ self.stretches.T
                 slopes = np.c_[np.ones((len(z), count)), -np.expm1(-SHARPNESS * features[:, 1 + count :])]
-                by_z[:, self.parents] += (by_features[:, 1:] * slopes).reshape(len(z), PER_PARENT, count).sum(
-                    axis=1
-                ) * self.units
+                by_parents = (by_features[:, 1:] * slopes).reshape(len(z), PER_PARENT, count).sum(axis=1)
+                by_z[:, self.parents] += by_parents * self.units
             return by_z
 
         return Pushed(x, log_det, pull)
@@ -110,9 +102,8 @@ class LowRank(Transport):
 
     @property
     def work(self) -> int:
-        return rank_work(len(self.directions), self.shifts.shape[1]) + (
-            4 * self.shifts.size // FLOPS + 4 * self.shifts.shape[1]
-        ) * bool(len(self.parents))
+        following = 4 * self.shifts.size // FLOPS + 4 * self.shifts.shape[1] if len(self.parents) else 0
+        return rank_work(len(self.directions), self.shifts.shape[1]) + following
 
 
 def rank_work(rank: Any, dim: int) -> Any:

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.special import softmax
 
-from jaxiid.execution.node import Host
-from jaxiid.latent.host import Latent
-from jaxiid.maps.affine import Affine
+from jaxiid.execution import Host
+from jaxiid.latent import Latent
+from jaxiid.maps import Affine
 from jaxiid.maps.quantiles import FINE, from_log_density
 from jaxiid.maps.splines import knot_values
 from jaxiid.transports.tilted.map import MEANS, Tilted

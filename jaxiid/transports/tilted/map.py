@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxiid.execution.node import Host
-from jaxiid.maps.base import Transport
+from jaxiid.execution import Host
+from jaxiid.maps import Transport
 from jaxiid.maps.splines import KNOTS, slope_weights, unbend
 from jaxiid.models.bounds import Pushed
 

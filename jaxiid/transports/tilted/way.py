@@ -1,10 +1,7 @@
 """One round, which soon shows whether the target has the form of a tilted normal."""
 
-from jaxiid.execution.node import Rng
-from jaxiid.execution.runner import Runner
-from jaxiid.latent.density import Piece
-from jaxiid.latent.host import Latent
-from jaxiid.latent.widened import Widened
+from jaxiid.execution import Rng, Runner
+from jaxiid.latent import Latent, Piece, Widened
 from jaxiid.transports.tilted.fit import PLACES, fit_tilted
 from jaxiid.transports.way import Round, Trial, hope_after
 
@@ -17,9 +14,8 @@ def tilted_way(piece: Piece, pilot: Trial) -> Round | None:
     def fit(run: Runner, rng: Rng) -> tuple[Trial | None, None]:
         assert pilot.visits
         run.charge(0, 1e7 * base.dim)
-        if not (
-            transport := fit_tilted(latent := Latent(run, piece.through(pilot.transport)), pilot.visits.points[-1024:])
-        ):
+        latent = Latent(run, piece.through(pilot.transport))
+        if not (transport := fit_tilted(latent, pilot.visits.points[-1024:])):
             return None, None
         for count in (1000, 16_000):  # ten probes' share is the least excess that they can price
             probes = Widened.draw(latent.through(transport), rng, count)

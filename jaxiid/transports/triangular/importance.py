@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from jaxiid.execution.node import Host, Rng
-from jaxiid.execution.runner import Runner
+from jaxiid.execution import Host, Rng, Runner
 from jaxiid.latent.widened import Widened, widened_normals
 from jaxiid.transports.triangular.map import Triangular
 from jaxiid.transports.triangular.polish import Points, misfit, polish
@@ -45,9 +44,8 @@ def tamed(log_weights: Host) -> Host:
     """Weights that sum to 1, with the largest cut down until enough points count. Later rounds undo the bias."""
     log_weights = np.where(np.isfinite(log_weights), log_weights, -np.inf)
     for ceiling in np.sort(log_weights)[::-1][2 ** np.arange(len(log_weights).bit_length()) - 1]:
-        weights = softmax(
-            np.minimum(log_weights, max(ceiling, log_weights[np.isfinite(log_weights)].min(initial=np.inf)))
-        )
+        lowest = log_weights[np.isfinite(log_weights)].min(initial=np.inf)
+        weights = softmax(np.minimum(log_weights, max(ceiling, lowest)))
         if efficiency(weights) > 0.15:
             break
     return np.nan_to_num(weights)

@@ -11,9 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxiid.execution.node import Array, Host
-from jaxiid.maps.affine import Affine
-from jaxiid.maps.base import Transport
+from jaxiid.execution import Array, Host
+from jaxiid.maps import Affine, Transport
 from jaxiid.maps.splines import KNOTS, bend, caution, knot_values, steepening, unbend
 from jaxiid.maps.terms import FACTORS, Terms
 from jaxiid.maps.whitening import cholesky_of_root
@@ -65,9 +64,8 @@ class Triangular(Transport):
         none = Terms(np.zeros((dim, TERMS, FACTORS), np.int32), np.zeros((dim, TERMS)))
         linear = np.tril(-np.diag(root)[:, None] * np.linalg.inv(root), -1)
         slopes = np.outer(np.diag(root), np.ones(len(KNOTS)))
-        return cls(
-            affine.loc, scales, order.astype(np.int32), linear, none, none, knot_values(0 * scales, slopes), slopes
-        )
+        values = knot_values(0 * scales, slopes)
+        return cls(affine.loc, scales, order.astype(np.int32), linear, none, none, values, slopes)
 
     @property
     def _steps(self) -> tuple[Any, ...]:

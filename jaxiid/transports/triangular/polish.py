@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxiid.execution.node import Host
+from jaxiid.execution import Host
 from jaxiid.maps.splines import KNOTS, knot_values, unbend
 from jaxiid.maps.terms import Terms, products
 from jaxiid.transports.triangular.map import FEATURES, MAX_LOG_SCALE, Triangular, all_features
@@ -112,13 +112,11 @@ def _linearised(transport: Triangular, rows: Host, features: Host, pull: Host) -
         by_slopes = [(_log_density(knot_values(values[len(KNOTS) // 2], s), s, y) - here) / 1e-5 for s in bent]
         candidates = _candidates(n)
         columns = products(features, candidates)
-        grown.append(
-            [_grown(t, candidates, columns, by * pull, least) for t, by in ((shift, by_shift), (log_scale, by_scale))]
-        )
+        pulls = (shift, by_shift * pull), (log_scale, by_scale * pull)
+        grown.append([_grown(terms, candidates, columns, force, least) for terms, force in pulls])
         terms = [products(features, t.factors[: _used(t)]) for t in grown[-1]]
-        blocks.append(
-            [rows[:n] * by_shift, terms[0] * by_shift, terms[1] * by_scale, by_middle[None], np.array(by_slopes)]
-        )
+        linear_parts = [rows[:n] * by_shift, terms[0] * by_shift, terms[1] * by_scale]
+        blocks.append([*linear_parts, by_middle[None], np.array(by_slopes)])
     shifts, log_scales = jax.tree.map(lambda *parts: np.array(parts), *grown)
     return replace(transport, shifts=shifts, log_scales=log_scales), blocks
 
@@ -148,16 +146,8 @@ def _grown(terms: Terms, candidates: Host, columns: Host, force: Host, least: fl
 
 
 def _moved(transport: Triangular, blocks: list[list[Host]], step: Host) -> Triangular:
-    linear, shifts, log_scales, middles, slopes = (
-        np.array(a)
-        for a in (
-            transport.linear,
-            transport.shifts.weights,
-            transport.log_scales.weights,
-            transport.values[:, len(KNOTS) // 2],
-            transport.slopes,
-        )
-    )
+    linear, middles, slopes = map(np.array, (transport.linear, transport.values[:, len(KNOTS) // 2], transport.slopes))
+    shifts, log_scales = transport.shifts.weights.copy(), transport.log_scales.weights.copy()
     parts = iter(np.split(step, np.cumsum([len(part) for block in blocks for part in block])))
     for n in range(len(blocks)):
         for weights, part in zip((linear[n], shifts[n], log_scales[n], middles[n : n + 1]), parts, strict=False):

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from scipy.special import ndtri
 
-from jaxiid.execution.node import Host
+from jaxiid.execution import Host
 from jaxiid.maps.splines import KNOTS, SPACING, knot_values
 from jaxiid.maps.terms import Terms, choose_factors, fit_terms
 from jaxiid.transports.triangular.map import FEATURES, MAX_LOG_SCALE, TERMS, Triangular, all_features

@@ -5,12 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxiid.execution.node import Host, Rng
-from jaxiid.execution.runner import Runner
-from jaxiid.latent.density import Piece
-from jaxiid.latent.host import Latent
-from jaxiid.maps.affine import Affine
-from jaxiid.maps.base import Identity
+from jaxiid.execution import Host, Rng, Runner
+from jaxiid.latent import Latent, Piece
+from jaxiid.maps import Affine, Identity
 from jaxiid.maps.whitening import by_influence
 from jaxiid.transports.triangular.importance import EXCESS, Pool, Proposed, refit_work, settled
 from jaxiid.transports.triangular.map import AXIS_WORK, Triangular
