@@ -63,6 +63,26 @@ def test_one_poor_solve_does_not_spoil_the_regression():
     assert np.median(abs(fitted.T / entries - 1)) < 1e-3
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_correlated_effects_get_a_precision_that_holds_far_past_the_design(seed):
+    """Non-centred intercepts and slopes. The hubs are the noise, the two scales and their correlation."""
+    rng, centre, spreads = np.random.default_rng(seed), np.array([3.3, 3.0, 1.6, 0]), np.array([0.06, 0.4, 0.25, 0.5])
+
+    def entries(hubs):
+        (noise, one, other), cos, sin = np.exp(hubs.T[:3]), np.tanh(hubs.T[3]), 1 / np.cosh(hubs.T[3])
+        day = np.arange(10.0)[:, None]
+        first, second = (one + other * cos * day) / noise, other * sin * day / noise
+        return np.array([1 + (first**2).sum(0), 1 + (second**2).sum(0), (first * second).sum(0)]).T
+
+    elimination = partition(sparse.csr_array(np.ones((6, 6))), np.arange(4), np.ones(6))[0].elimination
+    hubs, far = centre + spreads * np.array([1.5, 5])[:, None, None] * rng.normal(size=(2, 500, 4))
+    none, ones = np.zeros(500), np.ones((2, 4, 1))
+    design = Design(hubs, none + 1 / 500, Solutions(none, none, np.zeros((500, 2)), entries(hubs), none))
+    features = Features(centre[:, None], spreads[:, None], 5 * ones * [[[-1]], [[1]]], 1e-3 * ones, None, None)
+    fitted = regressed(elimination, features, design).terms(features.powers(far.T, np))[2:]
+    assert np.quantile(abs(fitted.T / entries(far) - 1), 0.9) < 1e-3
+
+
 def test_groups_with_the_same_data_share_a_quantile_map():
     shapes = np.resize([2.0, 3.0, 6.0], 45)
 

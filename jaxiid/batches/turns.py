@@ -16,7 +16,7 @@ from jaxiid.latent import Base
 from jaxiid.latent.batching import HOST_ROWS
 
 # Data sets on each GPU at once, and in one job of a CPU. A data set's arithmetic ignores the count of the others.
-WIDTH, CPU_WIDTH = 64, 8
+WIDTH, CPU_WIDTH = 64, 4
 
 
 class Turn(NamedTuple):
