@@ -157,14 +157,14 @@ def test_a_time_limit_keeps_those_that_are_done(results):
 
 def test_so_does_ctrl_c(results, monkeypatch):
     def interrupted(run, study, numbers, *rest, fit=call.in_batch):
-        if 9 in numbers:
+        if 8 in numbers:
             raise KeyboardInterrupt
         return fit(run, study, numbers, *rest)
 
     monkeypatch.setattr(call, "in_batch", interrupted)
     with pytest.raises(jaxiid.Interrupted) as stop:
         jaxiid.sample_many(log_gammas, DATASETS, INIT)
-    np.testing.assert_array_equal(stop.value.result.draws[stop.value.result.done], results.draws[:9])
+    np.testing.assert_array_equal(stop.value.result.draws[stop.value.result.done], results.draws[:8])
 
 
 def test_the_path_of_a_gpu_on_one_core():

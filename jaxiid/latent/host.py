@@ -39,8 +39,9 @@ def _on_host(piece: Piece, scored: bool, u: Array) -> Any:
     x, log_det, pull = (piece.base.frame or Identity()).on_host(u, None)
     log_share, slopes = piece.share.on_host(u) if piece.share else (0.0, 0.0)
     value, gradients, outside = np.empty(len(x)), np.empty(x.shape), piece.base.home.outside(x)
-    for far, rows in ((False, ~outside), (True, outside)) if outside.any() else ((False, slice(None)),):
-        value[rows], gradients[rows] = host.scores(x[rows], far) if scored else (host.values(x[rows], far), 0.0)
+    for far in (False, True):
+        if (rows := outside == far).any():
+            value[rows], gradients[rows] = host.scores(x[rows], far) if scored else (host.values(x[rows], far), 0.0)
     evaluated = Evaluated(_or_nothing(value + log_det + log_share), x, value)
     return (evaluated, pull(gradients) + slopes) if scored else evaluated
 
