@@ -130,7 +130,8 @@ class PeakSearch:
 
     def _parted(self, point: Host, height: float, others: Host, heights: Host) -> bool:
         between, lower = self._latent.values(point + _ALONG * (others[:, None] - point)), np.minimum(height, heights)
-        return bool((between.min(axis=1) <= lower - 0.02 - resolution(lower)).all())
+        depth = max(0.02, 100 * self._latent.least_gain)  # values that come from solves are rough, and have false dips
+        return bool((between.min(axis=1) <= lower - depth - resolution(lower)).all())
 
     def scanned(self) -> Host:
         """The highest tops of lines through the main peak, along its coordinates.
