@@ -75,7 +75,9 @@ class Basin:
         chains = {name: cost for name, cost in finishing.items() if isinstance(self.steps[name], ByChains)}
         # Chains can be cut to any length, and so are the last resort.
         last = chains if not any(isinstance(source, Coupled) for source in self.sources) else {}
-        limit = min(patience, 3e9 * seconds) if costs is finishing else patience
+        limit = (
+            min(patience, (1e9 if self.sources else 3e9) * seconds) if costs is finishing or self.sources else patience
+        )
         for among in (
             {n: cost for n, cost in costs.items() if cost < limit},
             last,

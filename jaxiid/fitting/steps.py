@@ -188,10 +188,11 @@ class ByChains:
         with run.stage("warm-up"):
             guess = self.optimism * self.warm.moves
             before = self.testing or Testing.scouting(self.warm.finished(run, rng), request, guess)
-        if not (testing := before.following()):
+        if not (testing := before.following(run.seconds_left())):
             return Taken({name: None}, before.source(run, rng), functools.partial(self._stricter, before))
         testing = testing.advanced(run, rng)
-        if not testing.pairs.clock:  # the time was too short for these
+        if testing.late and testing.pairs.clock <= 2 * before.length * before.pairs.done:  # too young to say more
+            before = replace(before, chains=testing.chains, pace=max(before.pace, testing.pace))
             return Taken({name: None}, before.source(run, rng))
         step = replace(self, testing=testing, optimism=min(testing.length, 1e4) / self.warm.moves)
         chains = testing.chains

@@ -92,8 +92,8 @@ class Testing:
     def _more(self) -> int:
         return pairs_needed(SPARED, self.request.tolerance) - pairs_needed(0, self.request.tolerance)
 
-    def following(self) -> "Testing | None":
-        """These pairs while they run, and then the next test, if one is worth making."""
+    def following(self, seconds: float = np.inf) -> "Testing | None":
+        """These pairs while they run, and then the next test, if one is worth making in the seconds that are left."""
         request, cycle = self.request, self.chains.settings.cycle
         if self.late or (self.pairs.clock and self.work > request.patience):
             return None
@@ -102,7 +102,8 @@ class Testing:
         if not self.tries:
             median, late = np.quantile(self.pairs.ages[0], [0.5, 0.9])
             count, lead = pairs_needed(0, request.tolerance), cycle * math.ceil(max(late - median, median / 2) / cycle)
-            chains = self.chains.fused_for((request.draws + PAIR * count) * self.length)
+            moves = min((request.draws + PAIR * count) * self.length, 1e9 * seconds / self.chains.move_work)
+            chains = self.chains.fused_for(moves)
             pairs = Pairs.of(chains, count, lead, int(10 * self.length))
             return Testing(chains, request, pairs, self.length, 1, self.pace)
         passes = self.meetings().error <= request.tolerance
@@ -117,12 +118,13 @@ class Testing:
 
     def advanced(self, run: Runner, rng: Rng) -> "Testing":
         """Until they are done, or have shown the work to be far more than it seemed."""
+        if self.chains.fused:  # compiling is no part of their time, or of their pace
+            self.chains.advanced(run, spare := np.random.default_rng(0), [self.chains.from_pool(spare)], 0)
         now, left, work, late = self, run.seconds_left(), run.ledger.work, True
-        with run.stage("pairs"), run.within((0.4 if self.request.timed_draws else 0.7) if self.tries else 0.25):
+        with run.stage("pairs"), run.within(0.7 if self.tries and not self.request.timed_draws else 0.25):
             most = min((1.5 if self.pairs.clock or self.tries else 3) * self.work, 2 * self.request.patience)
             while now is self or not (now.pairs.done or now.work > most):
-                moves = np.inf if self.tries else max(now.pairs.clock, self.guess / 4)
-                now = replace(now, pairs=now.pairs.advanced(run, rng, moves))
+                now = replace(now, pairs=now.pairs.advanced(run, rng, max(now.pairs.clock, self.guess / 4)))
             late = False
         pace = (run.ledger.work - work + 1e7) / (left - run.seconds_left() + 0.01) if left < np.inf else np.inf
         return replace(now, pace=pace, late=late)
@@ -153,6 +155,6 @@ class Testing:
             mass = annealed_mass(run, rng, chains, request.mass_error, min(work, self.pace * run.seconds_left() / 20))
         if request.timed_draws:
             each = max(request.timed_draws, chains.lanes) * chains.move_work
-            affordable = 0.6 * run.seconds_left() * self.pace / each
+            affordable = 0.7 * run.seconds_left() * self.pace / each
             meetings = replace(meetings, length=int(np.clip(affordable, 1, meetings.length)))
         return Coupled.of(chains, meetings, mass)
