@@ -10,7 +10,10 @@ from laws import assert_evidence, assert_law, assert_share
 from scipy import stats
 
 import jaxiid
+from jaxiid.endings.shells.checks import Family
+from jaxiid.fitting import revision
 from jaxiid.fitting.terrain import Terrain
+from jaxiid.search.outside import Lead
 from jaxiid.search.peaks import PeakSearch
 
 
@@ -115,3 +118,14 @@ def test_a_mode_that_only_the_shells_lead_to_is_drawn_from(weight, monkeypatch):
     with jax.enable_x64(True):
         report = jaxiid.sample(logdensity, np.zeros(3), 100, tolerance=0.01).report
     assert report.reliable and len(report.modes) == 2
+
+
+def test_a_fit_that_a_false_mode_spoils_gives_way_to_the_one_that_had_passed(monkeypatch):
+    errors, hill = Family.errors.fget, 30 + np.random.default_rng(0).normal(size=(64, 2))
+    once = [[Lead(hill, np.full(64, 1e-4 / 64), True)]]
+    monkeypatch.setattr(revision, "_leads", lambda *_: once.pop() if once else [])
+    monkeypatch.setattr(
+        Family, "errors", property(lambda f: {"envelope": 0.5} if f.envelope.piece.share else errors(f))
+    )
+    report = jaxiid.fit(lambda x: -(x**2).sum() / 2, np.ones(2), method="rejection", transport="affine").report
+    assert not once and len(report.modes) == 1 and not report.reliable and 0.002 < report.tv_error < 0.005

@@ -12,7 +12,7 @@ from jaxiid.fitting.exploring import explored, rough_terrain
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.problem import Problem
 from jaxiid.fitting.ranks import Outcome, led
-from jaxiid.fitting.revision import may_restart, merged, searched, with_terrain
+from jaxiid.fitting.revision import best_of, may_restart, merged, searched, with_terrain
 from jaxiid.fitting.state import Basin, State
 from jaxiid.fitting.terrain import Terrain, single
 from jaxiid.fitting.verdict import concluded, cut_short, refusal
@@ -35,7 +35,7 @@ def set_up(run: Runner, rng: Rng, state: State) -> Outcome:
                 elif state.outside is None:
                     state = searched(run, rng, state)
                 else:
-                    return concluded(run, rng, state), None
+                    return concluded(run, rng, best_of(state)), None
     except (KeyboardInterrupt, StoppedError) as stop:
         if run.ranks and isinstance(stop, KeyboardInterrupt):
             raise  # the others cannot know

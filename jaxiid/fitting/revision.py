@@ -9,7 +9,7 @@ from scipy.special import softmax
 from jaxiid.chains.engines import Chains, points_at
 from jaxiid.diagnosis.hidden import walls_leak
 from jaxiid.endings.coupling.source import Coupled, unreached
-from jaxiid.endings.error import upper_sum
+from jaxiid.endings.error import total, upper_sum
 from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.source import Source
 from jaxiid.execution import Host, Rng, Runner
@@ -19,7 +19,7 @@ from jaxiid.fitting.terrain import Terrain
 from jaxiid.latent import Latent
 from jaxiid.maps import Box
 from jaxiid.search.frames import in_base
-from jaxiid.search.outside import Lead, hill_lead, leads
+from jaxiid.search.outside import MARGIN, Lead, hill_lead, leads
 from jaxiid.transports.conditional.blind_spots import far_hubs, lost_mass
 from jaxiid.transports.conditional.map import Conditional
 from jaxiid.transports.conditional.marginal import Solver
@@ -55,8 +55,7 @@ def merged(run: Runner, rng: Rng, state: State, chains: Chains, length: float) -
 def searched(run: Runner, rng: Rng, state: State) -> State:
     """With the mass outside the sources counted; or with more modes or fewer walls, and so with more to do."""
     sources, tolerance = [basin.source for basin in state.basins if basin.source], state.problem.plan.tolerance
-    rough, base = np.array([basin.mode.log_mass for basin in state.basins]), state.terrain.base
-    weights = softmax(np.where(np.isnan(masses := [source.log_mass for source in sources]), rough, masses))
+    weights, base = _weights(state), state.terrain.base
     passed, found, lost = all(basin.passes for basin in state.basins), list[Lead](), np.zeros(base.dim)
     with run.stage("checks"), run.within(0.3):
         if isinstance(base.frame, Box) and walls_leak(run, rng, replace(base, frame=None), sources):
@@ -74,13 +73,31 @@ def searched(run: Runner, rng: Rng, state: State) -> State:
         room = tolerance * (MOST_ROOM if all(isinstance(source, Coupled) for source in sources) else 0.25)
         notable = [lead for lead in found if upper_sum(lead.shares) > (tolerance / 20 if lead.hill else room)]
         notable.sort(key=lambda lead: -upper_sum(lead.shares))
-        worthwhile = notable and may_restart(state) and (passed or notable[0].hill)
-        if worthwhile and (revised := _with_leads(run, rng, state, notable, rough[0] - np.log(weights[0]))):
-            return revised
         lost += _by_coordinate(run, sources[0], found)
         state = replace(state, outside=(float(lost.sum() / (1 + lost.sum())), np.flatnonzero(lost > lost.max() / 3)))
+        worthwhile = notable and may_restart(state) and (passed or notable[0].hill)
+        if worthwhile and (revised := _with_leads(run, rng, state, notable)):
+            return replace(revised, outside=None, passed=state if passed else state.passed)
         return state.with_room(lost.sum()) if passed and LEAST_ROOM < lost.sum() / tolerance < MOST_ROOM else state
     return replace(state, outside=(0.0, np.zeros(0, int)), terrain=replace(state.terrain, explored=False))
+
+
+def best_of(state: State) -> State:
+    """A fit that more modes have spoilt gives way to the one that had passed without them. Their mass then counts as
+    outside: as it has since been measured, or else with a margin for its rough weighing, and so over the tolerance."""
+    if not (earlier := state.passed) or not earlier.outside or all(basin.passes for basin in state.basins):
+        return state
+    weights, known = _weights(state), {basin.mode for basin in earlier.basins}
+    added = weights @ [basin.mode not in known for basin in state.basins]
+    outside = max(float(added), np.exp(MARGIN) * earlier.outside[0])
+    error = weights @ [total(basin.source.errors) for basin in state.basins if basin.source]
+    return replace(earlier, outside=(outside, earlier.outside[1])) if outside < error else state
+
+
+def _weights(state: State) -> Host:
+    """Of the basins, which all have sources. A rough mass serves where there was no time for a better one."""
+    masses = np.array([(basin.source.log_mass, basin.mode.log_mass) for basin in state.basins if basin.source]).T
+    return softmax(np.where(np.isnan(masses[0]), masses[1], masses[0]))
 
 
 def _unfitted_mass(run: Runner, rng: Rng, state: State, source: Source) -> float:
@@ -109,9 +126,10 @@ def _leads(run: Runner, rng: Rng, state: State, source: Source, weight: float) -
     return [lead for lead in found if lead.hill] + [lead for lead in found if not lead.hill][:1]
 
 
-def _with_leads(run: Runner, rng: Rng, state: State, found: list[Lead], log_mass: float) -> State | None:
+def _with_leads(run: Runner, rng: Rng, state: State, found: list[Lead]) -> State | None:
     """If they give a new mode, or show that one lies among the rest and not among the hubs."""
     terrain, problem = state.terrain, state.problem
+    log_mass = state.basins[0].mode.log_mass - np.log(_weights(state)[0])
     for lead in found:
         terrain = terrain.with_lead(run, rng, lead, log_mass)
     nothing_new = terrain.axes is not None and len(terrain.seen) == len(state.terrain.seen)

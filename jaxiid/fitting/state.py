@@ -75,9 +75,8 @@ class Basin:
         chains = {name: cost for name, cost in finishing.items() if isinstance(self.steps[name], ByChains)}
         # Chains can be cut to any length, and so are the last resort.
         last = chains if not any(isinstance(source, Coupled) for source in self.sources) else {}
-        limit = (
-            min(patience, (1e9 if self.sources else 3e9) * seconds) if costs is finishing or self.sources else patience
-        )
+        # With draws to fall back on, only a step that ends in time is of use. Without any, forecasts get some slack.
+        limit = min(patience, 1e9 * seconds if self.sources else 3e9 * seconds if costs is finishing else np.inf)
         for among in (
             {n: cost for n, cost in costs.items() if cost < limit},
             last,
@@ -99,6 +98,7 @@ class State:
     use_walls: bool = True
     use_hubs: bool = True
     merged: bool = False  # whether the modes that the heaviest one's chains reach have been joined to it
+    passed: "State | None" = None  # the last that passed its tests, before mass outside gave it more modes
 
     @property
     def unfitted(self) -> dict[Mode, float]:
