@@ -124,8 +124,7 @@ def test_a_fit_that_a_false_mode_spoils_gives_way_to_the_one_that_had_passed(mon
     errors, hill = Family.errors.fget, 30 + np.random.default_rng(0).normal(size=(64, 2))
     once = [[Lead(hill, np.full(64, 1e-4 / 64), True)]]
     monkeypatch.setattr(revision, "_leads", lambda *_: once.pop() if once else [])
-    monkeypatch.setattr(
-        Family, "errors", property(lambda f: {"envelope": 0.5} if f.envelope.piece.share else errors(f))
-    )
+    spoilt = property(lambda family: {"envelope": 0.5} if family.envelope.piece.share else errors(family))
+    monkeypatch.setattr(Family, "errors", spoilt)
     report = jaxiid.fit(lambda x: -(x**2).sum() / 2, np.ones(2), method="rejection", transport="affine").report
     assert not once and len(report.modes) == 1 and not report.reliable and 0.002 < report.tv_error < 0.005

@@ -88,10 +88,10 @@ def best_of(state: State) -> State:
     if not (earlier := state.passed) or not earlier.outside or all(basin.passes for basin in state.basins):
         return state
     weights, known = _weights(state), {basin.mode for basin in earlier.basins}
-    added = weights @ [basin.mode not in known for basin in state.basins]
-    outside = max(float(added), np.exp(MARGIN) * earlier.outside[0])
-    error = weights @ [total(basin.source.errors) for basin in state.basins if basin.source]
-    return replace(earlier, outside=(outside, earlier.outside[1])) if outside < error else state
+    added, (rough, places) = float(weights @ [basin.mode not in known for basin in state.basins]), earlier.outside
+    if max(added, rough) >= weights @ [total(basin.source.errors) for basin in state.basins if basin.source]:
+        return state
+    return replace(earlier, outside=(min(1.0, max(added, np.exp(MARGIN) * rough)), places))
 
 
 def _weights(state: State) -> Host:
