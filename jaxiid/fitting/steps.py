@@ -191,7 +191,7 @@ class ByChains:
         if not (testing := before.following(run.seconds_left())):
             return Taken({name: None}, before.source(run, rng), functools.partial(self._stricter, before))
         testing = testing.advanced(run, rng)
-        if testing.late and testing.pairs.clock <= 2 * before.length * before.pairs.done:  # too young to say more
+        if testing.late and before.pairs.done and testing.meetings().patience < before.meetings().shown:  # too young
             before = replace(before, chains=testing.chains, pace=max(before.pace, testing.pace))
             return Taken({name: None}, before.source(run, rng))
         step = replace(self, testing=testing, optimism=min(testing.length, 1e4) / self.warm.moves)

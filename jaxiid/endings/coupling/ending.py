@@ -104,7 +104,8 @@ class Testing:
             count, lead = pairs_needed(0, request.tolerance), cycle * math.ceil(max(late - median, median / 2) / cycle)
             moves = min((request.draws + PAIR * count) * self.length, 1e9 * seconds / self.chains.move_work)
             chains = self.chains.fused_for(moves)
-            pairs = Pairs.of(chains, count, lead, int(10 * self.length))
+            timely = self.pace * seconds / 4 / (PAIR * self.length * chains.move_work)
+            pairs = Pairs.of(chains, count, lead, int(10 * self.length), timely=timely)
             return Testing(chains, request, pairs, self.length, 1, self.pace)
         passes = self.meetings().error <= request.tolerance
         if self.tries > 1 or (passes and self.work >= chains_work(self.chains, request, self.length, 0)):

@@ -68,9 +68,12 @@ class Pairs:
     groups: list[_Group]
 
     @classmethod
-    def of(cls, chains: Chains, count: int, lead: int, patience: int, leaders: Points | None = None) -> "Pairs":
-        """There are few groups, since the last pairs of each leave most of its lanes idle."""
-        none, parts = chains.pool.take(slice(0)), int(np.clip(count // (4 * chains.lanes), 1, 4))
+    def of(
+        cls, chains: Chains, count: int, lead: int, patience: int, leaders: Points | None = None, timely: float = np.inf
+    ) -> "Pairs":
+        """There are few groups, since the last pairs of each leave most of its lanes idle. Under a time limit the last
+        are those of the `timely` pairs, for which it leaves room."""
+        none, parts = chains.pool.take(slice(0)), int(np.clip(min(count, timely) // (4 * chains.lanes), 1, 4))
         blank = np.zeros(-(-count // parts), int)
         sums, gaps = np.zeros(len(Counts._fields)), np.zeros(chains.piece.base.dim)
         group = _Group(none, none, blank[:0], leaders or none, blank - 1, blank, 0, sums, gaps)
