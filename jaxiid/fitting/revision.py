@@ -4,7 +4,6 @@ import functools
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import softmax
 
 from jaxiid.chains.engines import Chains, points_at
 from jaxiid.diagnosis.hidden import walls_leak
@@ -55,7 +54,7 @@ def merged(run: Runner, rng: Rng, state: State, chains: Chains, length: float) -
 def searched(run: Runner, rng: Rng, state: State) -> State:
     """With the mass outside the sources counted; or with more modes or fewer walls, and so with more to do."""
     sources, tolerance = [basin.source for basin in state.basins if basin.source], state.problem.plan.tolerance
-    weights, base = _weights(state), state.terrain.base
+    weights, base = state.weights, state.terrain.base
     passed, found, lost = all(basin.passes for basin in state.basins), list[Lead](), np.zeros(base.dim)
     with run.stage("checks"), run.within(0.3):
         if isinstance(base.frame, Box) and walls_leak(run, rng, replace(base, frame=None), sources):
@@ -87,17 +86,11 @@ def best_of(state: State) -> State:
     outside: as it has since been measured, or else with a margin for its rough weighing, and so over the tolerance."""
     if not (earlier := state.passed) or not earlier.outside or all(basin.passes for basin in state.basins):
         return state
-    weights, known = _weights(state), {basin.mode for basin in earlier.basins}
+    weights, known = state.weights, {basin.mode for basin in earlier.basins}
     added, (rough, places) = float(weights @ [basin.mode not in known for basin in state.basins]), earlier.outside
-    if max(added, rough) >= weights @ [total(basin.source.errors) for basin in state.basins if basin.source]:
+    if max(added, rough) >= weights @ [total(source.errors) for source in state.sources]:
         return state
     return replace(earlier, outside=(min(1.0, max(added, np.exp(MARGIN) * rough)), places))
-
-
-def _weights(state: State) -> Host:
-    """Of the basins, which all have sources. A rough mass serves where there was no time for a better one."""
-    masses = np.array([(basin.source.log_mass, basin.mode.log_mass) for basin in state.basins if basin.source]).T
-    return softmax(np.where(np.isnan(masses[0]), masses[1], masses[0]))
 
 
 def _unfitted_mass(run: Runner, rng: Rng, state: State, source: Source) -> float:
@@ -129,7 +122,7 @@ def _leads(run: Runner, rng: Rng, state: State, source: Source, weight: float) -
 def _with_leads(run: Runner, rng: Rng, state: State, found: list[Lead]) -> State | None:
     """If they give a new mode, or show that one lies among the rest and not among the hubs."""
     terrain, problem = state.terrain, state.problem
-    log_mass = state.basins[0].mode.log_mass - np.log(_weights(state)[0])
+    log_mass = state.basins[0].mode.log_mass - np.log(state.weights[0])
     for lead in found:
         terrain = terrain.with_lead(run, rng, lead, log_mass)
     nothing_new = terrain.axes is not None and len(terrain.seen) == len(state.terrain.seen)

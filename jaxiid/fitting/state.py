@@ -107,6 +107,14 @@ class State:
         fitted = {basin.mode for basin in self.basins}
         return {mode: share for mode, share in shares if mode not in fitted}
 
+    @property
+    def sources(self) -> list[Source]:
+        return [weighed(basin.source, basin.mode) for basin in self.basins if basin.source]
+
+    @property
+    def weights(self) -> Host:
+        return softmax([source.log_mass for source in self.sources])
+
     def with_basin(self, number: int, basin: Basin) -> "State":
         return replace(self, basins=[basin if n == number else other for n, other in enumerate(self.basins)])
 
@@ -145,6 +153,13 @@ class State:
             return None
         assert isinstance(piece.transport, Affine)
         return earlier.sources[np.linalg.norm(piece.transport.whiten(earlier.peaks), axis=1).argmin()]
+
+
+def weighed(source: Source, mode: Mode) -> Source:
+    """Where there was no time to estimate a mode's mass, its rough one serves."""
+    if isinstance(source, Coupled) and np.isnan(source.log_mass):
+        return replace(source, mass=(mode.log_mass, np.inf))
+    return source
 
 
 def _request(problem: Problem, piece: Piece, weight: float, tolerance: float) -> Request:

@@ -22,10 +22,9 @@ from jaxiid.endings.source import Source
 from jaxiid.execution import Host, OutOfTimeError, Rng, Runner, SamplingError
 from jaxiid.fitting.copies import broken_symmetries
 from jaxiid.fitting.fitted import Fitted
-from jaxiid.fitting.state import Basin, State
+from jaxiid.fitting.state import Basin, State, weighed
 from jaxiid.fitting.steps import ByChains
 from jaxiid.latent import Decoder, Latent, Piece
-from jaxiid.search.laplace import Mode
 from jaxiid.search.locate import rounding_hint
 from jaxiid.transports.conditional.map import Conditional
 from jaxiid.transports.conditional.messages import conditional_failure
@@ -34,7 +33,7 @@ UNFINISHED = "The time limit cut the fit short. Allow more time, and pass this a
 
 
 def concluded(run: Runner, rng: Rng, state: State) -> Fitted:
-    sources = [_weighed(basin.source, basin.mode) for basin in state.basins if basin.source]
+    sources = state.sources
     fitted, plan = _fitted(run, state, sources), state.problem.plan
     shares, decoder, problems = fitted.shares, fitted.decoder, [UNFINISHED]
     with run.stage("checks"), run.within(0.5):
@@ -67,7 +66,7 @@ def cut_short(run: Runner, rng: Rng, state: State, stop: BaseException) -> Fitte
         sources = [basin.source or _untested(run, rng, basin.ground.piece, basin) for basin in state.basins]
         sources = sources or [_untested(run, rng, Piece(state.terrain.base, state.terrain.normal(run, modes[0])), None)]
         cause = UNFINISHED if isinstance(stop, OutOfTimeError) else "The fit was stopped before its checks were made."
-        return replace(_fitted(run, state, list(map(_weighed, sources, modes))), problems=(cause,))
+        return replace(_fitted(run, state, list(map(weighed, sources, modes))), problems=(cause,))
 
 
 def _untested(run: Runner, rng: Rng, piece: Piece, basin: Basin | None) -> Coupled:
@@ -75,13 +74,6 @@ def _untested(run: Runner, rng: Rng, piece: Piece, basin: Basin | None) -> Coupl
     chains = (min(warmed, key=lambda step: step.finishing).warm if warmed else None) or WarmUp.starting(run, rng, piece)
     short = replace(chains.chains, lanes=256, settings=chains.chains.settings._replace(leaps=1, period=NEVER))
     return Coupled.of(short, Meetings.none(piece.base.dim), (np.nan, np.inf))
-
-
-def _weighed(source: Source, mode: Mode) -> Source:
-    """Where there was no time to estimate a mode's mass, its rough one serves."""
-    if isinstance(source, Coupled) and np.isnan(source.log_mass):
-        return replace(source, mass=(mode.log_mass, np.inf))
-    return source
 
 
 def _fitted(run: Runner, state: State, sources: list[Source]) -> Fitted:
