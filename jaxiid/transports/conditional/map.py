@@ -25,6 +25,7 @@ from jaxiid.sparse.newton import NEWTON_STEPS, Partition, Scorer
 from jaxiid.transports.triangular.map import Triangular
 
 POWERS = (-2.0, -1.0, 1.0, 2.0)  # a precision is mostly a sum of such powers of scales, whose logs are hubs
+BOUNDED, TANH, SECH = range(1 + len(POWERS), 4 + len(POWERS))  # the last kinds of `Features.powers`
 LEAST_DIGITS = 30.0  # a pivot or a deviation must stand this far above the rounding of what it came from
 BOWL = 4.0  # deviations: the width of a multiquadric
 NEWTON_TOLERANCE, NEWTON_LIMIT = 0.25, 12  # the last step is taken as well, so the error left is far smaller

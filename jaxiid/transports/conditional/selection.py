@@ -9,12 +9,13 @@ import numpy as np
 
 from jaxiid.execution import Host
 from jaxiid.maps.terms import products
+from jaxiid.transports.conditional.map import BOUNDED, SECH, TANH
 
 Term = tuple[int, ...]  # rows of the features; the first is 1, and pads shorter terms
 
 PRODUCT = 4  # features in a term: two scales, their correlation, and the precision of the noise
 # What one hub may bring, by the kinds of its features: any one, its bounded square, or a correlation's squares.
-FORMS = ((), *((kind,) for kind in range(8)), (5, 5), (6, 7), (7, 7))
+FORMS = ((), *((kind,) for kind in range(SECH + 1)), (BOUNDED, BOUNDED), (TANH, SECH), (SECH, SECH))
 
 
 def _neighbours(terms: list[Term], hubs: int) -> set[Term]:
