@@ -32,6 +32,13 @@ def test_a_slab_that_no_climb_reaches(share, turn):
     assert_evidence(result.report, 0.0)
 
 
+def test_a_light_slab_that_chains_do_not_enter():
+    """Nearly all that a wide normal weighs is the peak's own mass, which chains do reach."""
+    with jax.enable_x64(True):
+        result = jaxiid.sample(spike_and_slab, np.zeros(3), 4000, args=(0.02, np.eye(3) / 10), method="coupling")
+    assert_share(np.linalg.norm(result.draws, axis=1) > 6, 0.02 * stats.chi(3).sf(0.6))
+
+
 def test_a_slab_that_cannot_become_a_mode_is_counted_and_named(monkeypatch):
     monkeypatch.setattr(revision, "MAX_RESTARTS", 0)
     with pytest.warns(

@@ -45,7 +45,7 @@ def merged(run: Runner, rng: Rng, state: State, chains: Chains, length: float) -
     for basin in state.basins[1:]:
         z = latent.latent_points(terrain.normal(run, basin.mode).colour(rng.standard_normal((16, latent.dim))))
         z = z[np.isfinite(latent.values(z))]
-        reached += [basin.mode] if len(z) and unreached(run, rng, chains, z, length) < 0.2 else []
+        reached += [basin.mode] if len(z) and unreached(run, rng, chains, z, length).mean() < 0.2 else []
     seen = [replace(mode, log_mass=-np.inf) if mode in reached else mode for mode in terrain.seen]
     state = replace(state, merged=True)
     return state.shared_out(run, rng, replace(terrain, seen=seen)) if reached else state

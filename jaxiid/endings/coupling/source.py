@@ -57,8 +57,16 @@ class Coupled(Source):
         return {"meetings": self.meetings.error}
 
     def uncovered(self, run: Runner, rng: Rng, z: Host, values: Host, weights: Host) -> Host:
-        starts = z[rng.choice(len(z), 16, p=weights / weights.sum())]
-        return np.full(len(z), unreached(run, rng, self.chains, starts, self.meetings.length))
+        """Points that stand higher above a normal than any of the pool's are tried apart from the others. Those may
+        hold nearly all of the weight, and a few chains from among them would then miss the rest."""
+        pool, found = self.chains.pool, np.zeros(len(z))
+        strange = values + (z**2).sum(axis=1) / 2 > (pool.value + (pool.z**2).sum(axis=1) / 2).max()
+        parts = [rows for rows in map(np.flatnonzero, (strange, ~strange)) if weights[rows].sum() > 0]
+        starts = np.array([rng.choice(rows, 16, p=weights[rows] / weights[rows].sum()) for rows in parts])
+        apart = unreached(run, rng, self.chains, z[starts.ravel()], self.meetings.length).reshape(starts.shape)
+        for rows, share in zip(parts, apart.mean(axis=1), strict=True):
+            found[rows] = share
+        return found
 
     @property
     def cost(self) -> float:
@@ -139,8 +147,8 @@ class Coupled(Source):
         plot_meetings(self.meetings, panels)
 
 
-def unreached(run: Runner, rng: Rng, chains: Chains, z: Host, length: float) -> float:
-    """The share of chains from these latent points that do not meet one from the pool within so many moves.
+def unreached(run: Runner, rng: Rng, chains: Chains, z: Host, length: float) -> Host:
+    """Which chains from these latent points do not meet one from the pool within so many moves.
 
     Mass that chains leave so soon is mass that they also enter, and the pairs of the test judge that.
     """
@@ -148,7 +156,7 @@ def unreached(run: Runner, rng: Rng, chains: Chains, z: Host, length: float) -> 
     pairs = Pairs.of(chains, len(z), 0, int(length), points_at(Latent(run, chains.piece), z))
     while not pairs.done:
         pairs = pairs.advanced(run, rng)
-    return float((pairs.meetings().times > pairs.patience).mean())
+    return pairs.meetings().times > pairs.patience
 
 
 def _stein_sums(at: Points) -> Host:
