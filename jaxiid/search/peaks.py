@@ -117,8 +117,16 @@ class PeakSearch:
             return not np.allclose(folded, start) and self._is_new(folded, mode.height) and self._add(folded, thorough)
         if not self._is_new(mode.peak.loc, mode.height):
             return False
-        self.seen.append(mode)
+        self.seen = [*(self._beside(known, mode) for known in self.seen), mode]
         return mode in self.modes
+
+    def _beside(self, known: Mode, new: Mode) -> Mode:
+        """A peak down a funnel's neck stands for a bulk elsewhere, until that bulk proves to have a peak of its own."""
+        own, other = (np.linalg.norm(known.bulk.whiten(mode.peak.loc)) for mode in (known, new))
+        centre, height = known.bulk.loc, np.array([new.height])
+        if own <= other or self._parted(centre, self._latent.values(centre), new.peak.loc[None], height):
+            return known
+        return find_mode(self._latent, known.peak, self._rng, False, self._is_new)
 
     def _is_new(self, point: Host, height: float) -> bool:
         """Whether a valley parts it from every known peak."""
