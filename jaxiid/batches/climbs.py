@@ -1,4 +1,4 @@
-"""One round of the search: BFGS from many starts, and the normal that fits where each has ended."""
+"""The climbs of a batch's search: BFGS from many starts, and the normal that fits where one has ended."""
 
 from typing import Any, NamedTuple
 
@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxiid.batches.density import Density, piece
-from jaxiid.execution import Array
+from jaxiid.batches import rounds
+from jaxiid.batches.engines import Engine
+from jaxiid.batches.turns import Lane, Rounds, in_blocks, joined
+from jaxiid.execution import Array, Host
 
 LANES = 32
 LEAST_GAIN = 1e-3  # in logs. A peak is wanted only as a first guess, or to be weighed roughly
@@ -32,24 +34,11 @@ class Orders(NamedTuple):
     home: Any  # the radius within which a lane has come back to a known peak
     depth: Any  # below the highest lane, within which the others are waited for
 
-    @classmethod
-    def of(cls, loc: Array, root: Array, trials: int, home: float, depth: float) -> "Orders":
-        return cls(loc, root, np.array(trials), np.array(home, float), np.array(depth, float))
-
-
-class Peaks(NamedTuple):
-    x: Any
-    value: Any
-    root: Any  # of the covariance that the curvature gives
-    log_mass: Any  # of that normal
-    ended: Any
-
 
 def _outer(a: Array, b: Array) -> Array:
     return a[:, :, None] * b[:, None]
 
 
-@piece
 def _tried(at: Ascent, orders: Orders, value: Array, gradient: Array) -> tuple[Ascent, jax.Array]:
     """After one trial of each lane's line search, with the points to try next."""
     gradient, eye = gradient @ orders.root, np.eye(len(orders.loc))
@@ -73,53 +62,53 @@ def _tried(at: Ascent, orders: Orders, value: Array, gradient: Array) -> tuple[A
     stalls = jnp.where(steep | (better & ~stalled), 0, at.stalls + stalled)
     stalls = jnp.where((u**2).sum(axis=1) < orders.home**2, 2, stalls)
     left = (at.left - 1) * ((stalls < 2) & (value >= value.max() - orders.depth)).any()
-    x = jnp.where(stalls[:, None] < 2, orders.loc + (u + step) @ orders.root.T, np.nan)
-    return Ascent(u, value, gradient, inverse, step, stalls, left), x
+    after = Ascent(u, value, gradient, inverse, step, stalls, left)
+    after = jax.tree.map(lambda new, old: jnp.where(at.left > 0, new, old), after, at)
+    return after, jnp.where((stalls[:, None] < 2) & (left > 0), orders.loc + (u + step) @ orders.root.T, np.nan)
 
 
-def _ascended(density: Density, orders: Orders, u: Array) -> tuple[Any, ...]:
-    """The ends, and rows that hold each of them and then each with one coordinate nudged."""
-
-    def step(state: tuple[Ascent, Array]) -> tuple[Ascent, Array]:
-        return _tried(state[0], orders, *density.scores(state[1]))
-
-    none, inverse, dim = np.zeros(u.shape), np.zeros((*u.shape, u.shape[1])), u.shape[1]
+def _begun(orders: Orders, u: Array) -> tuple[Ascent, Array]:
+    none, inverse = np.zeros(u.shape), np.zeros((*u.shape, u.shape[1]))
     at = Ascent(u, np.full(LANES, -np.inf), none, inverse, none, np.zeros(LANES, int), orders.trials)
-    at = density.repeat(lambda state: state[0].left, step, (at, orders.loc + u @ orders.root.T))[0]
-    nudges = np.full((scored_rows(dim) // LANES, 1, dim), np.nan)
-    nudges[: dim + 1, 0] = np.eye(dim + 1, dim, -1)
-    rows = orders.loc + (at.u + _nudge(at.u) * nudges).reshape(-1, dim) @ orders.root.T
-    return at.u, at.value, at.stalls >= 2, rows
+    return at, orders.loc + u @ orders.root.T
+
+
+def _ascended(on: Engine, orders: Orders, u: Array) -> tuple[Array, Array, Array]:
+    def step(state: tuple[Ascent, Array]) -> tuple[Ascent, Array]:
+        return on.piece(_tried, state[0], orders, *on.scores(state[1]))
+
+    at = on.repeat(lambda state: state[0].left, step, on.piece(_begun, orders, u))[0]
+    return at.u, at.value, at.stalls
+
+
+def _climb(on: Engine, orders: Orders, u: Array) -> Any:
+    return on.looping(_ascended, orders, u)
+
+
+def climbed(lane: Lane, orders: Orders, u: Host) -> Rounds[tuple[Host, Host, Host]]:
+    """Where each lane got to, its height, and whether it had ended."""
+    (u,), (value,), (stalls,) = yield from lane.turn("modes", 50 * LANES, _climb, (orders,), u[None])
+    return u, value, stalls >= 2
 
 
 def scored_rows(dim: int) -> int:
     """In every call for gradients, so that the density is compiled for one size."""
-    return LANES * 16 * (1 + dim // 16)
+    return LANES * 12 * (1 + dim // 16)
 
 
-def _nudge(u: Any) -> Any:
-    return 1e-6 * (1 + abs(u))
+def scored(lane: Lane, x: Host) -> Rounds[Host]:
+    gradients = yield from lane.turn("modes", len(x), rounds.score, (), in_blocks(x, scored_rows(lane.dim)))
+    return joined(gradients)[: len(x)]
 
 
-@piece
-def _peaks(loc: Array, root: Array, u: Array, value: Array, ended: Array, gradients: Array) -> Peaks:
-    def normal(hessian: jax.Array) -> tuple[jax.Array, jax.Array]:
-        units = jnp.where(jnp.diag(hessian) != 0, abs(jnp.diag(hessian)), 1) ** -0.5
-        curvatures, axes = jnp.linalg.eigh(units[:, None] * hessian * units)
-        widths = jnp.maximum(abs(curvatures), 1e-10) ** -0.5
-        return root @ (units[:, None] * axes * widths), jnp.log(units * widths).sum()
-
-    own, nudged = jnp.split(gradients.reshape(-1, *u.shape)[: len(loc) + 1].swapaxes(0, 1), [1], axis=1)
-    hessians = (own - nudged) @ root / _nudge(u)[:, :, None]
-    roots, log_volumes = jax.lax.map(normal, jnp.where(jnp.isfinite(hessians), hessians, 0))  # a batch could deadlock
-    log_mass = value + log_volumes + jnp.linalg.slogdet(root)[1] + len(loc) * np.log(2 * np.pi) / 2
-    return Peaks(loc + u @ root.T, value, roots, log_mass, ended)
-
-
-def climb(density: Density, orders: Orders, u: Array) -> Peaks:
-    *ends, rows = density.looping(_ascended, orders, u)
-    return _peaks(orders.loc, orders.root, *ends, density.scores(rows)[1])
-
-
-def score(density: Density, x: Array) -> Any:
-    return density.scores(x)[1]
+def normals_at(lane: Lane, orders: Orders, u: Host) -> Rounds[tuple[Host, Host]]:
+    """From the curvature at each of these ends: the root of a covariance, and the log of its mass over its height."""
+    dim, root, nudges = lane.dim, orders.root, 1e-6 * (1 + abs(u))
+    x = orders.loc + (u[:, None] + nudges[:, None] * np.eye(dim + 1, dim, -1)) @ root.T
+    gradients = (yield from scored(lane, joined(x))).reshape(x.shape)
+    hessians = np.nan_to_num((gradients[:, :1] - gradients[:, 1:]) @ root / nudges[:, :, None], posinf=0, neginf=0)
+    diagonals = abs(hessians.diagonal(0, 1, 2))
+    units = np.where(diagonals > 0, diagonals, 1)[:, :, None] ** -0.5
+    curvatures, axes = np.linalg.eigh(units * (hessians + hessians.mT) / 2 * units.mT)
+    roots = root @ (units * axes * np.maximum(abs(curvatures), 1e-10)[:, None] ** -0.5)
+    return roots, np.linalg.slogdet(roots)[1] + dim * np.log(2 * np.pi) / 2

@@ -5,11 +5,11 @@ import functools
 import numpy as np
 
 from jaxiid.batches import rounds
-from jaxiid.batches.climbs import LANES, Orders, climb, score, scored_rows
+from jaxiid.batches.climbs import LANES, Orders, climbed, normals_at, scored, scored_rows
 from jaxiid.batches.map import Led
 from jaxiid.batches.outside import Found, searched
 from jaxiid.batches.shells import Tested, surveyed, tested
-from jaxiid.batches.turns import Lane, OddError, Rounds, padded
+from jaxiid.batches.turns import Lane, OddError, Rounds
 from jaxiid.endings.shells.ending import MAX_TRIES
 from jaxiid.execution import Host
 from jaxiid.latent.widened import widened_columns
@@ -40,12 +40,13 @@ def course(lane: Lane, start: Host) -> Rounds[tuple[Tested, Found, Host]]:
 def _first_normal(lane: Lane, start: Host) -> Rounds[tuple[Host, Host, Led]]:
     u, z = lane.rng.standard_normal((2, LANES, lane.dim))
     u *= np.r_[0, np.geomspace(0.1, 3, LANES - 1)][:, None]
-    peaks = yield from lane.turn("modes", 50 * LANES, climb, Orders.of(start, np.eye(lane.dim), 200, 0, 0), u)
-    peak, root, log_mass, ended = (column[peaks.value.argmax()] for column in (peaks.x, *peaks[2:]))
-    if not (ended and np.isfinite(peaks.value[0] + log_mass + root.sum())):
+    u, values, ended = yield from climbed(lane, orders := Orders(start, np.eye(lane.dim), 200, 0.0, 0.0), u)
+    if not (ended[best := values.argmax()] and np.isfinite(values[0])):
         raise OddError
-    scores = yield from lane.turn("modes", LANES, score, padded(peak + z @ root.T, scored_rows(lane.dim)))
-    return peak, root, Led.like(peak, root, z, scores[:LANES])
+    peak, ((root,), (log_volume,)) = start + u[best], (yield from normals_at(lane, orders, u[best, None]))
+    if not np.isfinite(log_volume):
+        raise OddError
+    return peak, root, Led.like(peak, root, z, (yield from scored(lane, peak + z @ root.T)))
 
 
 @functools.lru_cache(MAX_TRIES * MOST_LESSONS)
@@ -60,8 +61,8 @@ def _learned(lane: Lane, transport: Led, tries: int) -> Rounds[Led]:
     price, worth = count * (3 * work + 400 * lane.dim), (10 / lane.tolerance + lane.count) * (work + 30 * lane.dim)
     while True:
         z, weights = _lesson_points(lane.dim, tries, len(spreads))
-        transport, spread = yield from lane.turn("transport", count, rounds.learn, transport, z, weights)
-        spreads.append(spread)
+        learned, (spread,) = yield from lane.turn("transport", count, rounds.learn, (transport,), z[None], weights[None])
+        transport, spreads = Led(*(field[0] for field in vars(learned).values())), [*spreads, spread]
         stalled = len(spreads) > 3 and 2 > min(spreads[-3:]) > 0.8 * min(spreads[:-3])
-        if 0.6 * spread * worth < price or stalled or len(spreads) == MOST_LESSONS:
+        if 0.4 * spread * worth < price or stalled or len(spreads) == MOST_LESSONS:
             return transport

@@ -43,7 +43,8 @@ def _terms(leaders: Array) -> jax.Array:
 
 def _ramp(z: Array, side: Any, inner: Any, outer: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
     """It rises from 0 to 1 between two knots: its integral, itself and its derivative."""
-    ramp = jnp.clip(past := (side * z - inner) / (outer - inner), 0, 1)
+    past = (side * z - inner) / (outer - inner)
+    ramp = jnp.where(past < 1, jnp.where(past > 0, past, 0), 1)  # `clip` is slower, since it looks for NaN
     return side * (outer - inner) * ramp * (past - ramp / 2), ramp, (past == ramp) * (side / (outer - inner))
 
 

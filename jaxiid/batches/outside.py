@@ -4,15 +4,16 @@ A line moves one coordinate, or scales a set of them about the peak. Its mass th
 mass that it covers, estimates what a Gibbs step along such lines would find.
 """
 
+import functools
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxiid.batches import rounds
-from jaxiid.batches.climbs import LANES, Orders, climb
+from jaxiid.batches.climbs import LANES, Orders, climbed, normals_at
 from jaxiid.batches.shells import BLOCK, SCORES, raised
-from jaxiid.batches.turns import Lane, OddError, Rounds, padded
+from jaxiid.batches.turns import Lane, OddError, Rounds, in_blocks, joined
 from jaxiid.diagnosis.rounding import STENCIL, STEP
 from jaxiid.endings.shells.envelope import Envelope
 from jaxiid.execution import Host
@@ -24,7 +25,7 @@ from jaxiid.search.probes import resolution
 _NEAR = np.sinh(np.linspace(-7.5, 7.5, 45))  # deviations from the typical point, out to 900
 _WIDE = np.linspace(-4, 4, 48)  # all the range of a bounded parameter
 _ZERO = np.array([-0.1, 0, 0.1])  # deviations from 0, where spikes lie
-_RADII = np.geomspace(1.5, 25, 8)  # over that of the bulk
+_RADII, _ON_EACH = np.geomspace(1.5, 25, 8), 512  # over that of the bulk; and the points on each of those spheres
 _FACTORS = np.geomspace(0.1, 1000, len(_NEAR) + len(_WIDE) + len(_ZERO))
 
 
@@ -51,12 +52,15 @@ def searched(lane: Lane, envelope: Envelope, typical: Host, peak: Host, root: Ho
     wary = Latent.plain(lane.run, replace(lane.base, home=Home.around(typical, 0.0, -np.inf)))
     promising = np.r_[_hilltops(wary, lines, heights, peak), (yield from _scattered(lane, peak, root))]
     u = np.linalg.solve(root, (_starts(lane, peak, root, promising) - peak).T).T
-    peaks = yield from lane.turn("modes", 50 * LANES, climb, Orders.of(peak, root, 60, 1.5, np.inf), u)
-    masses = peaks.log_mass + MARGIN - (log_mass := np.logaddexp.reduce(envelope.log_masses))
-    away = np.linalg.norm(np.linalg.solve(root, (peaks.x - peak).T), axis=0) > 1.5
-    ends = np.flatnonzero(away & (masses > np.log(lane.tolerance / 1000)))
-    if len(ends := ends[np.unique(peaks.value[ends].round(1), return_index=True)[1]]):
-        cloud, log_cells = _around(lane, peaks.x[ends], peaks.root[ends])
+    u, tops, _ = yield from climbed(lane, orders := Orders(peak, root, 60, 1.5, np.inf), u)
+    ends, log_mass = np.flatnonzero((np.linalg.norm(u, axis=1) > 1.5) & (tops > -np.inf)), envelope.log_mass
+    if len(ends):
+        roots, log_volumes = yield from normals_at(lane, orders, u[ends])
+        heavy = np.flatnonzero(tops[ends] + log_volumes + MARGIN - log_mass > np.log(lane.tolerance / 1000))
+        heavy = heavy[np.unique(tops[ends[heavy]].round(1), return_index=True)[1]]
+        ends, roots = ends[heavy], roots[heavy]
+    if len(ends):
+        cloud, log_cells = _around(lane, peak + u[ends] @ root.T, roots)
         there = yield from _located(lane, envelope, cloud)
         more = cloud, there[0] + log_cells + MARGIN - log_mass, *there
         pairs = zip((x, odds, value, shell, log_weights), more, strict=True)
@@ -72,24 +76,28 @@ def searched(lane: Lane, envelope: Envelope, typical: Host, peak: Host, root: Ho
 
 def _located(lane: Lane, envelope: Envelope, x: Host) -> Rounds[tuple[Host, Host, Host]]:
     """The density, the shell, and the log of the density over the envelope."""
-    found = yield from lane.turn("checks", len(x), rounds.look, envelope.piece.transport, padded(x, BLOCK))
-    z, log_det, value = (np.array(column[: len(x)], float) for column in found)
+    found = yield from lane.turn("checks", len(x), rounds.look, (envelope.piece.transport,), in_blocks(x, BLOCK))
+    z, log_det, value = (np.array(joined(column)[: len(x)], float) for column in found)
     shell, log_weights = envelope.locate(z, value + log_det)
     return value, shell, np.where(shell < len(SCORES), log_weights, np.inf)
 
 
+@functools.cache
+def _spheres(dim: int) -> Host:
+    directions = np.random.default_rng(0).standard_normal((len(_RADII), _ON_EACH, dim))
+    return joined(directions * ((1 + dim**0.5) * _RADII[:, None] / np.linalg.norm(directions, axis=2))[..., None])
+
+
 def _scattered(lane: Lane, peak: Host, root: Host) -> Rounds[Host]:
-    """The highest of many points on each of several spheres. Any that lies on another hill stands out."""
-    directions = lane.rng.standard_normal((len(_RADII), BLOCK // len(_RADII), lane.dim), np.float32)
-    radii = (1 + lane.dim**0.5) * _RADII[:, None] / np.linalg.norm(directions, axis=2)
-    x = peak + directions * radii[..., None] @ root.T
-    values = yield from lane.turn("modes", BLOCK, rounds.values, x.reshape(BLOCK, -1))
-    return x[np.arange(len(x)), np.fmax(values, -np.inf).reshape(radii.shape).argmax(axis=1)]
+    """The highest of many points on each of several spheres, turned at random. Any on another hill stands out."""
+    x = _spheres(lane.dim) @ (np.linalg.qr(lane.rng.standard_normal(root.shape)).Q @ root.T) + peak
+    values = yield from lane.turn("modes", len(x), rounds.values, (), x.reshape(-1, BLOCK, lane.dim))
+    return x[np.fmax(values, -np.inf).reshape(-1, _ON_EACH).argmax(axis=1) + _ON_EACH * np.arange(len(_RADII))]
 
 
 def _around(lane: Lane, tops: Host, roots: Host) -> tuple[Host, Host]:
     """Points on each hill, whose flank may stand higher above the envelope than its top; and their log volumes."""
-    z, width = lane.rng.standard_normal((BLOCK // LANES, lane.dim)), 1 + lane.dim**-0.5
+    z, width = lane.rng.standard_normal((128, lane.dim)), 1 + lane.dim**-0.5
     log_cells = (z**2 + np.log(2 * np.pi * width**2)).sum(axis=1) / 2 - np.log(len(z))
     x = tops[:, None] + width * z @ roots.swapaxes(1, 2)
     return x.reshape(-1, lane.dim), (np.linalg.slogdet(roots)[1][:, None] + log_cells).ravel()

@@ -4,6 +4,7 @@ Throughout, w is the density over the envelope. The test has the loop's two side
 """
 
 import functools
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,9 +13,9 @@ from scipy import special
 
 from jaxiid.batches import rounds
 from jaxiid.batches.map import Led
-from jaxiid.batches.turns import Lane, OddError, Rounds
+from jaxiid.batches.turns import SLOTS, Lane, OddError, Rounds, in_blocks, joined
 from jaxiid.endings.error import upper_mean
-from jaxiid.endings.shells.blocks import Block
+from jaxiid.endings.shells.blocks import ANY_SHELL, Block
 from jaxiid.endings.shells.checks import PROLONGED, Family
 from jaxiid.endings.shells.envelope import Envelope
 from jaxiid.endings.shells.geometry import Geometry
@@ -22,8 +23,10 @@ from jaxiid.endings.shells.radii import shape_shells
 from jaxiid.endings.shells.tally import Tally
 from jaxiid.execution import Host
 from jaxiid.latent import Piece
+from jaxiid.maps import Transport
 
-BLOCK = 4096
+BLOCK, SURVEYED = 2048, 256  # points in one task, and in each shell of the survey
+LEAST_CHAINS = 4096  # of a test, however loose the tolerance
 # The shells' outer edges, as normal scores of the radius. Whatever lies beyond the last is counted as mass outside.
 SCORES = np.array([-1.7, -0.9, -0.2, 0.4, 1, 1.5, 2, 2.5, 3, 3.5, 4, 4.6, 5.3, 6.2, 7.5, 9.5])
 LEAST_SHARE = 0.004  # of the proposals go to every shell, which lifts the envelope far above a light tail
@@ -40,24 +43,27 @@ class Tested(NamedTuple):
 def _shells(dim: int) -> tuple[Geometry, Host]:
     edges = np.log(special.chdtri(dim, special.ndtr(-SCORES))) / 2
     geometry = shape_shells(lambda places, _: dim * places - np.exp(2 * places) / 2, dim, edges)
-    return geometry, np.array(geometry.table().rows.T, np.float32, order="C")
+    return geometry, np.float32(geometry.table().rows[: len(SCORES)])
 
 
-def _block(lane: Lane, stage: str, transport: Led, counts: Host) -> Rounds[tuple[Block, Host]]:
-    """So many proposals from each shell in turn, and the latent density at each."""
-    rows, shell = _shells(lane.dim)[1][:, : len(counts)].repeat(counts, axis=1), np.arange(len(counts)).repeat(counts)
-    found = yield from lane.turn(stage, BLOCK, rounds.propose, transport, rows, lane.key())
-    z, x, log_det, value, log_shape, uniform = found
-    if not (usable := value < np.inf)[: counts[: np.searchsorted(SCORES, 4.5)].sum()].all():
-        raise OddError  # the loop tells a hole, or an overflow, from the edge of the support
-    latent = np.where(usable, value + log_det, -np.inf)
-    return Block(z.T, x, shell, latent - log_shape, value, uniform), latent
+def _block(lane: Lane, stage: str, transport: Transport, masses: Host, shell: Host) -> Rounds[tuple[Block, Host]]:
+    """A proposal from each `shell`, or from one that is picked by the `masses`; and the latent density at each."""
+    thresholds, shell = np.uint32(masses.cumsum()[:-1] / masses.sum() * 2**32), shell.reshape(-1, BLOCK)
+    shared = transport, _shells(lane.dim)[1], thresholds
+    z, *found = yield from lane.turn(stage, shell.size, rounds.propose, shared, lane.words(*shell.shape), shell)
+    x, shell, log_det, value, log_shape, uniform = map(joined, found)
+    latent = value + log_det
+    if not (usable := value < np.inf).all():
+        if (SCORES[shell[~usable]] < 4.5).any():
+            raise OddError  # the loop tells a hole, or an overflow, from the edge of the support
+        latent[~usable] = -np.inf
+    return Block(np.hstack(z).T, x, shell, latent - log_shape, value, uniform), latent
 
 
 def surveyed(lane: Lane, transport: Led, tries: int) -> Rounds[tuple[Envelope, Host]]:
     """An envelope, and a few points from about the target's law."""
-    geometry, size = _shells(lane.dim)[0], BLOCK // len(SCORES)
-    block, _ = yield from _block(lane, "shells", transport, np.full(len(SCORES), size))
+    geometry, size, shell = _shells(lane.dim)[0], SURVEYED, np.arange(len(SCORES), dtype=np.int8).repeat(SURVEYED)
+    block, _ = yield from _block(lane, "shells", transport, np.ones(len(SCORES)), shell)
     ratios, volumes = block.log_ratio.reshape(-1, size), geometry.log_volumes[:-1]
     if not np.isfinite(level := (ratios + volumes[:, None]).max()):
         raise OddError
@@ -85,37 +91,45 @@ def tested(lane: Lane, envelope: Envelope, goal: float, tries: int) -> Rounds[Te
     Each chain makes one move from a draw. One that gets to where w is over 2 would have to be followed until it came
     back, so here it fails the envelope outright.
     """
-    transport, chances = envelope.piece.transport, np.exp(envelope.log_weights - envelope.log_weight)
+    transport, masses = envelope.piece.transport, np.exp(envelope.log_weights - envelope.log_weight)[:-1]
     tally, drawn, above, starts = Tally.empty(envelope), list[tuple[Host, ...]](), [], np.zeros((lane.dim + 1, 0))
-    accepted, chains, beyond, failed = 0, 0, 1.0, False
-    assert isinstance(transport, Led)
+    surprise, accepted, chains, excess, cost = upper_mean(0, 0, 1, tries), 0, 0, 0.0, envelope.cost
     while True:
-        block, latent = yield from _block(lane, "checks", transport, lane.rng.multinomial(BLOCK, chances))
+        needed = max(math.ceil(surprise / np.clip(0.999 * goal - excess, 0.3 * goal, goal / 2)), LEAST_CHAINS)
+        if 0 < (count := min(needed - chains, SLOTS * BLOCK)) <= starts.shape[1]:
+            above.append(entered := (yield from _moved(lane, envelope, starts[:, :count])))
+            starts, chains = starts[:, count:], 0 if len(entered) else chains + count
+            if chains:
+                continue
+            break
+        if chains and excess + surprise / chains < goal and accepted >= lane.count:
+            break
+        blocks = np.clip(math.ceil(max(max(needed, lane.count) - accepted, 1) * cost / BLOCK), 1, SLOTS)
+        block, latent = yield from _block(lane, "checks", transport, masses, np.full(blocks * BLOCK, ANY_SHELL, "i1"))
         more, weights = Tally.of(envelope, block)
         tally, kept = tally + more, np.flatnonzero(block.uniform < weights)
-        if accepted < lane.count:
-            order = lane.rng.permutation(kept)
-            drawn.append((block.x[order], block.value[order], block.z[order[:64]]))
+        if len(first := kept[: max(lane.count, LEAST_CHAINS) - accepted if accepted < lane.count else 0]):
+            drawn.append((block.x.take(first, axis=0), block.value[first], block.z[first[:64]]))
+        if chains + starts.shape[1] < max(surprise / 0.3 / goal + 1, LEAST_CHAINS):
+            starts = np.hstack([starts, np.vstack([block.z.T.take(kept, axis=1), latent[kept]])])
         accepted, (mean, variance, unit) = accepted + len(kept), tally.excess(envelope)
-        excess = upper_mean(mean, variance, unit, tries)
-        above.append(block.x[weights > max(1, weights.max() / 1.5)][:8])
-        if excess + beyond >= goal and beyond > 0.3 * goal:
-            starts = np.c_[starts, np.r_[block.z.T[:, kept], latent[None, kept]]]
-            if starts.shape[1] >= BLOCK:
-                now, starts, chains = starts[:, :BLOCK], starts[:, BLOCK:], chains + BLOCK
-                above.append(entered := (yield from _moved(lane, envelope, now)))
-                beyond, failed = 1.0 if len(entered) else upper_mean(0, 0, 1 / chains, tries), bool(len(entered))
-        size = max(accepted, tally.counts.sum() / envelope.cost) / max(10 / goal, BLOCK)  # in usual tests
-        failed |= not (excess + beyond < goal or (mean * min(size, 1) < 0.35 * goal and size < 1.5 * PROLONGED))
-        if failed or (excess + beyond < goal and accepted >= lane.count):
-            x, value, z = map(np.concatenate, zip(*drawn, strict=True))
-            return Tested(Family(envelope, tally, beyond, z, tries), x, value, np.concatenate(above)[-64:])
+        excess, cost = upper_mean(mean, variance, unit, tries), tally.counts.sum() / (accepted + 1)
+        above.append(block.x[np.flatnonzero(weights > max(1, weights.max() / 1.5))[:8]])
+        size = max(accepted, tally.counts.sum() / envelope.cost) / max(10 / goal, LEAST_CHAINS)  # in usual tests
+        hopeless = size > 1.5 * PROLONGED and accepted < needed
+        if hopeless or (excess >= 0.699 * goal and (mean * min(size, 1) >= 0.35 * goal or size > 1.5 * PROLONGED)):
+            break
+    x, value, z = map(np.concatenate, zip(*drawn, strict=True)) if drawn else (block.x, block.value, block.z)
+    family = Family(envelope, tally, surprise / chains if chains else 1.0, z, tries)
+    return Tested(family, x, value, np.concatenate(above)[-64:])
 
 
 def _moved(lane: Lane, envelope: Envelope, starts: Host) -> Rounds[Host]:
     """Where the chains got to a w of over 2. The rows of `starts` are their latent axes, and then the density."""
-    arguments = envelope.piece.transport, lane.key(), np.float32(starts[:-1])
-    z, x, log_det, value, least = yield from lane.turn("checks", BLOCK, rounds.move, *arguments)
-    taken = np.flatnonzero(value + log_det - starts[-1] > least)
-    shell, log_weights = envelope.locate(z.T[taken], (value + log_det)[taken])
+    z, count = in_blocks(np.float32(starts[:-1].T), BLOCK).mT, starts.shape[1]
+    shared, words = (envelope.piece.transport,), lane.words(len(z), BLOCK)
+    z, *found = yield from lane.turn("checks", count, rounds.move, shared, words, z)
+    x, log_det, value, least = (joined(column)[:count] for column in found)
+    taken = np.flatnonzero((latent := value + log_det) - starts[-1] > least)
+    shell, log_weights = envelope.locate(np.hstack(z).take(taken, axis=1).T, latent[taken])
     return x[taken[(log_weights > np.log(2)) & (shell < len(SCORES))]]

@@ -6,6 +6,7 @@ import itertools
 import numbers
 import time
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -20,7 +21,7 @@ from jaxiid.execution.ledger import Deadline, Ledger
 from jaxiid.execution.progress import Progress
 from jaxiid.execution.ranks import Ranks, allowed_cores
 from jaxiid.execution.settings import numerical_settings
-from jaxiid.execution.threads import Threads, aside, borrowed_threads, warm_allocator
+from jaxiid.execution.threads import LONG_CALL, Threads, aside, borrowed_threads, warm_allocator
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -133,6 +134,13 @@ class Runner:
             self.ledger.count_nans(ledger.nan_count, ledger.nan_example)
             self.charge(ledger.spent - spent, ledger.work)
             yield outcome
+
+    def started(self, job: Callable[[], Outcome], work: float = np.inf) -> Future[Outcome]:
+        """On another thread, if there is one and the job leaves the interpreter for so long at a time; or else now."""
+        if self.threads and work >= LONG_CALL:
+            return self.threads.start(self.settings()(job))
+        (future := Future[Outcome]()).set_result(job())
+        return future
 
     def meanwhile(self, work: Callable[["Runner"], Any]) -> None:
         """On a spare core, if there is one, for the sake of what it compiles. Its outcome or error is dropped."""

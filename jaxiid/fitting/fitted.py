@@ -51,7 +51,7 @@ class Fitted:
     def decoder(self) -> Decoder:
         return Decoder(self.model, self.base)
 
-    @property
+    @cached_property
     def shares(self) -> Host:
         """Of the mass, for each mode."""
         return softmax([source.log_mass for source in self.sources])
@@ -64,7 +64,7 @@ class Fitted:
     def rate_errors(self) -> Host:
         return np.array([source.rate_error for source in self.sources])
 
-    @property
+    @cached_property
     def errors(self) -> dict[str, float]:
         """The parts of the total variation."""
         terms = mixed(self.shares, (source.errors for source in self.sources))

@@ -4,25 +4,29 @@ import contextlib
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxiid.batches.course import MAX_DIMENSION
-from jaxiid.batches.turns import batch_size
 from jaxiid.execution import PyTree, Seed
 from jaxiid.execution.errors import Interrupted, OutOfTimeError, ReliabilityWarning, SamplingError
 from jaxiid.execution.ledger import Ledger
 from jaxiid.execution.progress import Progress
 from jaxiid.execution.runner import Runner, running
 from jaxiid.fitting.plan import Plan, check_output_size, read_count
-from jaxiid.many.fits import by_loop, in_batch, suits_batches
+from jaxiid.many.fits import by_loop, in_batches, suits_batches
 from jaxiid.many.study import Study
 from jaxiid.models.identity import digest
 from jaxiid.models.layout import Layout
 from jaxiid.models.packaged import Wrapped
 from jaxiid.results.many import Results
+from jaxiid.results.result import Result
 from jaxiid.sampler import sampled
+
+AT_ONCE = 64  # data sets in one job of a rank
 
 
 def sample_many(
@@ -85,14 +89,17 @@ def _listed(datasets: Any) -> list[Any]:
 
 def _in_batches(run: Runner, study: Study, plan: Plan, seed: Seed, results: Results) -> list[int]:
     """Returns the odd ones."""
-    size, odd = batch_size(run), list[int]()
-    batches = [study.order[first : first + size] for first in range(0, len(study.order), size)]
-    outcomes = run.jobs(lambda alone, batch: in_batch(alone, study, batch, plan, seed), batches)
-    for batch, found in zip(batches, outcomes, strict=True):
-        for number, result in zip(batch, found, strict=True):
-            results.put(number, result) if result else odd.append(number)
-        run.progress.advance(sum(map(bool, found)))
-    return odd
+    odd, order, threads = list[int](), study.order, run.threads
+
+    def on_a_rank(alone: Runner, numbers: list[int]) -> list[tuple[int, Result | None]]:
+        return list(in_batches(replace(alone, threads=threads), study, numbers, plan, seed))
+
+    size = min(AT_ONCE, -(-len(order) // run.ranks.size)) if run.ranks else 1
+    parts = replace(run, threads=None).jobs(on_a_rank, [order[n : n + size] for n in range(0, len(order), size)])
+    for number, result in chain.from_iterable(parts) if run.ranks else in_batches(run, study, order, plan, seed):
+        results.put(number, result) if result else odd.append(number)
+        run.progress.advance(bool(result))
+    return sorted(odd, key=np.argsort(order).__getitem__)
 
 
 def _one_by_one(

@@ -1,17 +1,19 @@
 """Fit data sets: in batches, through the rounds; or one that is odd, through the whole loop."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxiid.batches.course import MAX_DIMENSION, course
-from jaxiid.batches.turns import Lane, OddError, Rounds, followed
+from jaxiid.batches.gathering import followed
+from jaxiid.batches.turns import Lane, OddError, Rounds
 from jaxiid.diagnosis.audit import audit_points, derived_fault
 from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.execution import OutOfTimeError, PyTree, Runner, SamplingError, Seed
 from jaxiid.execution.ledger import Deadline, Ledger
+from jaxiid.execution.progress import Progress
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.plan import Plan
 from jaxiid.many.study import Member, Study
@@ -27,23 +29,26 @@ def suits_batches(plan: Plan) -> bool:
     return plan.automatic and plan.method in (None, "rejection") and plan.pilot is None and plan.starts is None
 
 
-def in_batch(run: Runner, study: Study, numbers: Sequence[int], plan: Plan, seed: Seed) -> list[Result | None]:
-    """None for each that is odd."""
+def in_batches(
+    run: Runner, study: Study, numbers: Sequence[int], plan: Plan, seed: Seed
+) -> Iterator[tuple[int, Result | None]]:
+    """Each number as its data set is done, with None if that is odd."""
 
-    def attempt(number: int) -> Rounds[Result | None]:
-        own = replace(run, ledger=Ledger(plan.max_evaluations or np.inf), costs={})
+    def attempt(number: int) -> Rounds[tuple[int, Result | None]]:
+        ledger = Ledger(plan.max_evaluations or np.inf)
+        own = replace(run, ledger=ledger, costs={}, threads=None, progress=Progress(False))
         try:
             member = study.member(study.datasets[number])
         except Exception:  # the loop meets it again, and names it
-            return None
+            return number, None
         try:
-            return (yield from _result(own, member, plan, seed.child(number).salted(member.salt)))
+            return number, (yield from _result(own, member, plan, seed.child(number).salted(member.salt)))
         except OutOfTimeError:
             raise
         except (OddError, SamplingError, ValueError):  # a factorisation, or Stan's generated quantities
-            return None
+            return number, None
 
-    return followed(run, list(map(attempt, numbers)))
+    return followed(run, map(attempt, numbers))
 
 
 def _result(run: Runner, member: Member, plan: Plan, seed: Seed) -> Rounds[Result]:

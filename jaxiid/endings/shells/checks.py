@@ -6,6 +6,7 @@ and each runs until it is back there. By Kac's formula, what they see on the way
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +37,7 @@ class Family:
     typical: Host  # some latent points from the target
     tries: int = 0  # of envelopes for this mode, this one included. Files before format 4 have none
 
-    @property
+    @cached_property
     def errors(self) -> dict[str, float]:
         """An older file's test is too short for these limits, and keeps the estimate that it passed with."""
         mean, variance, unit = self.tally.excess(self.envelope)
@@ -48,11 +49,11 @@ class Family:
     def excess(self) -> float:
         return sum(self.errors.values())
 
-    @property
+    @cached_property
     def cost(self) -> float:
         return self.tally.cost(self.envelope)
 
-    @property
+    @cached_property
     def log_mass(self) -> float:
         return self.tally.log_mass(self.envelope)[0]
 

@@ -62,13 +62,18 @@ class Envelope:
         return float(np.logaddexp.reduce(self.log_weights))
 
     @cached_property
+    def log_mass(self) -> float:
+        """Of the target, by the survey."""
+        return float(np.logaddexp.reduce(self.log_masses))
+
+    @cached_property
     def table(self) -> Table:
         return self.geometry.table(self.log_weights)
 
     @property
     def cost(self) -> float:
         """Proposals for each accepted draw."""
-        return float(np.exp(min(self.log_weight - np.logaddexp.reduce(self.log_masses), 200)))
+        return float(np.exp(min(self.log_weight - self.log_mass, 200)))
 
     @property
     def tail_share(self) -> float:

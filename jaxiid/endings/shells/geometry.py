@@ -55,7 +55,7 @@ class Geometry:
 
     def locate(self, z: Host, log_density: Host) -> tuple[Host, Host]:
         """The shell of each point, and the log of the density over that shell's shape."""
-        log_radius = np.log(np.linalg.norm(z, axis=-1) + 1e-300)
+        log_radius = np.log(np.einsum("...i,...i", z, z, dtype=float) + 1e-300) / 2
         shell = np.searchsorted(self.edges[1:-1], log_radius)
         log_shape = self.levels[shell] + (self.rates[shell] - self.dim) * (log_radius - self.anchors[shell])
         return shell, log_density - log_shape
