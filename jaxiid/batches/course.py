@@ -1,45 +1,53 @@
-"""One small data set's way through the rounds: a peak, a map, shells, the search outside, and the test."""
+"""One small data set's way through the rounds: a peak, a map, the search outside, and shells or chains with their test."""
 
 import functools
 
 import numpy as np
 
 from jaxiid.batches import rounds
+from jaxiid.batches.chains import coupled
 from jaxiid.batches.climbs import LANES, Orders, climbed, normals_at, scored, scored_rows
 from jaxiid.batches.map import Led
-from jaxiid.batches.outside import Found, searched
-from jaxiid.batches.shells import Tested, surveyed, tested
-from jaxiid.batches.turns import Lane, OddError, Rounds
+from jaxiid.batches.outside import covering, searched
+from jaxiid.batches.shells import surveyed, tested
+from jaxiid.batches.turns import Ending, Lane, OddError, Rounds
 from jaxiid.endings.shells.ending import MAX_TRIES
+from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.execution import Host
 from jaxiid.latent.widened import widened_columns
 
 MAX_DIMENSION = 32  # past this the rounds cost as much as the loop, which has maps that suit more
 MOST_LESSONS = 30  # a centred funnel, whose peak lies deep in its neck, takes about 20
-MOST_COST = 40.0  # proposals for each draw, at which the loop's other maps and its chains are the better bet
+MOST_COST = 40.0  # proposals for each draw, at which chains are the better bet; and sooner after each failed try
 CAUTION = 0.12  # see `Led.cautious`; it is shared among the axes, since their waste multiplies
+_SPREADS = np.r_[0, np.geomspace(0.1, 3, LANES - 1)][:, None]  # of the first climbs' starts about init
 
 
-def course(lane: Lane, start: Host) -> Rounds[tuple[Tested, Found, Host]]:
-    """The draws with their test, what the search found, and the peak. Each try has a more cautious map."""
+def course(lane: Lane, start: Host) -> Rounds[tuple[Ending, Host]]:
+    """And the peak. Each try at shells has a more cautious map, and chains go through the last."""
     peak, root, transport = yield from _first_normal(lane, start)
     known = np.zeros((0, lane.dim))  # points that stood above an earlier envelope
     for tries in range(1, MAX_TRIES + 1):
         transport = yield from _learned(lane, transport, tries)
-        envelope, typical = yield from surveyed(lane, transport.cautious(CAUTION * tries / max(lane.dim, 4)), tries)
-        found = yield from searched(lane, envelope, typical, peak, root, known)
-        goal = lane.tolerance - found.outside - found.rounding
-        if goal > lane.tolerance / 2 and found.envelope.cost < MOST_COST:
-            test = yield from tested(lane, found.envelope, goal, tries)
+        first, z, x = yield from surveyed(lane, transport.cautious(CAUTION * tries / max(lane.dim, 4)), tries)
+        sighted = yield from searched(lane, first, x, peak, root, known)
+        envelope, outside = covering(first, sighted, lane.tolerance)
+        goal, cheap = lane.tolerance - outside - sighted.rounding, envelope.cost * tries < MOST_COST
+        if goal > lane.tolerance / 2 and cheap:
+            test = yield from tested(lane, envelope, goal, tries)
             if test.family.excess < goal:
-                return test, found, peak
+                return Ending(Rejection(test.family), test.x, test.value, outside, sighted.rounding), peak
             known = np.r_[known, test.breaches]
-    raise OddError
+        if tries > 1 and not cheap and lane.couples:
+            break
+    if not lane.couples:
+        raise OddError
+    return (yield from coupled(lane, first, z, sighted)), peak
 
 
 def _first_normal(lane: Lane, start: Host) -> Rounds[tuple[Host, Host, Led]]:
     u, z = lane.rng.standard_normal((2, LANES, lane.dim))
-    u *= np.r_[0, np.geomspace(0.1, 3, LANES - 1)][:, None]
+    u *= _SPREADS
     u, values, ended = yield from climbed(lane, orders := Orders(start, np.eye(lane.dim), 200, 0.0, 0.0), u)
     if not (ended[best := values.argmax()] and np.isfinite(values[0])):
         raise OddError

@@ -6,6 +6,7 @@ its speed. No outcome depends on which turns were gathered, or on when they ran.
 
 import functools
 import itertools
+import time
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import replace
@@ -70,7 +71,7 @@ def followed(run: Runner, courses: Iterable[Rounds[Outcome]]) -> Iterator[Outcom
 
 
 def _gathered(run: Runner, turns: list[Turn]) -> Callable[[], list[Any]]:
-    """A job that waits once for them all, and gives the outcome of each."""
+    """A job that waits once for them all, and gives the outcome of each with its share of the seconds."""
     (program, base, *_), ends = turns[0], np.cumsum([0] + [len(turn.own[0]) for turn in turns])
     owners = np.minimum(np.searchsorted(ends, np.arange(slots_of(run, base)), "right"), len(turns)) - 1
     flat = [jax.tree.flatten((turn.base.density.data, turn.shared)) for turn in turns]
@@ -79,7 +80,7 @@ def _gathered(run: Runner, turns: list[Turn]) -> Callable[[], list[Any]]:
     stacked = None if base.on_host else replace(base, density=replace(base.density, data=data), home=None)
 
     def job() -> list[Any]:
-        own = [_filled(column, len(owners)) for column in zip(*(turn.own for turn in turns), strict=True)]
+        began, own = time.perf_counter(), [_filled(column, len(owners)) for column in zip(*(turn.own for turn in turns), strict=True)]
         if _in_pieces(base):
             found = program(InPieces([turns[n].base for n in owners[: ends[-1]]], stacked), *shared, *own)
         else:
@@ -87,7 +88,8 @@ def _gathered(run: Runner, turns: list[Turn]) -> Callable[[], list[Any]]:
             found = compiled(together(program), base.graph, devices=run.devices)((), tasks)
         leaves, tree = jax.tree.flatten(found)
         leaves = [np.asarray(leaf) if _in_pieces(base) else joined(np.asarray(leaf)) for leaf in leaves]
-        return [tree.unflatten(leaf[first:last] for leaf in leaves) for first, last in itertools.pairwise(ends)]
+        each, spans = (time.perf_counter() - began) / ends[-1], itertools.pairwise(ends.tolist())
+        return [(tree.unflatten(leaf[a:b] for leaf in leaves), each * (b - a)) for a, b in spans]
 
     return job
 

@@ -79,6 +79,10 @@ class Led(Transport):
     def leaders(self) -> int:
         return min(LEADERS, len(self.loc) - 1)
 
+    @property
+    def learned(self) -> bool:
+        return True
+
     def cautious(self, caution: float) -> "Led":
         """With heavier tails."""
         slopes = (1 + np.asarray(self.rises) @ _SUMS) * (1 + caution * np.maximum(_OUTER - 1.5, 0) ** 2)

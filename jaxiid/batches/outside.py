@@ -29,18 +29,28 @@ _RADII, _ON_EACH = np.geomspace(1.5, 25, 8), 512  # over that of the bulk; and t
 _FACTORS = np.geomspace(0.1, 1000, len(_NEAR) + len(_WIDE) + len(_ZERO))
 
 
-class Found(NamedTuple):
-    envelope: Envelope  # raised over what lies within its shells
-    outside: float  # the terms of the error
-    rounding: float
+class Sighted(NamedTuple):
+    """Points, each with the share of the mass that it stands for above the envelope."""
+
+    z: Host
+    shell: Host
+    log_weights: Host  # of the density over the envelope
+    shares: Host
+    rounding: float  # the term of the error
 
 
-def searched(lane: Lane, envelope: Envelope, typical: Host, peak: Host, root: Host, known: Host) -> Rounds[Found]:
-    """`root` is that of the peak's normal. The envelope is also raised over the `known` points."""
+def covering(envelope: Envelope, sighted: Sighted, tolerance: float) -> tuple[Envelope, float]:
+    """Raised over what matters within its shells; and the mass that is still outside."""
+    notable = (sighted.shares > tolerance / 100) & (sighted.shell < len(SCORES))
+    return raised(envelope, sighted.shell[notable], sighted.log_weights[notable]), sighted.shares[~notable].sum()
+
+
+def searched(lane: Lane, envelope: Envelope, typical: Host, peak: Host, root: Host, known: Host) -> Rounds[Sighted]:
+    """`root` is that of the peak's normal. The `known` points count as if they held all the mass."""
     lines, log_cells = _lines(lane, typical, peak)
     fine = typical[0] + np.outer(np.arange(64), STEP * (typical[1] - typical[2]) / lane.dim**0.5)
     x, count = np.r_[lines.reshape(-1, lane.dim), known[-256:], fine], log_cells.size
-    value, shell, log_weights = yield from _located(lane, envelope, x)
+    value, z, shell, log_weights = yield from _located(lane, envelope, x)
     noise = abs(np.convolve(value[-64:] - value[-1], STENCIL, "valid"))
     grain = resolution(abs(value[-1]) + abs(peak) @ (1 / typical.std(0))) / 8
     rounding = np.nan_to_num(noise, posinf=0.0).mean() / 2 + grain
@@ -63,23 +73,21 @@ def searched(lane: Lane, envelope: Envelope, typical: Host, peak: Host, root: Ho
         cloud, log_cells = _around(lane, peak + u[ends] @ root.T, roots)
         there = yield from _located(lane, envelope, cloud)
         more = cloud, there[0] + log_cells + MARGIN - log_mass, *there
-        pairs = zip((x, odds, value, shell, log_weights), more, strict=True)
-        x, odds, value, shell, log_weights = map(np.concatenate, pairs)
+        pairs = zip((x, odds, value, z, shell, log_weights), more, strict=True)
+        x, odds, value, z, shell, log_weights = map(np.concatenate, pairs)
 
     shares = np.nan_to_num(np.exp(np.minimum(odds, 0)) * -np.expm1(-np.fmax(log_weights, 0)))
-    notable, within = shares > lane.tolerance / 100, shell < len(SCORES)
-    if len(far := np.flatnonzero(notable & ~within)):
+    if len(far := np.flatnonzero((shares > lane.tolerance / 100) & (shell >= len(SCORES)))):
         shares[far[wary.phantoms(x[far], value[far])]] = 0
-    notable &= within
-    return Found(raised(envelope, shell[notable], log_weights[notable]), shares[~notable].sum(), rounding)
+    return Sighted(z, shell, log_weights, shares, rounding)
 
 
-def _located(lane: Lane, envelope: Envelope, x: Host) -> Rounds[tuple[Host, Host, Host]]:
-    """The density, the shell, and the log of the density over the envelope."""
+def _located(lane: Lane, envelope: Envelope, x: Host) -> Rounds[tuple[Host, ...]]:
+    """The density, the latent point, its shell, and the log of the density over the envelope."""
     found = yield from lane.turn("checks", len(x), rounds.look, (envelope.piece.transport,), in_blocks(x, BLOCK))
     z, log_det, value = (np.array(joined(column)[: len(x)], float) for column in found)
     shell, log_weights = envelope.locate(z, value + log_det)
-    return value, shell, np.where(shell < len(SCORES), log_weights, np.inf)
+    return value, z, shell, np.where(shell < len(SCORES), log_weights, np.inf)
 
 
 @functools.cache
@@ -136,5 +144,5 @@ def _starts(lane: Lane, peak: Host, root: Host, given: Host) -> Host:
     signs = np.r_[np.where(rng.random((3, lane.dim)) < 0.5, -1, 1), [~group for group in lane.groups[:3]] or [0 * peak]]
     near = np.r_[given, [0 * peak, -peak, peak[::-1], rng.permutation(peak)], signs * peak]
     noise = rng.standard_normal((count := LANES - len(near), lane.dim))
-    wide = peak + np.geomspace(3, 100, count)[:, None] * noise @ root.T
+    wide = peak + 3 * 33 ** (np.arange(count)[:, None] / (count - 1)) * noise @ root.T
     return np.r_[near, np.where(np.arange(count)[:, None] % 3, wide, 3 * noise)]

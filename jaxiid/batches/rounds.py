@@ -29,6 +29,11 @@ def learn(on: Engine, transport: Led, z: Array, weights: Array) -> Any:
     return on.piece(_lesson, transport, z, weights, log_det, *on.scores(x))
 
 
+def place(on: Engine, transport: Led, z: Array) -> Any:
+    x, log_det = on.piece(Led.pushed, transport, z)
+    return x, log_det, on.values(x)
+
+
 def _proposed(rows: Array, thresholds: Array, words: Array, shell: Array) -> Any:
     shell = jnp.where(shell < 0, sum(words[3] >= threshold for threshold in thresholds), shell).astype(np.int32)
     anchor, span, rate, level = (column[shell] for column in rows.T)
@@ -41,24 +46,23 @@ def _proposed(rows: Array, thresholds: Array, words: Array, shell: Array) -> Any
 def propose(on: Engine, transport: Led, rows: Array, thresholds: Array, words: Array, shell: Array) -> Any:
     """One point from each `shell`, or from a random one where that is negative. The rest is as in a `Table`."""
     z, shell, log_shape, uniform = on.piece(_proposed, rows, thresholds, words, shell)
-    x, log_det = on.piece(Led.pushed, transport, z)
-    return z, x, shell, log_det, on.values(x), log_shape, uniform
+    return z, shell, log_shape, uniform, *place(on, transport, z)
 
 
-def _stepped(words: Array, z: Array) -> tuple[jax.Array, jax.Array]:
+def _stepped(words: Array, z: Array) -> Any:
     """A factor on one axis or on the radius, or a random step; and the least gain in log-density that accepts it."""
     dim = len(z)
     noise, (kind, size, uniform) = normals(words[:dim], words[dim]), open_unit(words[dim + 1 :], np.float32)
     size, axis = jnp.exp(3 * size - 2.5), jnp.floor(4 * dim * kind) == np.arange(dim)[:, None]
     logs = (axis | (abs(kind - 0.375) < 0.125)) * size * noise[0]
-    return z * jnp.exp(logs) + (kind >= 0.5) * 2 * size / dim**0.5 * noise, jnp.log(uniform) - total(logs)
+    z = z * jnp.exp(logs) + (kind >= 0.5) * 2 * size / dim**0.5 * noise
+    return z, jnp.sqrt(total(z**2))[:, None], jnp.log(uniform) - total(logs)
 
 
 def move(on: Engine, transport: Led, words: Array, z: Array) -> Any:
-    """One proposal for each of the test's chains."""
-    z, least = on.piece(_stepped, words, z)
-    x, log_det = on.piece(Led.pushed, transport, z)
-    return z, x, log_det, on.values(x), least
+    """One proposal for each of the test's chains. Its radius stands for it, as all that the shells look at."""
+    z, radius, least = on.piece(_stepped, words, z)
+    return radius, least, *place(on, transport, z)
 
 
 def values(on: Engine, x: Array) -> Any:
@@ -69,11 +73,5 @@ def score(on: Engine, x: Array) -> Any:
     return on.scores(x)[1]
 
 
-def _pulled(transport: Led, x: Array) -> Any:
-    """The latent radius, which is all that the shells look at, and the log-Jacobian."""
-    z, log_det = transport.inverse_rows(x)
-    return jnp.sqrt(total(z.T**2))[:, None], log_det
-
-
 def look(on: Engine, transport: Led, x: Array) -> Any:
-    return *on.piece(_pulled, transport, x), on.values(x)
+    return *on.piece(Led.inverse_rows, transport, x), on.values(x)

@@ -51,7 +51,7 @@ def _block(lane: Lane, stage: str, transport: Transport, masses: Host, shell: Ho
     thresholds, shell = np.uint32(masses.cumsum()[:-1] / masses.sum() * 2**32), shell.reshape(-1, BLOCK)
     shared = transport, _shells(lane.dim)[1], thresholds
     z, *found = yield from lane.turn(stage, shell.size, rounds.propose, shared, lane.words(*shell.shape), shell)
-    x, shell, log_det, value, log_shape, uniform = map(joined, found)
+    shell, log_shape, uniform, x, log_det, value = map(joined, found)
     latent = value + log_det
     if not (usable := value < np.inf).all():
         if (SCORES[shell[~usable]] < 4.5).any():
@@ -60,8 +60,12 @@ def _block(lane: Lane, stage: str, transport: Transport, masses: Host, shell: Ho
     return Block(np.hstack(z).T, x, shell, latent - log_shape, value, uniform), latent
 
 
-def surveyed(lane: Lane, transport: Led, tries: int) -> Rounds[tuple[Envelope, Host]]:
-    """An envelope, and a few points from about the target's law."""
+def proposed(lane: Lane, stage: str, envelope: Envelope, blocks: int) -> Rounds[tuple[Block, Host]]:
+    return _block(lane, stage, envelope.piece.transport, envelope.shares[:-1], np.full(blocks * BLOCK, ANY_SHELL, "i1"))
+
+
+def surveyed(lane: Lane, transport: Led, tries: int) -> Rounds[tuple[Envelope, Host, Host]]:
+    """An envelope, and a few points from about the target's law: latent ones, and their images."""
     geometry, size, shell = _shells(lane.dim)[0], SURVEYED, np.arange(len(SCORES), dtype=np.int8).repeat(SURVEYED)
     block, _ = yield from _block(lane, "shells", transport, np.ones(len(SCORES)), shell)
     ratios, volumes = block.log_ratio.reshape(-1, size), geometry.log_volumes[:-1]
@@ -75,14 +79,15 @@ def surveyed(lane: Lane, transport: Led, tries: int) -> Rounds[tuple[Envelope, H
     bounds = np.maximum(bounds, np.logaddexp.reduce(bounds + volumes) + np.log(LEAST_SHARE) - volumes)
     bounds, log_masses = np.append(bounds, bounds[-1] - 1e3), np.append(np.log(weights.mean(axis=1)) + level, -np.inf)
     picked = np.searchsorted(weights.cumsum()[:-1], lane.rng.random(64) * weights.sum())
-    return Envelope(Piece(lane.base, transport), geometry, bounds, bounds, log_masses, BLOCK), block.x[picked]
+    envelope = Envelope(Piece(lane.base, transport), geometry, bounds, bounds, log_masses, BLOCK)
+    return envelope, block.z[picked], block.x[picked]
 
 
 def raised(envelope: Envelope, shell: Host, log_weights: Host) -> Envelope:
     """Over these points, and so are the next shells, through which their ridge may run."""
-    rises = np.zeros(len(envelope.bounds))
-    np.maximum.at(rises, shell, log_weights)
-    return replace(envelope, bounds=envelope.bounds + np.max([rises, np.roll(rises, 1), np.roll(rises, -1) / 2], 0))
+    rises = np.zeros(len(envelope.bounds) + 2)
+    np.maximum.at(rises, shell + 1, log_weights)
+    return replace(envelope, bounds=envelope.bounds + np.max([rises[1:-1], rises[:-2], rises[2:] / 2], 0))
 
 
 def tested(lane: Lane, envelope: Envelope, goal: float, tries: int) -> Rounds[Tested]:
@@ -91,11 +96,10 @@ def tested(lane: Lane, envelope: Envelope, goal: float, tries: int) -> Rounds[Te
     Each chain makes one move from a draw. One that gets to where w is over 2 would have to be followed until it came
     back, so here it fails the envelope outright.
     """
-    transport, masses = envelope.piece.transport, np.exp(envelope.log_weights - envelope.log_weight)[:-1]
     tally, drawn, above, starts = Tally.empty(envelope), list[tuple[Host, ...]](), [], np.zeros((lane.dim + 1, 0))
     surprise, accepted, chains, excess, cost = upper_mean(0, 0, 1, tries), 0, 0, 0.0, envelope.cost
     while True:
-        needed = max(math.ceil(surprise / np.clip(0.999 * goal - excess, 0.3 * goal, goal / 2)), LEAST_CHAINS)
+        needed = max(math.ceil(surprise / min(max(0.999 * goal - excess, 0.3 * goal), goal / 2)), LEAST_CHAINS)
         if 0 < (count := min(needed - chains, SLOTS * BLOCK)) <= starts.shape[1]:
             above.append(entered := (yield from _moved(lane, envelope, starts[:, :count])))
             starts, chains = starts[:, count:], 0 if len(entered) else chains + count
@@ -104,8 +108,8 @@ def tested(lane: Lane, envelope: Envelope, goal: float, tries: int) -> Rounds[Te
             break
         if chains and excess + surprise / chains < goal and accepted >= lane.count:
             break
-        blocks = np.clip(math.ceil(max(max(needed, lane.count) - accepted, 1) * cost / BLOCK), 1, SLOTS)
-        block, latent = yield from _block(lane, "checks", transport, masses, np.full(blocks * BLOCK, ANY_SHELL, "i1"))
+        blocks = min(math.ceil(max(needed - accepted, lane.count - accepted, 1) * max(cost, 1) / BLOCK), SLOTS)
+        block, latent = yield from proposed(lane, "checks", envelope, blocks)
         more, weights = Tally.of(envelope, block)
         tally, kept = tally + more, np.flatnonzero(block.uniform < weights)
         if len(first := kept[: max(lane.count, LEAST_CHAINS) - accepted if accepted < lane.count else 0]):
@@ -128,8 +132,8 @@ def _moved(lane: Lane, envelope: Envelope, starts: Host) -> Rounds[Host]:
     """Where the chains got to a w of over 2. The rows of `starts` are their latent axes, and then the density."""
     z, count = in_blocks(np.float32(starts[:-1].T), BLOCK).mT, starts.shape[1]
     shared, words = (envelope.piece.transport,), lane.words(len(z), BLOCK)
-    z, *found = yield from lane.turn("checks", count, rounds.move, shared, words, z)
-    x, log_det, value, least = (joined(column)[:count] for column in found)
+    found = yield from lane.turn("checks", count, rounds.move, shared, words, z)
+    radius, least, x, log_det, value = (joined(column)[:count] for column in found)
     taken = np.flatnonzero((latent := value + log_det) - starts[-1] > least)
-    shell, log_weights = envelope.locate(np.hstack(z).take(taken, axis=1).T, latent[taken])
+    shell, log_weights = envelope.locate(radius.take(taken, axis=0), latent[taken])
     return x[taken[(log_weights > np.log(2)) & (shell < len(SCORES))]]

@@ -5,9 +5,12 @@ from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
+import jax
 import numpy as np
 
+from jaxiid.endings.source import Source
 from jaxiid.execution import Host, Rng, Runner
+from jaxiid.execution.runner import Cost
 from jaxiid.latent import Base
 
 SLOTS = 16  # tasks in one turn at most, and in one program of a CPU
@@ -26,6 +29,14 @@ Outcome = TypeVar("Outcome")
 Rounds: TypeAlias = Generator[Turn, Any, Outcome]
 
 
+class Ending(NamedTuple):
+    source: Source  # tested
+    x: Host  # at least the draws that were asked for
+    value: Host
+    outside: float  # the terms of the error
+    rounding: float
+
+
 class OddError(Exception):
     """The data set needs the whole loop."""
 
@@ -40,6 +51,7 @@ class Lane:
     groups: list[Host]  # masks of the coordinates that the user named together
     tolerance: float
     count: int  # of draws
+    couples: bool  # whether chains may make them
 
     @property
     def dim(self) -> int:
@@ -50,10 +62,14 @@ class Lane:
         return np.asarray(self.rng.bit_generator.random_raw((tasks, self.dim + 4, size // 2))).view(np.uint32)
 
     def turn(self, stage: str, evaluations: int, program: Callable[..., Any], shared: Any, *own: Host) -> Rounds[Any]:
-        """The outcome has a leading axis of tasks."""
-        with self.run.stage(stage):
-            self.run.charge(evaluations)
-            return (yield Turn(program, self.base, shared, own))
+        """With a task for each row of `own`, and a row of the outcome for each task."""
+        self.run.charge(evaluations)
+        parts, (spent, seconds) = [], self.run.costs.get(stage, Cost())
+        for first in range(0, len(own[0]), SLOTS):
+            outcome, took = yield Turn(program, self.base, shared, tuple(a[first : first + SLOTS] for a in own))
+            parts, seconds = [*parts, outcome], seconds + took
+        self.run.costs[stage] = Cost(spent + evaluations, seconds)
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts) if parts[1:] else outcome
 
 
 def in_blocks(x: Host, size: int) -> Host:

@@ -19,7 +19,7 @@ from jaxiid.latent.cost import CALL_WORK, COMPILING_WORK, move_work
 from jaxiid.maps import Transport
 
 
-class _Fused:
+class Fused:
     """A leap asks only for the gradient, so XLA leaves out what only the value needs, such as most logs."""
 
     xp, repeat = jnp, staticmethod(jax.lax.while_loop)
@@ -50,7 +50,7 @@ class Task(NamedTuple):
 
 def fused_chains(shared: tuple[Piece, Transport, Settings], task: Task) -> Lanes:
     piece, for_forces, settings = shared
-    return advance(_Fused(piece, for_forces), task.lanes, task.key, settings, task.orders)
+    return advance(Fused(piece, for_forces), task.lanes, task.key, settings, task.orders)
 
 
 def lane_count(piece: Piece) -> int:
@@ -104,8 +104,8 @@ class Chains:
             return finish(alone, index, lanes)
 
         if self.fused:
-            shared = self.piece, self.piece.transport.for_forces(), _typed(self.settings)
-            return run.blocks(fused_chains, self.piece.base.graph, shared, lambda i: _typed(task(i)), indices, counted)
+            shared = self.piece, self.piece.transport.for_forces(), typed(self.settings)
+            return run.blocks(fused_chains, self.piece.base.graph, shared, lambda i: typed(task(i)), indices, counted)
         latent = Latent(run, self.piece)
 
         def on_host(alone: Runner, index: int) -> Outcome:
@@ -129,7 +129,7 @@ def points_at(latent: Latent, z: Host) -> Points:
     return Points(z, values, gradients + z)
 
 
-def _typed(tree: PyTree) -> PyTree:
+def typed(tree: PyTree) -> PyTree:
     """So that one compiled program serves every call."""
     kinds = {"f": precision(), "i": np.dtype(np.int32), "u": np.dtype(np.uint32), "b": np.dtype(bool)}
     return jax.tree.map(lambda leaf: np.asarray(leaf, kinds[np.asarray(leaf).dtype.kind]), tree)

@@ -46,6 +46,25 @@ def _with_step(settings: Settings, step: float, most_leaps: int) -> Settings:
     return settings._replace(step=step, leaps=leaps, period=period)
 
 
+def _acceptance(counts: Counts) -> float:
+    return (counts.accepted + 1e-3) / (counts.ordinary + 1e-3)
+
+
+def retuned(settings: Settings, counts: Counts, number: int, most_leaps: int) -> Settings:
+    """The changes shrink with their `number`, since the rates are noisy."""
+    rate, damping = _acceptance(counts), 0.5 / number**0.7
+    change = ((1 - ACCEPTANCE) / (1.005 - rate)) ** damping  # the error in energy goes as the square of the step
+    settings = _with_step(settings, settings.step * np.clip(change, 0.3, 2) * (0.3 if rate < 0.05 else 1), most_leaps)
+    if not counts.turns:
+        return settings
+    turn = settings.turn * np.exp(4 * damping * (counts.turned / counts.turns - 0.6))
+    return settings._replace(turn=float(np.clip(turn, 0.02, LONGEST_STEP)))
+
+
+def with_short_steps(settings: Settings, counts: Counts) -> Settings:
+    return settings._replace(short=float(np.clip(0.04 + 8 * counts.rough / (counts.ordinary + 1), 0, 0.3)))
+
+
 def tuned(
     run: Runner, rng: Rng, chains: Chains, moves: int, most_leaps: int, pilot: str
 ) -> tuple[list[Points], Settings]:
@@ -57,17 +76,10 @@ def tuned(
             trail, settings = [*trail, at], settings._replace(step=settings.step * np.exp(2 * (rate - 0.44)))
             continue
         ((at, *_, sums),) = replace(chains, settings=settings, fused=False).advanced(run, rng, [fresh_lanes(at)], 1)
-        counts, damping = Counts(*sums), 0.5 / (1 + len(trail)) ** 0.7  # the changes shrink, since the rates are noisy
-        rate = (counts.accepted + 1e-3) / (counts.ordinary + 1e-3)
-        change = ((1 - ACCEPTANCE) / (1.005 - rate)) ** damping  # the error in energy goes as the square of the step
-        step = settings.step * np.clip(change, 0.3, 2) * (0.3 if rate < 0.05 else 1)
-        settings = _with_step(settings, step, most_leaps)
-        if counts.turns:
-            turn = settings.turn * np.exp(4 * damping * (counts.turned / counts.turns - 0.6))
-            settings = settings._replace(turn=float(np.clip(turn, 0.02, LONGEST_STEP)))
-        if rate > 0.3 or settings.step < 1e-8:  # otherwise the move only told of the step
+        settings = retuned(settings, counts := Counts(*sums), 1 + len(trail), most_leaps)
+        if _acceptance(counts) > 0.3 or settings.step < 1e-8:  # otherwise the move only told of the step
             trail, totals = [*trail, at], Counts(*np.add(totals, counts))
-    return trail, settings._replace(short=float(np.clip(0.04 + 8 * totals.rough / (totals.ordinary + 1), 0, 0.3)))
+    return trail, with_short_steps(settings, totals)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,6 @@ from jaxiid.batches.course import MAX_DIMENSION, course
 from jaxiid.batches.gathering import followed
 from jaxiid.batches.turns import Lane, OddError, Rounds
 from jaxiid.diagnosis.audit import audit_points, derived_fault
-from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.execution import OutOfTimeError, PyTree, Runner, SamplingError, Seed
 from jaxiid.execution.ledger import Deadline, Ledger
 from jaxiid.execution.progress import Progress
@@ -55,29 +54,31 @@ def _result(run: Runner, member: Member, plan: Plan, seed: Seed) -> Rounds[Resul
     (model, base, start, salt), count = member, int(plan.expected_draws)
     if model.dim > MAX_DIMENSION or base.gradient == "numeric":
         raise OddError
-    lane = Lane(run, seed.rng(), base, model.layout.groups, plan.tolerance, count)
-    test, found, peak = yield from course(lane, start)
+    couples = plan.may_couple and not base.graph.calls_back  # the chains are one compiled loop
+    lane = Lane(run, seed.rng(), base, model.layout.groups, plan.tolerance, count, couples)
+    ending, peak = yield from course(lane, start)
     fitted = Fitted(
         model=model,
         plan=plan,
         x64=True,
-        transport=test.family.envelope.piece.transport.name,
+        transport=ending.source.piece.transport.name,
         peaks=peak[None],
-        sources=[Rejection(test.family)],
-        outside=found.outside,
-        rounding=found.rounding,
+        sources=[ending.source],
+        outside=ending.outside,
+        rounding=ending.rounding,
         salt=salt,
         starts=start[None],
         costs=run.costs,
     )
-    x, value, decoder = test.x[:count], test.value[:count], fitted.decoder
-    every = np.asfortranarray(test.x)  # NumPy is slow to go down short rows
-    few, margins = extremes(every, test.value, np.inf), decoder.margins(every[np.r_[every.argmin(0), every.argmax(0)]])
+    x, value, decoder = ending.x[:count], ending.value[:count], fitted.decoder
+    every = np.asfortranarray(ending.x)  # NumPy is slow to go down short rows
+    few, margins = extremes(every, ending.value, np.inf), decoder.margins(every[np.r_[every.argmin(0), every.argmax(0)]])
     cramped = not all((margin > CLEAR_MARGIN).all() for margin in margins.values())
-    if cramped or audit_points(decoder, test.x[few], test.value[few]) or derived_fault(model, peak):
+    if cramped or audit_points(decoder, ending.x[few], ending.value[few]) or derived_fault(model, peak):
         raise OddError
     rows, log_det = decoder.rows(x, seed.child(0))
-    report = assess(fitted, count, test.family.cost, 0.0, None)
+    if not (report := assess(fitted, count, ending.source.cost, 0.0, None)).reliable:
+        raise OddError
     return Result(model.unpack(rows), value - log_det, report, model.observations)
 
 

@@ -9,7 +9,7 @@ from jaxiid.chains.engines import Chains
 from jaxiid.endings.coupling.evidence import annealed_mass
 from jaxiid.endings.coupling.meetings import Meetings, Pairs
 from jaxiid.endings.coupling.source import Coupled
-from jaxiid.endings.error import lingering, pairs_needed
+from jaxiid.endings.error import pairs_needed
 from jaxiid.endings.step import Request
 from jaxiid.execution import Rng, Runner
 from jaxiid.latent import COMPILING_WORK
@@ -131,15 +131,7 @@ class Testing:
         return replace(now, pace=pace, late=late)
 
     def meetings(self) -> Meetings:
-        """The length is an order statistic whose rank was fixed beforehand, so its limit holds whatever the times' law.
-
-        It is carried on until the later terms of the error add nothing, though to no more than twice itself.
-        """
-        meetings = self.pairs.meetings()
-        shown = int(min(np.sort(meetings.times)[-min(1 + self._spared, len(meetings.times))], meetings.patience))
-        scale = lingering(meetings.times, meetings.patience, shown) + 1e-9
-        further = math.ceil(min(-scale * np.log(-np.expm1(-meetings.lead / scale)), shown))
-        return replace(meetings, shown=shown, length=shown + further, tries=max(self.tries, 1))
+        return self.pairs.meetings().vouched(self._spared, max(self.tries, 1))
 
     def source(self, run: Runner, rng: Rng) -> Coupled:
         request, meetings, mass, most = self.request, self.meetings(), (np.nan, np.inf), np.inf

@@ -1,5 +1,6 @@
 """How long must a chain be? Start independent pairs from the pool, one ahead of the other, and see when they meet."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 
 from jaxiid.chains.engines import Chains
 from jaxiid.chains.kernel import Counts, Points, fresh_lanes
-from jaxiid.endings.error import unmet, upper_chance
+from jaxiid.endings.error import lingering, unmet, upper_chance
 from jaxiid.execution import Host, Rng, Runner, Seed
 
 SLICE_WORK = 2e8  # of one job, so that Ctrl-C, a time limit and the progress bar stay prompt
@@ -30,6 +31,21 @@ class Meetings:
     def none(cls, dim: int) -> "Meetings":
         """For chains of one move, of which nothing is known."""
         return cls(np.array([2]), 1, 1, np.zeros(dim), 0.0, True, 1, 1)
+
+    @classmethod
+    def of(cls, times: Host, patience: int, lead: int, lag: Host, counts: Counts) -> "Meetings":
+        length, divergent = min(int(times.max()), patience), float(counts.diverged / max(counts.cautious, 1))
+        return cls(times, patience, length, lag, divergent, bool(counts.walled), lead, length)
+
+    def vouched(self, spared: int, tries: int) -> "Meetings":
+        """The length is an order statistic whose rank was fixed beforehand, so its limit holds whatever the times' law.
+
+        It is carried on until the later terms of the error add nothing, though to no more than twice itself.
+        """
+        shown = int(min(np.sort(self.times)[-min(1 + spared, len(self.times))], self.patience))
+        scale = lingering(self.times, self.patience, shown) + 1e-9
+        further = math.ceil(min(-scale * np.log(-np.expm1(-self.lead / scale)), shown))
+        return replace(self, shown=shown, length=shown + further, tries=tries)
 
     @property
     def late(self) -> int:
@@ -157,6 +173,5 @@ class Pairs:
         early = (begun >= 0) & (begun <= ends / 2)
         patience = int(min(self.patience, (ends - begun)[early].min()))
         times = np.where((times > 0) & (times <= patience), times, patience + 1)[early]
-        counts, length = Counts(*np.sum([group.sums for group in self.groups], 0)), min(int(times.max()), patience)
-        gaps, divergent = np.sum([g.gaps for g in self.groups], 0), float(counts.diverged / max(counts.cautious, 1))
-        return Meetings(times, patience, length, gaps, divergent, bool(counts.walled), self.lead, length)
+        sums, gaps = (np.sum([getattr(group, name) for group in self.groups], 0) for name in ("sums", "gaps"))
+        return Meetings.of(times, patience, self.lead, gaps, Counts(*sums))

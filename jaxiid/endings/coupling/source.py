@@ -95,7 +95,7 @@ class Coupled(Source):
 
         def finish(alone: Runner, index: int, lanes: Lanes) -> tuple[Draws, Host]:
             _, x, value = latent.on(alone).evaluate(lanes.at.z.astype(float))
-            return Draws.decoded(decode, seed.child(index), x, value, costs, costs < 0), _stein_sums(lanes.at)
+            return Draws.decoded(decode, seed.child(index), x, value, costs, costs < 0), stein_sums(lanes.at)
 
         start = 0
         while True:
@@ -159,7 +159,7 @@ def unreached(run: Runner, rng: Rng, chains: Chains, z: Host, length: float) -> 
     return pairs.meetings().times > pairs.patience
 
 
-def _stein_sums(at: Points) -> Host:
+def stein_sums(at: Points) -> Host:
     """E[f′ + f ∂ log π] = 0 along each latent axis, for f = 1 and f = tanh, and for the sum of the latter."""
     z = at.z.astype(float)
     gradients, bounded = at.force - z, np.tanh(z)

@@ -78,7 +78,7 @@ def checked_draws(piece: Piece, tolerance: float, cost: float) -> tuple[float, f
 
 def _propose(run: Runner, rng: Rng, envelope: Envelope, count: float, wanted: float) -> tuple[Tally, Host]:
     """Fresh proposals, widened so that every shell gets some, and about `wanted` draws from where w is at most 1."""
-    shares = np.exp(envelope.log_weights - envelope.log_weight)
+    shares = envelope.shares
     counts = np.ceil(count * (shares + 0.15 / len(shares))).astype(int) + 2
     chances = min(wanted * envelope.cost, count) * shares / counts
 

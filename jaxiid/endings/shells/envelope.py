@@ -62,6 +62,11 @@ class Envelope:
         return float(np.logaddexp.reduce(self.log_weights))
 
     @cached_property
+    def shares(self) -> Host:
+        """Of the proposals, for each shell."""
+        return np.exp(self.log_weights - self.log_weight)
+
+    @cached_property
     def log_mass(self) -> float:
         """Of the target, by the survey."""
         return float(np.logaddexp.reduce(self.log_masses))

@@ -71,7 +71,7 @@ class Tally:
 
     def _mean(self, envelope: Envelope, row: int) -> tuple[float, float]:
         """Over the whole envelope, with its standard error."""
-        shares, counts = np.exp(envelope.log_weights - envelope.log_weight), np.maximum(self.counts, 1)
+        shares, counts = envelope.shares, np.maximum(self.counts, 1)
         means = self.sums[row] / counts
         variances = np.maximum(self.sums[row + 1] / counts - means**2, 0) / counts
         return float(shares @ means), float(np.sqrt(shares**2 @ variances))
@@ -88,5 +88,5 @@ class Tally:
     def excess(self, envelope: Envelope) -> tuple[float, float, float]:
         """mean (w − 1)₊ / mean w, the variance of that, and the most that one proposal weighs in it."""
         (mean, error), whole = self._mean(envelope, 3), max(self._mean(envelope, 1)[0], 1e-100)
-        unit = (np.exp(envelope.log_weights - envelope.log_weight) / np.maximum(self.counts, 1)).max()
+        unit = (envelope.shares / np.maximum(self.counts, 1)).max()
         return mean / whole, (error / whole) ** 2, float(unit / whole)
