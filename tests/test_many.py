@@ -1,5 +1,6 @@
 """Many data sets in one call. Most share two parameters, so that the rounds are compiled once."""
 
+import itertools
 import os
 import pickle
 import shutil
@@ -19,7 +20,7 @@ from laws import LEVEL, assert_law, assert_share
 from scipy import special, stats
 
 import jaxiid
-from jaxiid.batches import shells, turns
+from jaxiid.batches import chains, course, gathering, shells
 from jaxiid.batches.map import Led
 from jaxiid.latent.density import Base
 from jaxiid.many import call
@@ -62,6 +63,30 @@ def test_a_batch_that_rejects_nothing_fails_that_check(monkeypatch):
         assert_log_gammas(jaxiid.sample_many(log_gammas, DATASETS, INIT).draws, SHAPES)
 
 
+@pytest.fixture
+def by_chains(monkeypatch):
+    monkeypatch.setattr(course, "MOST_COST", 0)
+
+
+def test_chains_in_a_batch_have_the_law_and_the_evidence(by_chains, no_loop):
+    found = jaxiid.sample_many(log_gammas, DATASETS, INIT)
+    assert found.reliable.all() and {result.report.method for result in found} == {"coupling"}
+    assert_log_gammas(found.draws, SHAPES)
+    scores = (found.log_evidence - special.gammaln(SHAPES).sum(axis=1)) / found.log_evidence_se
+    assert stats.chi2(24).sf((scores**2).sum()) > LEVEL and (found.log_evidence_se < 0.03).all()
+    np.testing.assert_array_equal(jaxiid.sample_many(log_gammas, DATASETS[:1], INIT).draws[0], found.draws[0])
+
+
+def test_chains_that_stay_at_their_starts_fail_that_check(by_chains, monkeypatch):
+    def moved(self, stage, at, moves, *rest, move=chains._Walker.moved):
+        return move(self, stage, at, moves * (stage != "draws"), *rest)
+
+    monkeypatch.setattr(chains._Walker, "moved", moved)
+    monkeypatch.setattr(chains, "stein_sums", lambda _: np.zeros((3, 5)))
+    with pytest.raises(AssertionError, match="wrong"):
+        assert_log_gammas(jaxiid.sample_many(log_gammas, DATASETS[:6], INIT, 8000, tolerance=0.01).draws, SHAPES[:6])
+
+
 def test_draws_ignore_the_other_data_sets_and_compile_nothing_for_them(results, compilations, no_loop):
     others = jaxiid.sample_many(log_gammas, [DATASETS[7], DATASETS[1], DATASETS[7]], INIT)
     np.testing.assert_array_equal(others.draws[1], results.draws[1])
@@ -102,10 +127,13 @@ def test_a_wrong_shape_raises_with_its_position(datasets, error, message):
         jaxiid.sample_many(log_gammas, datasets, INIT)
 
 
-def test_a_second_mode_is_not_lost():
-    def two(x, far):
-        return jnp.logaddexp(np.log(0.8) - x @ x / 2, np.log(0.8) - 2 * ((x - far) ** 2).sum())
+def two(x, far):
+    return jnp.logaddexp(np.log(0.8) - x @ x / 2, np.log(0.8) - 2 * ((x - far) ** 2).sum())
 
+
+@pytest.mark.parametrize("most_cost", [course.MOST_COST, 0], ids=["shells", "chains"])
+def test_a_second_mode_is_not_lost(most_cost, monkeypatch):
+    monkeypatch.setattr(course, "MOST_COST", most_cost)
     found = jaxiid.sample_many(two, [(np.array([9.0, 0]),), (np.array([12.0, -14]),)], INIT, tolerance=0.01)
     assert_share(found.draws[..., 0].ravel() > 5, 0.2)
 
@@ -156,15 +184,16 @@ def test_a_time_limit_keeps_those_that_are_done(results):
 
 
 def test_so_does_ctrl_c(results, monkeypatch):
-    def interrupted(run, study, numbers, *rest, fit=call.in_batch):
-        if 8 in numbers:
-            raise KeyboardInterrupt
-        return fit(run, study, numbers, *rest)
+    def interrupted(*given, fit=call.in_batches):
+        yield from itertools.islice(fit(*given), 8)
+        raise KeyboardInterrupt
 
-    monkeypatch.setattr(call, "in_batch", interrupted)
+    monkeypatch.setattr(call, "in_batches", interrupted)
     with pytest.raises(jaxiid.Interrupted) as stop:
         jaxiid.sample_many(log_gammas, DATASETS, INIT)
-    np.testing.assert_array_equal(stop.value.result.draws[stop.value.result.done], results.draws[:8])
+    done = stop.value.result.done
+    assert done.sum() == 8
+    np.testing.assert_array_equal(stop.value.result.draws[done], results.draws[done])
 
 
 def test_the_path_of_a_gpu_on_one_core():
@@ -179,17 +208,18 @@ def test_the_path_of_a_gpu_on_one_core():
 
 
 def pinned_a_round_of_all_data_sets_is_one_program_with_one_wait(monkeypatch, no_loop):
-    waits, of, compiled = [], Base.of, turns.compiled
+    waits, of, compiled = [], Base.of, gathering.compiled
 
     def spied(program, *owner, **options):
         return lambda *given: (waits.append((program, given)), compiled(program, *owner, **options)(*given))[1]
 
     monkeypatch.setattr(Base, "of", lambda *given: replace(of(*given), on_cpu=False))
-    monkeypatch.setattr(turns, "compiled", spied)
-    monkeypatch.setattr(turns, "WIDTH", 8)
-    monkeypatch.setattr(call, "batch_size", lambda run: 8)
+    monkeypatch.setattr(gathering, "compiled", spied)
+    monkeypatch.setattr(gathering, "GPU_SLOTS", 48)
     assert_log_gammas(jaxiid.sample_many(log_gammas, DATASETS[:8], INIT).draws, SHAPES[:8])
     assert len(waits) < 40  # one data set alone takes about 16 rounds
+    monkeypatch.setattr(course, "MOST_COST", 0)
+    assert_log_gammas(jaxiid.sample_many(log_gammas, DATASETS[:2], INIT, tolerance=0.01).draws, SHAPES[:2])
     for program, (shared, tasks) in dict(waits).items():
         traced = jax.jit(program).trace(shared, jax.tree.map(lambda a: a[0], tasks))
         assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()

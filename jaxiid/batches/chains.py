@@ -1,4 +1,4 @@
-"""Coupled chains through a batch's map, for a data set that no envelope fits. The kernel and the limit are the loop's."""
+"""Coupled chains through a batch's map, where no envelope fits. The kernel and the limit are the loop's."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -106,7 +106,7 @@ def coupled(lane: Lane, envelope: Envelope, typical: Host, sighted: Sighted) -> 
         raise OddError
 
     ends = (yield from walker.moved("draws", walker.picked(pool, max(lane.count, POOL)), meetings.length)).at
-    found = yield from lane.turn("draws", 0, rounds.place, (piece.transport,), in_blocks(np.float32(ends.z), BLOCK).mT)
+    found = yield from lane.turn("draws", 0, rounds.place, (piece.transport,), in_blocks(ends.z.astype("f4"), BLOCK).mT)
     x, _, value = (joined(column)[: len(ends.z)] for column in found)
     block, _ = yield from proposed(lane, "evidence", envelope, 1)
     weights = block.log_ratio - envelope.bounds[block.shell], envelope.locate(ends.z, ends.value)[1][:BLOCK]

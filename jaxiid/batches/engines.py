@@ -129,7 +129,9 @@ def _in_turn(function: Function) -> Function:
             return jax.tree.map(lambda a: jax.lax.dynamic_index_in_dim(a, number, keepdims=False), arguments)
 
         def step(number: Array, found: Any) -> Any:
-            return jax.tree.map(lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, number, 0), found, one(task(number)))
+            return jax.tree.map(
+                lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, number, 0), found, one(task(number))
+            )
 
         slots, shapes = len(jax.tree.leaves(arguments)[0]), jax.eval_shape(one, task(0))
         return jax.lax.fori_loop(0, count, step, jax.tree.map(lambda a: jnp.zeros((slots, *a.shape), a.dtype), shapes))

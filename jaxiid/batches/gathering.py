@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -52,7 +52,7 @@ def followed(run: Runner, courses: Iterable[Rounds[Outcome]]) -> Iterator[Outcom
         while waiting and len(running) <= run.width:
             turns = waiting.pop(kind := max(waiting, key=lambda kind: len(waiting[kind])))
             base, ends = next(iter(turns.values())).base, np.cumsum([len(turn.own[0]) for turn in turns.values()])
-            chosen = list(itertools.islice(turns, np.searchsorted(ends, slots_of(run, base), "right")))
+            chosen = list(turns)[: np.searchsorted(ends, slots_of(run, base), "right")]
             job = _gathered(run, [turns.pop(course) for course in chosen])
             running[run.started(job, HOST_ROWS * base.graph.gradient_work if base.on_host else np.inf)] = chosen
             waiting.update({kind: turns} if turns else {})
@@ -77,10 +77,13 @@ def _gathered(run: Runner, turns: list[Turn]) -> Callable[[], list[Any]]:
     flat = [jax.tree.flatten((turn.base.density.data, turn.shared)) for turn in turns]
     stacks = (np.array(column)[owners] for column in zip(*(leaves for leaves, _ in flat), strict=True))
     data, shared = jax.tree.unflatten(flat[0][1], stacks)
-    stacked = None if base.on_host else replace(base, density=replace(base.density, data=data), home=None)
+    stacked = None if base.on_host else replace(base, density=replace(base.density, data=data), home=cast(Any, None))
 
     def job() -> list[Any]:
-        began, own = time.perf_counter(), [_filled(column, len(owners)) for column in zip(*(turn.own for turn in turns), strict=True)]
+        began, own = (
+            time.perf_counter(),
+            [_filled(column, len(owners)) for column in zip(*(turn.own for turn in turns), strict=True)],
+        )
         if _in_pieces(base):
             found = program(InPieces([turns[n].base for n in owners[: ends[-1]]], stacked), *shared, *own)
         else:
@@ -89,7 +92,7 @@ def _gathered(run: Runner, turns: list[Turn]) -> Callable[[], list[Any]]:
         leaves, tree = jax.tree.flatten(found)
         leaves = [np.asarray(leaf) if _in_pieces(base) else joined(np.asarray(leaf)) for leaf in leaves]
         each, spans = (time.perf_counter() - began) / ends[-1], itertools.pairwise(ends.tolist())
-        return [(tree.unflatten(leaf[a:b] for leaf in leaves), each * (b - a)) for a, b in spans]
+        return [(jax.tree.unflatten(tree, (leaf[a:b] for leaf in leaves)), each * (b - a)) for a, b in spans]
 
     return job
 

@@ -32,6 +32,7 @@ _FACTORS = np.geomspace(0.1, 1000, len(_NEAR) + len(_WIDE) + len(_ZERO))
 class Sighted(NamedTuple):
     """Points, each with the share of the mass that it stands for above the envelope."""
 
+    x: Host
     z: Host
     shell: Host
     log_weights: Host  # of the density over the envelope
@@ -79,7 +80,7 @@ def searched(lane: Lane, envelope: Envelope, typical: Host, peak: Host, root: Ho
     shares = np.nan_to_num(np.exp(np.minimum(odds, 0)) * -np.expm1(-np.fmax(log_weights, 0)))
     if len(far := np.flatnonzero((shares > lane.tolerance / 100) & (shell >= len(SCORES)))):
         shares[far[wary.phantoms(x[far], value[far])]] = 0
-    return Sighted(z, shell, log_weights, shares, rounding)
+    return Sighted(x, z, shell, log_weights, shares, rounding)
 
 
 def _located(lane: Lane, envelope: Envelope, x: Host) -> Rounds[tuple[Host, ...]]:

@@ -34,7 +34,7 @@ def place(on: Engine, transport: Led, z: Array) -> Any:
     return x, log_det, on.values(x)
 
 
-def _proposed(rows: Array, thresholds: Array, words: Array, shell: Array) -> Any:
+def _proposed(rows: Array, thresholds: Array, words: jax.Array, shell: Array) -> Any:
     shell = jnp.where(shell < 0, sum(words[3] >= threshold for threshold in thresholds), shell).astype(np.int32)
     anchor, span, rate, level = (column[shell] for column in rows.T)
     direction, (uniform, spare) = normals(words[4:], words[2]), open_unit(words[:2], np.float32)
@@ -43,13 +43,13 @@ def _proposed(rows: Array, thresholds: Array, words: Array, shell: Array) -> Any
     return direction * length, shell, level + (rate - len(direction)) * offset, spare
 
 
-def propose(on: Engine, transport: Led, rows: Array, thresholds: Array, words: Array, shell: Array) -> Any:
+def propose(on: Engine, transport: Led, rows: Array, thresholds: Array, words: jax.Array, shell: Array) -> Any:
     """One point from each `shell`, or from a random one where that is negative. The rest is as in a `Table`."""
     z, shell, log_shape, uniform = on.piece(_proposed, rows, thresholds, words, shell)
     return z, shell, log_shape, uniform, *place(on, transport, z)
 
 
-def _stepped(words: Array, z: Array) -> Any:
+def _stepped(words: jax.Array, z: Array) -> Any:
     """A factor on one axis or on the radius, or a random step; and the least gain in log-density that accepts it."""
     dim = len(z)
     noise, (kind, size, uniform) = normals(words[:dim], words[dim]), open_unit(words[dim + 1 :], np.float32)
@@ -59,7 +59,7 @@ def _stepped(words: Array, z: Array) -> Any:
     return z, jnp.sqrt(total(z**2))[:, None], jnp.log(uniform) - total(logs)
 
 
-def move(on: Engine, transport: Led, words: Array, z: Array) -> Any:
+def move(on: Engine, transport: Led, words: jax.Array, z: Array) -> Any:
     """One proposal for each of the test's chains. Its radius stands for it, as all that the shells look at."""
     z, radius, least = on.piece(_stepped, words, z)
     return radius, least, *place(on, transport, z)

@@ -43,7 +43,7 @@ class Tested(NamedTuple):
 def _shells(dim: int) -> tuple[Geometry, Host]:
     edges = np.log(special.chdtri(dim, special.ndtr(-SCORES))) / 2
     geometry = shape_shells(lambda places, _: dim * places - np.exp(2 * places) / 2, dim, edges)
-    return geometry, np.float32(geometry.table().rows[: len(SCORES)])
+    return geometry, geometry.table().rows[: len(SCORES)].astype("f4")
 
 
 def _block(lane: Lane, stage: str, transport: Transport, masses: Host, shell: Host) -> Rounds[tuple[Block, Host]]:
@@ -130,7 +130,7 @@ def tested(lane: Lane, envelope: Envelope, goal: float, tries: int) -> Rounds[Te
 
 def _moved(lane: Lane, envelope: Envelope, starts: Host) -> Rounds[Host]:
     """Where the chains got to a w of over 2. The rows of `starts` are their latent axes, and then the density."""
-    z, count = in_blocks(np.float32(starts[:-1].T), BLOCK).mT, starts.shape[1]
+    z, count = in_blocks(starts[:-1].T.astype("f4"), BLOCK).mT, starts.shape[1]
     shared, words = (envelope.piece.transport,), lane.words(len(z), BLOCK)
     found = yield from lane.turn("checks", count, rounds.move, shared, words, z)
     radius, least, x, log_det, value = (joined(column)[:count] for column in found)

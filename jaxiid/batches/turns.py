@@ -64,7 +64,7 @@ class Lane:
     def turn(self, stage: str, evaluations: int, program: Callable[..., Any], shared: Any, *own: Host) -> Rounds[Any]:
         """With a task for each row of `own`, and a row of the outcome for each task."""
         self.run.charge(evaluations)
-        parts, (spent, seconds) = [], self.run.costs.get(stage, Cost())
+        parts, (spent, seconds) = list[Any](), self.run.costs.get(stage, Cost())
         for first in range(0, len(own[0]), SLOTS):
             outcome, took = yield Turn(program, self.base, shared, tuple(a[first : first + SLOTS] for a in own))
             parts, seconds = [*parts, outcome], seconds + took

@@ -1,12 +1,13 @@
 """Fit data sets: in batches, through the rounds; or one that is odd, through the whole loop."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jaxiid.batches.course import MAX_DIMENSION, course
+from jaxiid.batches.course import MAX_DIMENSION, course, rehearse
 from jaxiid.batches.gathering import followed
 from jaxiid.batches.turns import Lane, OddError, Rounds
 from jaxiid.diagnosis.audit import audit_points, derived_fault
@@ -40,6 +41,10 @@ def in_batches(
             member = study.member(study.datasets[number])
         except Exception:  # the loop meets it again, and names it
             return number, None
+        if member.model.dim > MAX_DIMENSION or member.base.gradient == "numeric":
+            return number, None
+        if number == numbers[0] and not member.base.graph.calls_back:
+            run.meanwhile(functools.partial(rehearse, member.base))
         try:
             return number, (yield from _result(own, member, plan, seed.child(number).salted(member.salt)))
         except OutOfTimeError:
@@ -52,8 +57,6 @@ def in_batches(
 
 def _result(run: Runner, member: Member, plan: Plan, seed: Seed) -> Rounds[Result]:
     (model, base, start, salt), count = member, int(plan.expected_draws)
-    if model.dim > MAX_DIMENSION or base.gradient == "numeric":
-        raise OddError
     couples = plan.may_couple and not base.graph.calls_back  # the chains are one compiled loop
     lane = Lane(run, seed.rng(), base, model.layout.groups, plan.tolerance, count, couples)
     ending, peak = yield from course(lane, start)
@@ -72,7 +75,10 @@ def _result(run: Runner, member: Member, plan: Plan, seed: Seed) -> Rounds[Resul
     )
     x, value, decoder = ending.x[:count], ending.value[:count], fitted.decoder
     every = np.asfortranarray(ending.x)  # NumPy is slow to go down short rows
-    few, margins = extremes(every, ending.value, np.inf), decoder.margins(every[np.r_[every.argmin(0), every.argmax(0)]])
+    few, margins = (
+        extremes(every, ending.value, np.inf),
+        decoder.margins(every[np.r_[every.argmin(0), every.argmax(0)]]),
+    )
     cramped = not all((margin > CLEAR_MARGIN).all() for margin in margins.values())
     if cramped or audit_points(decoder, ending.x[few], ending.value[few]) or derived_fault(model, peak):
         raise OddError

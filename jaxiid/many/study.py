@@ -167,10 +167,14 @@ class Study:
         model, start = found[0]
         model = model.with_parts(jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), made))
         fill = compiled(functools.partial(jax.core.eval_jaxpr, closed.jaxpr), light=True, keep=False)
-        tree, base, salt = jax.tree.structure(made), self._base(model), digest(portable_code(model.density.graph.jaxpr), closed, start)
+        tree, base, salt = (
+            jax.tree.structure(made),
+            self._base(model),
+            digest(portable_code(model.density.graph.jaxpr), closed, start),
+        )
 
         def filled(arrays: list[Host]) -> Member:
-            own = model.with_parts(tree.unflatten(map(np.asarray, fill(closed.consts, *arrays))))
+            own = model.with_parts(jax.tree.unflatten(tree, map(np.asarray, fill(closed.consts, *arrays))))
             return Member(own, replace(base, density=own.density), start, digest(salt, arrays))
 
         return filled

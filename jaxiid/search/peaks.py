@@ -124,7 +124,7 @@ class PeakSearch:
         """A peak down a funnel's neck stands for a bulk elsewhere, until that bulk proves to have a peak of its own."""
         own, other = (np.linalg.norm(known.bulk.whiten(mode.peak.loc)) for mode in (known, new))
         centre, height = known.bulk.loc, np.array([new.height])
-        if own <= other or self._parted(centre, self._latent.values(centre), new.peak.loc[None], height):
+        if own <= other or self._parted(centre, float(self._latent.values(centre)), new.peak.loc[None], height):
             return known
         return find_mode(self._latent, known.peak, self._rng, False, self._is_new)
 
