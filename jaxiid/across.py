@@ -12,7 +12,7 @@ from jaxiid.execution import Host, Seed, numerical_settings
 from jaxiid.execution.runner import running
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.plan import check_output_size, read_count
-from jaxiid.fitting.start import guard_against_deadlock
+from jaxiid.fitting.start import suit_threads
 from jaxiid.models.identity import digest
 from jaxiid.models.packaged import Doubt
 from jaxiid.results.across import JointResult, join
@@ -44,7 +44,7 @@ def across_models(
         for name, fitted in zip(models, fits, strict=True):
             _refuse_doubtful(name, fitted.model.doubts)
             with numerical_settings(fitted.x64):
-                guard_against_deadlock(run, fitted.base)
+                suit_threads(run, fitted.base)
         drawn = draw(run, list(map(_among_models, fits)), np.log(weights), count, stream)
         joint = join(list(models), drawn, weights, count)
         raise_if_stopped(drawn.stop, joint)

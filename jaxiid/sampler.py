@@ -17,7 +17,7 @@ from jaxiid.fitting.loop import first_state, set_up
 from jaxiid.fitting.plan import Plan, check_output_size, read_count
 from jaxiid.fitting.problem import Problem
 from jaxiid.fitting.ranks import Outcome, led
-from jaxiid.fitting.start import guard_against_deadlock, identity
+from jaxiid.fitting.start import identity, suit_threads
 from jaxiid.models.identity import digest
 from jaxiid.models.layout import Layout
 from jaxiid.models.model import Model, build_model
@@ -86,7 +86,7 @@ class Sampler:
         with running(self._devices, self._comm, self._progress, self._fitted.x64, time_limit) as run:
             count, stream = _read_draws(num_draws, self._fitted.model), Seed.read(seed).child(*branch)
             run.require_same(lambda: {"num_draws": count, "seed": stream, "the sampler": digest(self._fitted.peaks)})
-            guard_against_deadlock(run, self._fitted.base)
+            suit_threads(run, self._fitted.base)
             return _draw(run, self._fitted, count, stream)
 
     def __repr__(self) -> str:

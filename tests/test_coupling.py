@@ -119,14 +119,14 @@ def test_chains_cut_to_a_third_are_caught(run, normal_sampler):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_low_rank_map_is_a_transport(seed):
+def test_the_low_rank_map_is_a_transport(run, seed):
     rng = np.random.default_rng(seed)
     log_scale, effects = rng.normal(size=(2000, 1)), rng.normal(size=(2000, 7))
     mixing = np.eye(7) + 3 * np.outer(*[rng.normal(size=7)] * 2)
     x = np.c_[log_scale, np.exp(log_scale) * effects @ mixing]
     by_effects = -effects @ np.linalg.inv(mixing).T * np.exp(-log_scale)
     g = np.c_[(effects**2).sum(axis=1, keepdims=True) - 7 - log_scale, by_effects]
-    transport, z = fit_low_rank(x, g, np.r_[0, np.ones(7, int)], 1e4, True), rng.normal(size=(5, 8))
+    transport, z = fit_low_rank(run, x, g, np.r_[0, np.ones(7, int)], 1e4, True), rng.normal(size=(5, 8))
     assert 0 in transport.parents and len(transport.directions)
     pushed = transport.on_host(z, None)
     np.testing.assert_allclose(np.c_[*transport.pull_back(pushed[0])], np.c_[z, pushed[1]], atol=1e-8)
@@ -135,10 +135,10 @@ def test_the_low_rank_map_is_a_transport(seed):
     assert_pulls_back_as_autodiff_does(transport, z)
 
 
-def test_fewer_points_than_dimensions_freeze_no_direction():
+def test_fewer_points_than_dimensions_freeze_no_direction(run):
     x = np.log(np.random.default_rng(0).gamma(4, size=(32, 400))).repeat(2, axis=0).reshape(32, 2, -1)
     x = x.transpose(1, 0, 2).reshape(64, -1)  # chains that stayed put for a move
-    transport = fit_low_rank(x, 4 - np.exp(x), np.zeros(400, int), 1e6, False)
+    transport = fit_low_rank(run, x, 4 - np.exp(x), np.zeros(400, int), 1e6, False)
     assert len(transport.directions) and abs(transport.stretches).max() < 3
 
 

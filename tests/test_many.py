@@ -99,6 +99,14 @@ def test_a_loose_tolerance_stays_in_the_batches(tolerance, no_loop):
     assert jaxiid.sample_many(log_gammas, DATASETS, INIT, 100, tolerance=tolerance).reliable.all()
 
 
+def test_a_density_may_hold_a_random_key(no_loop):
+    key = jax.random.key(0)
+    found = jaxiid.sample_many(
+        lambda x, a: log_gammas(x, a) + jax.random.normal(key), DATASETS[:3], INIT, tolerance=0.02
+    )
+    assert_log_gammas(found.draws, SHAPES[:3])
+
+
 def test_a_bad_data_set_is_marked_and_costs_the_others_nothing(results):
     def picked(x, shape, index):
         return log_gammas(x, shape) + 1e-3 * jnp.sin(x[index])

@@ -11,8 +11,13 @@ from scipy import stats
 
 import jaxiid
 from jaxiid.endings.shells.checks import Family
+from jaxiid.execution.runner import running
 from jaxiid.fitting import revision
 from jaxiid.fitting.terrain import Terrain
+from jaxiid.latent import Base, Latent
+from jaxiid.maps import Affine
+from jaxiid.models.graph import trace
+from jaxiid.search.laplace import find_mode
 from jaxiid.search.outside import Lead
 from jaxiid.search.peaks import PeakSearch
 
@@ -94,6 +99,22 @@ def test_a_target_whose_peaks_keep_coming_is_called_rugged():
     with pytest.warns(jaxiid.ReliabilityWarning, match="rugged"):
         result = jaxiid.sample(lambda x: 8 * jnp.cos(9 * x + np.arange(3)).sum() - x @ x / 2, np.ones(3), 200)
     assert result.report.tv_error > 0.1
+
+
+def test_a_funnels_neck_and_the_peak_of_its_bulk_are_one_mode():
+    y = np.linspace(-3, 3, 12)
+
+    def centred(x):
+        return -(x[0] ** 2) / 2 - 12 * x[0] - ((x[1:] * jnp.exp(-x[0])) ** 2).sum() / 2 - ((y - x[1:]) ** 2).sum()
+
+    with running(None, None, False, True) as run:
+        latent, rng = Latent.plain(run, Base.of(trace(centred, 13, "it"), None, "cpu")), np.random.default_rng(0)
+        neck = find_mode(latent, Affine.diagonal(np.r_[-3, 0 * y], np.full(13, 0.1)), rng)
+        assert neck.peak.loc[0] < -10
+        bulk = find_mode(latent, Affine.diagonal(np.r_[0.5, y], np.full(13, 0.1)), rng)
+        search = PeakSearch(latent, rng, [replace(neck, bulk=bulk.bulk, log_mass=bulk.log_mass)], 1e-3)
+        search.add_guesses(np.r_[0.5, y][None])
+    assert [mode.peak.loc[0] > 0 for mode in search.modes] == [True]
 
 
 def test_a_slight_bump_is_not_credited_with_its_neighbours_mass():

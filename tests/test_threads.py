@@ -26,7 +26,7 @@ def test_no_job_outlives_a_call_that_stopped_reading():
         ended.append(number)
 
     with borrowed_threads(2) as threads:
-        outcomes = threads.map(job, range(1000))
+        outcomes = threads.map(job, range(1000), False)
         next(outcomes)
         second_has_begun.wait()
         threading.Timer(0.1, release.set).start()
@@ -45,4 +45,4 @@ def test_jobs_overlap_only_what_they_set_aside():
         return inside.pop() == number and not inside
 
     with borrowed_threads(2) as threads:
-        assert all(threads.map(job, range(2)))
+        assert all(threads.map(job, range(2), False))

@@ -18,6 +18,7 @@ import numpy as np
 from jaxiid.batches.engines import InPieces, whole
 from jaxiid.batches.turns import SLOTS, Outcome, Rounds, Turn, joined
 from jaxiid.execution import Host, Runner, compiled
+from jaxiid.execution.node import module_for
 from jaxiid.latent import Base
 from jaxiid.latent.batching import HOST_ROWS
 
@@ -75,7 +76,9 @@ def _gathered(run: Runner, turns: list[Turn]) -> Callable[[], list[Any]]:
     (program, base, *_), ends = turns[0], np.cumsum([0] + [len(turn.own[0]) for turn in turns])
     owners = np.minimum(np.searchsorted(ends, np.arange(slots_of(run, base)), "right"), len(turns)) - 1
     flat = [jax.tree.flatten((turn.base.density.data, turn.shared)) for turn in turns]
-    stacks = (np.array(column)[owners] for column in zip(*(leaves for leaves, _ in flat), strict=True))
+    stacks = (
+        module_for(column[0]).array(column)[owners] for column in zip(*(leaves for leaves, _ in flat), strict=True)
+    )
     data, shared = jax.tree.unflatten(flat[0][1], stacks)
     stacked = None if base.on_host else replace(base, density=replace(base.density, data=data), home=cast(Any, None))
 

@@ -48,6 +48,7 @@ class Runner:
     ranks: Ranks | None = None
     costs: dict[str, Cost] = field(default_factory=dict)
     deadline: Deadline = field(default_factory=Deadline)
+    wide: bool = False  # whether NumPy's arrays are large; see `Threads`
 
     @contextlib.contextmanager
     def settings(self) -> Iterator[None]:
@@ -188,10 +189,10 @@ class Runner:
     def _alone(self, ledger: Ledger, threads: Threads | None) -> Iterator["Runner"]:
         """For one job, on whichever thread."""
         with self.settings():
-            yield Runner(self.devices, self.x64, ledger, Progress(False), threads, deadline=self.deadline)
+            yield Runner(self.devices, self.x64, ledger, Progress(False), threads, None, {}, self.deadline, self.wide)
 
     def _on_threads(self, job: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
-        return self.threads.map(job, items) if self.threads and len(items) > 1 else map(job, items)
+        return self.threads.map(job, items, self.wide) if self.threads and len(items) > 1 else map(job, items)
 
     def _on_ranks(self, job: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
         assert self.ranks

@@ -39,31 +39,35 @@ def aside(work: float = np.inf) -> Iterator[None]:
 class Threads:
     """Enough threads to keep `cores` busy. Their jobs take turns at Python, and overlap only what they set `aside`.
 
-    Left to the interpreter, they would pass its lock at every small NumPy call, which costs more than the call.
+    Left to the interpreter, they would pass its lock at every small NumPy call, which costs more than the call. Only
+    `wide` jobs, whose arrays are large, run side by side throughout.
     """
 
     def __init__(self, cores: int) -> None:
         self.cores = cores
         self._pool = ThreadPoolExecutor(cores + SPARE_THREADS, thread_name_prefix="jaxiid")
         self._unfinished: set[Future[Any]] = set()
-        self._turn = threading.Lock()
+        self._turns = threading.Lock(), threading.Semaphore(cores)
 
-    def _in_turn(self, job: Callable[[Item], Outcome], item: Item) -> Outcome:
-        with self._turn:
-            _held.turn = self._turn
-            return job(item)
+    def _in_turn(self, job: Callable[[Item], Outcome], item: Item, wide: bool) -> Outcome:
+        with self._turns[wide]:
+            _held.turn = self._turns[wide]
+            try:
+                return job(item)
+            finally:
+                _held.turn = None
 
     def start(self, work: Callable[..., Outcome], *arguments: Any) -> Future[Outcome]:
         self._unfinished.add(future := self._pool.submit(work, *arguments))
         future.add_done_callback(self._unfinished.discard)
         return future
 
-    def map(self, job: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
+    def map(self, job: Callable[[Item], Outcome], items: Sequence[Item], wide: bool) -> Iterator[Outcome]:
         """In order, and a bounded number ahead of the reader."""
         waiting: deque[Future[Outcome]] = deque()
         try:
             for item in items:
-                waiting.append(self.start(self._in_turn, job, item))
+                waiting.append(self.start(self._in_turn, job, item, wide))
                 if len(waiting) > 2 * (self.cores + SPARE_THREADS):
                     yield waiting.popleft().result()
             while waiting:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxiid.execution import Host, Rng, Runner
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.plan import Plan
-from jaxiid.fitting.start import checked_starts, compile_ahead, guard_against_deadlock, plain_base
+from jaxiid.fitting.start import checked_starts, compile_ahead, plain_base, suit_threads
 from jaxiid.latent import Base, Decoder, Latent
 from jaxiid.latent.belief import Home
 from jaxiid.models.layout import MAX_DENSE_DIMENSION
@@ -37,7 +37,7 @@ class Problem:
             )
         if not (couples or plan.automatic):
             refuse_if_too_large(model.dim)
-        guard_against_deadlock(run, plain)
+        suit_threads(run, plain)
         compile_ahead(run, plain, decoder, starts)
         starts = checked_starts(run, rng, plain, starts, decoder)
         # Until the mass is found, a log-scale may move by 20 before rounding is suspected.

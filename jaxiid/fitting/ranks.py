@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 from jaxiid.execution import Runner
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.plan import Plan
-from jaxiid.fitting.start import guard_against_deadlock
+from jaxiid.fitting.start import suit_threads
 from jaxiid.latent import Base
 from jaxiid.models.model import Model
 from jaxiid.search.frames import framed
@@ -30,6 +30,6 @@ def led(run: Runner, model: Model, plan: Plan, work: Callable[[Runner], Outcome]
         model = replace(model.retraced(), promoted=True) if promoted > model.promoted else model
         frame = plan.frame.bind(model.layout) if plan.frame else walls
         base = replace(framed(Base.of(model.density, None, run.devices[0].platform), frame, gradient), **known)
-        guard_against_deadlock(run, base)
+        suit_threads(run, base)
     sources = [source.on_base(base) for source in content["sources"]]
     return Fitted(**content | {"model": model, "plan": replace(plan, starts=None), "sources": sources}), stop

@@ -53,7 +53,7 @@ def merged(run: Runner, rng: Rng, state: State, chains: Chains, length: float) -
 
 def searched(run: Runner, rng: Rng, state: State) -> State:
     """With the mass outside the sources counted; or with more modes or fewer walls, and so with more to do."""
-    sources, tolerance = [basin.source for basin in state.basins if basin.source], state.problem.plan.tolerance
+    sources, tolerance = state.sources, state.problem.plan.tolerance
     weights, base = state.weights, state.terrain.base
     passed, found, lost = all(basin.passes for basin in state.basins), list[Lead](), np.zeros(base.dim)
     with run.stage("checks"), run.within(0.3):
@@ -67,7 +67,7 @@ def searched(run: Runner, rng: Rng, state: State) -> State:
                 hidden = _blind_spots(run, rng, state, source, tolerance / 20 / weight)
                 if weight * hidden.sum() > MOST_ROOM * tolerance and basin.passes:
                     return state.with_basin(number, _mending(basin, source, hidden))
-            found, lost = found + _leads(run, rng, state, source, weight), lost + weight * hidden
+            found, lost = found + _leads(run, rng, state, sources, number), lost + weight * hidden
         # More pairs make room for a little mass sooner than a mode of its own would hold it.
         room = tolerance * (MOST_ROOM if all(isinstance(source, Coupled) for source in sources) else 0.25)
         notable = [lead for lead in found if upper_sum(lead.shares) > (tolerance / 20 if lead.hill else room)]
@@ -106,10 +106,11 @@ def _mending(basin: Basin, source: Source, hidden: Host) -> Basin:
     return replace(basin, steps=steps, hidden=basin.hidden | {source.piece.transport: hidden})
 
 
-def _leads(run: Runner, rng: Rng, state: State, source: Source, weight: float) -> list[Lead]:
+def _leads(run: Runner, rng: Rng, state: State, sources: list[Source], number: int) -> list[Lead]:
     """With their shares of the whole. Hills lie apart, but the other leads may all have found the same mass."""
+    source, weight = sources[number], state.weights[number]
     latent, uncovered = Latent(run, source.piece), functools.partial(source.uncovered, run, rng)
-    given = _given(run, state, [basin.source for basin in state.basins if basin.source and basin.source is not source])
+    given = _given(run, state, sources[:number] + sources[number + 1 :])
     groups, least = state.problem.model.layout.groups, state.problem.plan.tolerance / 20 / weight
     normals = [state.terrain.normal(run, basin.mode) for basin in state.basins if latent.base.copy]
     found = [*leads(latent, rng, source.typical, source.log_mass, uncovered, groups, given, least)]

@@ -10,6 +10,8 @@ from jaxiid.latent import Base, Decoder, Latent
 from jaxiid.models.model import Model
 from jaxiid.search.probes import with_traceable_gradient
 
+WIDE = 100  # parameters, from which NumPy spends most of its time outside the interpreter
+
 
 def checked_starts(run: Runner, rng: Rng, plain: Base, points: Host, decoder: Decoder) -> Host:
     """`points` are init and then any starts. An init of NaN means that the model was given none, and one is sought."""
@@ -41,8 +43,9 @@ def compile_ahead(run: Runner, plain: Base, decoder: Decoder, starts: Host) -> N
         run.meanwhile(lambda alone: (Latent.plain(alone, plain).scores(start), decoder.rows(start)))
 
 
-def guard_against_deadlock(run: Runner, base: Base) -> None:
-    """A density that batches its own factorisations cannot be made safe by evaluating one point at a time."""
+def suit_threads(run: Runner, base: Base) -> None:
+    """To the density. One that batches its own factorisations could deadlock beside itself, so it gets only one."""
+    run.wide = base.dim >= WIDE and not base.on_host
     if base.on_cpu and base.lanes == 1 and base.factorises_in_batches(1):
         run.one_at_a_time()
 

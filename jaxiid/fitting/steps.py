@@ -211,4 +211,5 @@ class ByChains:
         run.charge(0, 1e7 + 300 * examples.points.size + 3 * min(self.piece.base.dim, 640) ** 3)
         masks = self.ground.problem.model.layout.groups
         groups = sum((n * mask for n, mask in enumerate(masks, start=1)), np.zeros(self.piece.base.dim, int))
-        return fit_low_rank(examples.points, examples.scores, groups, leap_work(self.piece.through(Identity())), follow)
+        work = leap_work(self.piece.through(Identity()))
+        return fit_low_rank(run, examples.points, examples.scores, groups, work, follow)

@@ -22,6 +22,7 @@ from jaxiid.results.assessment import assess
 from jaxiid.results.result import Result
 from jaxiid.sampler import sampled
 
+MAX_DATA = 2**20  # numbers, since a program holds a copy of them for each task
 CLEAR_MARGIN = 12.0  # at the outermost draws. Nearer to a bound than this, the loop measures what rounding loses
 
 
@@ -41,7 +42,8 @@ def in_batches(
             member = study.member(study.datasets[number])
         except Exception:  # the loop meets it again, and names it
             return number, None
-        if member.model.dim > MAX_DIMENSION or member.base.gradient == "numeric":
+        large = member.model.dim > MAX_DIMENSION or sum(a.size for a in member.base.density.data) > MAX_DATA
+        if large or member.base.gradient == "numeric":
             return number, None
         if number == numbers[0] and not member.base.graph.calls_back:
             run.meanwhile(functools.partial(rehearse, member.base))

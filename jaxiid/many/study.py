@@ -11,8 +11,9 @@ import numpy as np
 
 from jaxiid.execution import Host, PyTree, Runner, Seed
 from jaxiid.execution.compilation import OWNERS_KEPT, compiled
+from jaxiid.execution.node import module_for
 from jaxiid.fitting.plan import Plan
-from jaxiid.fitting.start import guard_against_deadlock, identity, plain_base
+from jaxiid.fitting.start import identity, plain_base, suit_threads
 from jaxiid.latent import Base
 from jaxiid.models.identity import digest, portable_code
 from jaxiid.models.model import Model
@@ -146,7 +147,7 @@ class Study:
         return model, np.nan_to_num(self._start if fits else points[0])
 
     def _base(self, model: Model) -> Base:
-        guard_against_deadlock(self._run, base := plain_base(self._run, model))
+        suit_threads(self._run, base := plain_base(self._run, model))
         return base
 
     def _traced_once(self, treedef: Any, places: tuple[Any, ...]) -> Callable[[list[Host]], Member] | None:
@@ -165,7 +166,7 @@ class Study:
         except Exception:  # the user's code may object in any way. If it does to the values too, that error is shown
             return None
         model, start = found[0]
-        model = model.with_parts(jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), made))
+        model = model.with_parts(jax.tree.map(lambda a: module_for(a).zeros(a.shape, a.dtype), made))
         fill = compiled(functools.partial(jax.core.eval_jaxpr, closed.jaxpr), light=True, keep=False)
         tree, base, salt = (
             jax.tree.structure(made),
@@ -174,7 +175,7 @@ class Study:
         )
 
         def filled(arrays: list[Host]) -> Member:
-            own = model.with_parts(jax.tree.unflatten(tree, map(np.asarray, fill(closed.consts, *arrays))))
+            own = model.with_parts(jax.tree.unflatten(tree, jax.device_get(fill(closed.consts, *arrays))))
             return Member(own, replace(base, density=own.density), start, digest(salt, arrays))
 
         return filled

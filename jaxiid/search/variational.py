@@ -12,6 +12,7 @@ STEPS, PAIRS = 200, 4  # enough to cross many orders of magnitude; opposite poin
 LEAST_PACE = 0.02  # in deviations; noise alone flips signs, and would otherwise freeze the fit
 LEGS, LEG_STEPS, CLIMB_EVALUATIONS = 6, 160, 60  # turns, and each method's share; it stops when a climb gains little
 REACH = 4.0  # of a log scale in one climb; far from the mass its slope is so steep that it would underflow
+GROUP = 2**14  # numbers in the noise of one job's starts
 SLIGHT_GAIN, PER_AXIS = 2.0, 0.02  # in logs; so few points of noise let a climb gain about this much anywhere
 
 
@@ -23,6 +24,11 @@ def mean_field(
     Its entropy keeps it out of a neck. Each step goes by the gradient's sign alone (Rprop), since in a funnel its size
     spans many orders of magnitude.
     """
+    if loc.ndim > 1 and (count := min(len(loc), loc.size * pairs // GROUP)) > 1:
+        groups = list(zip(np.array_split(loc, count), np.array_split(scales, count), rng.spawn(count), strict=True))
+        parts = latent.run.jobs(lambda run, group: mean_field(latent.on(run), *group, steps, pairs), groups)
+        loc, scales = map(np.concatenate, zip(*parts, strict=True))
+        return loc, scales
     paces, last = np.full((2, *loc.shape), 0.2), np.zeros((2, *loc.shape))
     mean, most = np.array([loc, np.log(scales)]), np.reshape([100.0, 0.5], (2, *[1] * loc.ndim))
     for number in range(steps):

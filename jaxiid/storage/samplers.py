@@ -29,7 +29,7 @@ from jaxiid.execution import Host, PyTree, precision
 from jaxiid.execution.runner import Cost, Runner
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.plan import Plan
-from jaxiid.fitting.start import guard_against_deadlock, identity
+from jaxiid.fitting.start import identity, suit_threads
 from jaxiid.latent import Latent
 from jaxiid.latent.belief import Home
 from jaxiid.latent.density import Base, Piece, Share
@@ -92,7 +92,7 @@ def _fingerprint(run: Runner, sources: list[Source]) -> tuple[Host, Host]:
 
 def write_fitted(run: Runner, fitted: Fitted, path: str | os.PathLike[str]) -> None:
     layout, options = fitted.model.layout, fitted.plan
-    guard_against_deadlock(run, fitted.base)
+    suit_threads(run, fitted.base)
     content = {each.name: getattr(fitted, each.name) for each in fields(fitted) if each.name not in ("model", "plan")}
     content |= {
         "options": replace(options, args=(), constraints=None, transport=None),
@@ -191,7 +191,7 @@ def read_fitted(
         frame = options.frame.bind(layout) if options.frame else content["frame"]
         base = framed(Base.of(model.density, None, platform), frame, content["gradient"])
         base = replace(base, home=content["home"] or base.home, copy=content["copy"])
-        guard_against_deadlock(run, base)
+        suit_threads(run, base)
         content |= {"model": model, "plan": options, "sources": [source.on_base(base) for source in content["sources"]]}
         run.require_same(lambda: {"the log-density or its data": identity(run, model, content["starts"])})
         _compare(content["fingerprint"], _fingerprint(run, content["sources"]))

@@ -19,6 +19,7 @@ PAIR = 0.5  # of a draw's work: its leader's start, and two chains until they me
 SPARED = 3  # of the slowest pairs, in a second test
 MOST_MOVES = 3000  # a cheap target that needs more has a tail or a neck without end
 RAREST = 60  # times the median. Later pairs wait on rare trips into a tail, which say little of its mass
+BESIDE_DRAWS = 0.25  # of the time that is left, for pairs that must leave room for more after them
 FLAGGED = 0.1  # of the patience, for draws that will be flagged anyway
 
 
@@ -104,7 +105,7 @@ class Testing:
             count, lead = pairs_needed(0, request.tolerance), cycle * math.ceil(max(late - median, median / 2) / cycle)
             moves = min((request.draws + PAIR * count) * self.length, 1e9 * seconds / self.chains.move_work)
             chains = self.chains.fused_for(moves)
-            timely = self.pace * seconds / 4 / (PAIR * self.length * chains.move_work)
+            timely = self.pace * seconds * BESIDE_DRAWS / (PAIR * self.length * chains.move_work)
             pairs = Pairs.of(chains, count, lead, int(10 * self.length), timely=timely)
             return Testing(chains, request, pairs, self.length, 1, self.pace)
         passes = self.meetings().error <= request.tolerance
@@ -122,7 +123,7 @@ class Testing:
         if self.chains.fused:  # compiling is no part of their time, or of their pace
             self.chains.advanced(run, spare := np.random.default_rng(0), [self.chains.from_pool(spare)], 0)
         now, left, work, late = self, run.seconds_left(), run.ledger.work, True
-        with run.stage("pairs"), run.within(0.7 if self.tries and not self.request.timed_draws else 0.25):
+        with run.stage("pairs"), run.within(0.7 if self.tries and not self.request.timed_draws else BESIDE_DRAWS):
             most = min((1.5 if self.pairs.clock or self.tries else 3) * self.work, 2 * self.request.patience)
             while now is self or not (now.pairs.done or now.work > most):
                 now = replace(now, pairs=now.pairs.advanced(run, rng, max(now.pairs.clock, self.guess / 4)))

@@ -113,14 +113,21 @@ def _moved(run: Runner, rng: Rng, chains: Chains, z: Host, pilot: str) -> Points
         at = tmcmc(latent, rng, at, chains.settings.step)[0] if pilot == "tmcmc" else rescaled(latent, rng, at)
         moved.z[plain], moved.value[plain] = at[:2]
     if not plain.all():
-        at, size = points_at(latent, z[~plain]), int(np.clip(2**16 // latent.dim, 32, 1024))
-        groups = [fresh_lanes(at.take(slice(first, first + size))) for first in range(0, len(at.z), size)]
-        ends = Points.joined(lanes.at for lanes in chains.advanced(run, rng, groups, 1))
-        moved.z[~plain], moved.value[~plain] = ends[:2]
+        (lanes,) = chains.advanced(run, rng, [fresh_lanes(points_at(latent, z[~plain]))], 1)
+        moved.z[~plain], moved.value[~plain] = lanes.at[:2]
     return moved
 
 
 def _excursions(run: Runner, rng: Rng, chains: Chains, envelope: Envelope, z: Host, pilot: str) -> Excursions:
+    """In groups that stay in the cache, each a job of its own."""
+    groups = np.array_split(z, -(-len(z) // np.clip(2**17 // z.shape[1], 64, 2048)))
+    tasks = list(zip(rng.spawn(len(groups)), groups, strict=True))
+    parts = run.jobs(lambda alone, task: _followed(alone, task[0], chains, envelope, task[1], pilot), tasks)
+    missed, shells, log_weights, worst, heights = map(np.concatenate, zip(*parts, strict=True))
+    return Excursions(missed, shells, log_weights, worst[np.argsort(-heights)[:16]])
+
+
+def _followed(run: Runner, rng: Rng, chains: Chains, envelope: Envelope, z: Host, pilot: str) -> tuple[Host, ...]:
     missed, away, seen = np.zeros(len(z)), np.arange(len(z)), list[tuple[Host, Host, Host]]()
     while len(away) and len(seen) < EXCURSION:
         shell, log_weights = envelope.locate(*(at := _moved(run, rng, chains, z, pilot))[:2])
@@ -129,7 +136,8 @@ def _excursions(run: Runner, rng: Rng, chains: Chains, envelope: Envelope, z: Ho
         missed[away] += np.maximum(1 - 2 * np.exp(-log_weights[above]), 0)
         seen.append((shell[above], log_weights[above], z))
     shells, log_weights, points = map(np.concatenate, zip(*seen, strict=True))
-    return Excursions(missed, shells, log_weights, points[np.argsort(-log_weights)[:16]])
+    highest = np.argsort(-log_weights)[:16]
+    return missed, shells, log_weights, points[highest], log_weights[highest]
 
 
 def check_envelope(

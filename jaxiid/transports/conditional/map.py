@@ -30,7 +30,7 @@ LEAST_DIGITS = 30.0  # a pivot or a deviation must stand this far above the roun
 BOWL = 4.0  # deviations: the width of a multiquadric
 NEWTON_TOLERANCE, NEWTON_LIMIT = 0.25, 12  # the last step is taken as well, so the error left is far smaller
 GATHERING = 3  # times its compiled work, that a sparse factorisation takes in NumPy, where no other thread can run
-BENT_AT_ONCE = 2**14  # entries of z, so that their slopes at every knot stay in the cache
+BENT_AT_ONCE = 2**15  # entries of z, so that their slopes at every knot stay in the cache
 
 
 def levelled(t: Any, rates: Any, xp: Any) -> Any:

@@ -4,12 +4,15 @@ Matching the two is exact for a normal however few the points. Everything is est
 chains, and only what they agree on is kept, since noise in each of many coordinates adds up.
 """
 
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxiid.execution import Host
+from jaxiid.execution import Host, Runner
+from jaxiid.execution.threads import aside
 from jaxiid.transports.low_rank.map import LowRank, parent_features, rank_work
 
 MOST_PARENTS = 8  # each adds four features to every coordinate
@@ -24,7 +27,12 @@ OUTLIER = 6.0  # deviations, past which a point or a gradient is taken for a cha
 _HALVES = (slice(0, None, 2), slice(1, None, 2))  # the rows hold an even number of chains in turn
 
 
-def fit_low_rank(x: Host, g: Host, groups: Host, work: float, follow: bool) -> LowRank:
+def _both(run: Runner, work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """Side by side. Nearly all of the fit comes in such pairs."""
+    return list(run.jobs(lambda _, item: aside()(work)(item), items))
+
+
+def fit_low_rank(run: Runner, x: Host, g: Host, groups: Host, work: float, follow: bool) -> LowRank:
     """`groups` number the arrays that the coordinates belong to, and `work` is that of a gradient.
 
     Unless `follow`, the map has no parents.
@@ -37,7 +45,7 @@ def fit_low_rank(x: Host, g: Host, groups: Host, work: float, follow: bool) -> L
     root = np.linalg.cholesky(standard.T @ standard / len(x) + RIDGE * np.eye(count))
     features = parent_features(standard @ np.linalg.inv(root).T)
     shifts, log_scales = np.zeros((2, features.shape[1], dim))
-    given = _conditional(features, x[:, rest], g[:, rest], groups[rest], work)
+    given = _conditional(run, features, x[:, rest], g[:, rest], groups[rest], work)
     shifts[:, rest], log_scales[:, rest], within, stretches = given
     shifts[0, parents], shifts[1 : 1 + count, parents] = centre, np.tril(root, -1).T * units
     log_scales[0, parents], directions = np.log(units * np.diag(root)), np.zeros((len(within), dim))
@@ -96,7 +104,7 @@ def _parents(x: Host, g: Host) -> Host:
     return np.array(chosen, int)
 
 
-def _conditional(features: Host, x: Host, g: Host, groups: Host, work: float) -> tuple[Host, Host, Host, Host]:
+def _conditional(run: Runner, features: Host, x: Host, g: Host, groups: Host, work: float) -> tuple[Host, ...]:
     """Shifts, log scales, directions and stretches. Each is fitted given the others, and then again."""
     basis, back = _orthonormal(features)
     shifts = basis.T @ x / len(x)
@@ -104,16 +112,18 @@ def _conditional(features: Host, x: Host, g: Host, groups: Host, work: float) ->
     for _ in range(2):
         r = x - basis @ shifts
         # What the directions explain is taken out, so that the scales suit what they leave.
-        change = _log_scales(basis, *normal.whitened(basis, r, g), groups)
+        change = _log_scales(run, basis, *normal.whitened(basis, r, g), groups)
         log_scales = normal.log_scales + np.outer(np.arange(len(change)) == 0, change[0])
         scales, change[0] = np.exp(basis @ log_scales), 0
-        directions, limits, level = _directions(*_tamed_rows(r / scales, g * scales), work)
+        directions, limits, level = _directions(run, *_tamed_rows(r / scales, g * scales), work)
         log_scales[0] += level
         # Scales that follow the parents each in its own way bend any tight constraint among the coordinates.
-        tried = [_Normal.along(basis, r, g, log_scales + n * change, directions, limits) for n in (0, 1)[: len(change)]]
-        gaps = (np.linalg.norm(np.add(*each.whitened(basis, r, g)), axis=1) for each in tried)
-        normal = tried[np.argmin([np.log1p(gap).mean() for gap in gaps])]
-        shifts = normal.shifted(basis, r, g, shifts, groups)
+        along = functools.partial(
+            _Normal.along, replace(run, threads=None, ranks=None), basis, r, g, directions, limits
+        )
+        tried = _both(run, along, [log_scales, log_scales + change][: len(change)])
+        normal, gaps = min(tried, key=lambda each: np.log1p(np.linalg.norm(each[1], axis=1)).mean())
+        shifts = normal.shifted(run, basis, gaps, shifts, groups)
     return back @ shifts, back @ normal.log_scales, normal.directions, back @ normal.stretches
 
 
@@ -125,31 +135,33 @@ class _Normal(NamedTuple):
     stretches: Host
 
     @classmethod
-    def along(cls, basis: Host, r: Host, g: Host, log_scales: Host, directions: Host, limits: Host) -> "_Normal":
+    def along(
+        cls, run: Runner, basis: Host, r: Host, g: Host, directions: Host, limits: Host, log_scales: Host
+    ) -> tuple["_Normal", Host]:
+        """And the sums of what it whitens."""
         scales, alike = np.exp(basis @ log_scales), np.zeros(len(directions), int)
-        stretches = _log_scales(basis, (r / scales) @ directions.T, (g * scales) @ directions.T, alike)
+        stretches = _log_scales(run, basis, (r / scales) @ directions.T, (g * scales) @ directions.T, alike)
         stretches[0] = np.clip(stretches[0], -limits, limits)
-        return cls(log_scales, directions, stretches)
+        return (normal := cls(log_scales, directions, stretches)), np.add(*normal.whitened(basis, r, g))
 
     def whitened(self, basis: Host, r: Host, g: Host) -> tuple[Host, Host]:
         """Residuals and gradients, which cancel for a normal with this covariance and no shift."""
         scales, growth = np.exp(basis @ self.log_scales), np.exp(basis @ self.stretches)
         return _stretched(r / scales, self.directions, 1 / growth), _stretched(g * scales, self.directions, growth)
 
-    def shifted(self, basis: Host, r: Host, g: Host, shifts: Host, groups: Host) -> Host:
+    def shifted(self, run: Runner, basis: Host, gaps: Host, shifts: Host, groups: Host) -> Host:
         """The weights of a better mean. For a normal, it is a point plus the covariance times its gradient."""
-        scales, growth = np.exp(basis @ self.log_scales), np.exp(basis @ self.stretches)
-        gaps = np.clip(np.add(*self.whitened(basis, r, g)), -OUTLIER, OUTLIER)
-        misses = _stretched(gaps, self.directions, growth) * scales
-        # An error counts in proportion to the scale, so that deep in a neck the mean is as precise as it must be.
-        emphasis = np.minimum((np.exp(self.log_scales[0]) / scales) ** 2, 1e6)
         pairs, size = (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1), basis.shape[1]
 
         def fitted(half: slice) -> Host:
-            grams = (emphasis[half].T @ pairs[half]).reshape(-1, size, size) + 0.1 * np.eye(size)
-            return np.linalg.solve(grams, ((emphasis * misses)[half].T @ basis[half])[..., None])[..., 0].T
+            scales, growth = np.exp(basis[half] @ self.log_scales), np.exp(basis[half] @ self.stretches)
+            misses = _stretched(np.clip(gaps[half], -OUTLIER, OUTLIER), self.directions, growth) * scales
+            # An error counts in proportion to the scale, so that deep in a neck the mean is as precise as it must be.
+            emphasis = np.minimum((np.exp(self.log_scales[0]) / scales) ** 2, 1e6)
+            grams = (emphasis.T @ pairs[half]).reshape(-1, size, size) + 0.1 * np.eye(size)
+            return np.linalg.solve(grams, ((emphasis * misses).T @ basis[half])[..., None])[..., 0].T
 
-        one, other = map(fitted, _HALVES)
+        one, other = _both(run, fitted, _HALVES)
         typical, growth = np.exp(self.log_scales[0]), np.exp(self.stretches[0])
         # What is shrunk is the whole shift, in units of the deviations, and not only its change.
         whole = (_stretched((half + shifts) / typical, self.directions, 1 / growth) for half in (one, other))
@@ -179,10 +191,10 @@ def _agreed(one: Host, other: Host, groups: Host) -> Host:
     return mean
 
 
-def _log_scales(basis: Host, r: Host, g: Host, groups: Host) -> Host:
+def _log_scales(run: Runner, basis: Host, r: Host, g: Host, groups: Host) -> Host:
     """For each column, the weights of a log scale s that minimise the mean of (r / eˢ)² + (g eˢ)²."""
-    weights = np.zeros((basis.shape[1], r.shape[1]))
-    weights[0] = np.clip(np.log(_size(r) / _size(g)) / 2, np.log(_size(r)) - 20, np.log(_size(r)) + 3)
+    weights, sizes = np.zeros((basis.shape[1], r.shape[1])), np.log(_both(run, _size, (r, g)))
+    weights[0] = np.clip((sizes[0] - sizes[1]) / 2, sizes[0] - 20, sizes[0] + 3)
     if basis.shape[1] == 1 or not r.shape[1]:
         return weights
 
@@ -195,10 +207,10 @@ def _log_scales(basis: Host, r: Host, g: Host, groups: Host) -> Host:
             weights = weights + gram @ (basis.T @ ((a - b) / (a + b + 0.5)))
         return weights
 
-    one, other = (fitted(basis[half], r[half], g[half], weights) for half in _HALVES)
+    one, other = _both(run, lambda half: fitted(basis[half], r[half], g[half], weights), _HALVES)
     slopes = _agreed(one, other, groups)
     scales = np.exp(basis[:, 1:] @ slopes[1:])
-    return np.r_[_log_scales(basis[:, :1], r / scales, g * scales, groups), slopes[1:]]
+    return np.r_[_log_scales(run, basis[:, :1], r / scales, g * scales, groups), slopes[1:]]
 
 
 def _subspace(rows: Host) -> Host:
@@ -216,7 +228,7 @@ def _matched(r: Host, g: Host) -> Host:
     return np.linalg.eigh(half @ half.T)[1].T
 
 
-def _directions(r: Host, g: Host, work: float) -> tuple[Host, Host, float]:
+def _directions(run: Runner, r: Host, g: Host, work: float) -> tuple[Host, Host, float]:
     """Those that repay their work, a limit on the size of each one's stretch, and the log deviation of the others.
 
     A chain's cost goes as the ratio of the widest deviation to the narrowest that are left. That is measured on the
@@ -224,16 +236,16 @@ def _directions(r: Host, g: Host, work: float) -> tuple[Host, Host, float]:
     have chosen, those points may have no spread at all.
     """
     dim, (first, second) = r.shape[1], _HALVES
-    span = np.linalg.qr(np.r_[_subspace(r), _subspace(g)].T).Q if dim > 2 * SUBSPACE else None
-    r, g = (r, g) if span is None else (r @ span, g @ span)
-    axes = _matched(r[first], g[first])
+    span = np.linalg.qr(np.vstack(_both(run, _subspace, (r, g))).T).Q if dim > 2 * SUBSPACE else None
+    r, g = (r, g) if span is None else _both(run, lambda rows: rows @ span, (r, g))
+    axes, from_all = _both(run, lambda rows: _matched(r[rows], g[rows]), (first, slice(None)))
     held_out = np.log(_size(r[second] @ axes.T) / _size(g[second] @ axes.T)) / 2
     ordered = np.sort(np.r_[held_out, np.zeros(int(span is not None))])
     narrow, wide = np.meshgrid(*[np.arange(len(held_out) + 1)] * 2)
     low, high = ordered.take(narrow, mode="clip"), ordered.take(len(ordered) - 1 - wide, mode="clip")
     costs = np.maximum(high - low, 0) + np.log(work + 2 * rank_work(narrow + wide, dim))
     best = np.argmin(np.where(narrow + wide <= len(held_out), costs, np.inf))
-    axes, few, many = _matched(r, g), narrow.flat[best], wide.flat[best]
+    axes, few, many = from_all, narrow.flat[best], wide.flat[best]
     chosen, left = np.r_[:few, -many:0].astype(int), ordered[few : len(ordered) - many]
     level = float(np.mean(left)) if len(left) and span is None else 0.0
     limits = TRUST * abs(ordered[chosen] - level) + SLACK
