@@ -9,9 +9,9 @@ from jaxiid.batches.chains import coupled
 from jaxiid.batches.climbs import LANES, Orders, climbed, normals_at, scored, scored_rows
 from jaxiid.batches.gathering import followed
 from jaxiid.batches.map import Led
-from jaxiid.batches.outside import covering, searched
+from jaxiid.batches.outside import covering, pulled, searched
 from jaxiid.batches.shells import BLOCK, surveyed, tested
-from jaxiid.batches.turns import Ending, Lane, OddError, Rounds, in_blocks
+from jaxiid.batches.turns import Ending, Lane, OddError, Rounds
 from jaxiid.endings.shells.ending import MAX_TRIES
 from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.execution import Host, Runner
@@ -55,7 +55,7 @@ def rehearse(base: Base, run: Runner) -> None:
     lane, blank = Lane(run, np.random.default_rng(0), base, [], 1, 1, False), np.zeros((1, base.dim))
     shared, x = (Led.like(blank[0], np.eye(base.dim), blank, blank),), np.full((1, BLOCK, base.dim), np.nan)
     moves = lane.turn("checks", 0, rounds.move, shared, lane.words(1, BLOCK), x.mT.astype("f4"))
-    list(followed(run, [moves, lane.turn("checks", 0, rounds.look, shared, x)]))
+    list(followed(run, [moves, pulled(lane, *shared, blank)]))
 
 
 def _first_normal(lane: Lane, start: Host) -> Rounds[tuple[Host, Host, Led]]:
@@ -83,8 +83,8 @@ def _learned(lane: Lane, transport: Led, tries: int, missed: Host) -> Rounds[Led
     while True:
         z, weights = _lesson_points(lane.dim, tries, len(spreads))
         if len(missed):
-            (back,), *_ = yield from lane.turn("transport", 0, rounds.look, (transport,), in_blocks(missed, BLOCK))
-            back = np.clip(np.nan_to_num(np.resize(back[: len(missed)], (REVISITED, lane.dim)).T), -8, 8)
+            back = (yield from pulled(lane, transport, missed))[0]
+            back = np.clip(np.nan_to_num(np.resize(back, (REVISITED, lane.dim)).T), -8, 8).astype("f4")
             z = np.c_[z[:, REVISITED:], back + 0.2 * z[:, :REVISITED]]
             weights = np.c_[weights[:, REVISITED:], np.ones_like(back)]
         learned, (spread,) = yield from lane.turn(

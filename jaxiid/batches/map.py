@@ -25,6 +25,7 @@ KNOTS = np.array([0, 1, 2.1, 3.25, 4.5], "f4")  # on either side, between which 
 _SIDES, _INNER, _OUTER = np.array([1, -1], "f4").repeat(4), np.tile(KNOTS[:-1], 2), np.tile(KNOTS[1:], 2)  # of ramps
 _SUMS = np.float32(block_diag(np.tri(4).T, np.tri(4).T))  # from their rises to the slopes at their outer knots
 _RISES = np.linalg.inv(_SUMS)
+_BENDS = np.float32((_SIDES / (_OUTER - _INNER))[:, None] * (np.eye(8) - np.eye(8, k=1) * (_INNER > 0)))  # at the knots
 _FIRSTS = np.array([1, 6, 16, 31])  # of the terms that each leader brings
 _SCALING = np.r_[:12, 16:22, 26]  # the terms that a scale uses: of the products, only the plain ones
 
@@ -90,9 +91,12 @@ class Led(Transport):
 
     def _bent(self, z: Array) -> list[jax.Array]:
         """The quantile maps, and their first two derivatives."""
-        ramps = zip(self.rises.T[..., None], _SIDES, _INNER, _OUTER, strict=True)
-        parts = [[rise * part for part in _ramp(z, *place)] for rise, *place in ramps]
-        return [sum(terms, start) for start, *terms in zip((z, 1, 0), *parts, strict=True)]
+        inside, bends = jnp.where(abs(z) > KNOTS[-1], jnp.sign(z) * KNOTS[-1], z), (self.rises @ _BENDS).T[..., None]
+        area, rise, growth = (jnp.zeros_like(z),) * 3
+        for bend, side, knot in zip(bends, _SIDES, _INNER, strict=True):
+            past = jnp.where(beyond := side * inside > knot, inside - side * knot, 0)
+            area, rise, growth = area + bend * past * past, rise + bend * past, growth + bend * beyond
+        return [z + area / 2 + rise * (z - inside), 1 + rise, growth * (z == inside)]
 
     def _made(self, bent: Array) -> tuple[jax.Array, jax.Array]:
         """By each step; and their log scales."""
@@ -104,7 +108,9 @@ class Led(Transport):
         return solved @ _moved(given, bent), jnp.clip(given[1], -MAX_LOG_SCALE, MAX_LOG_SCALE)
 
     def _placed(self, y: Array, log_slopes: Array) -> tuple[jax.Array, jax.Array]:
-        return self.loc + y.T @ self.placing.T, total(log_slopes) + jnp.log(self.placing.sum(axis=0)).sum()
+        return (self.loc[:, None] + self.placing.sum(axis=1)[:, None] * y[self.placing.argmax(axis=1)]).T, total(
+            log_slopes
+        ) + jnp.log(self.placing.sum(axis=0)).sum()
 
     def pushed(self, z: Array) -> tuple[jax.Array, jax.Array]:
         """`forward_rows`, of columns."""

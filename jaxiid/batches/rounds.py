@@ -1,4 +1,4 @@
-"""The rounds that put points through a map: to learn it, to propose, to move the test's chains, and to look outside.
+"""The rounds that put points through a map: to learn it, to propose, to move the test's chains, and to go back.
 
 Latent points lie in columns, and points of the model in rows.
 """
@@ -55,14 +55,17 @@ def _stepped(words: jax.Array, z: Array) -> Any:
     noise, (kind, size, uniform) = normals(words[:dim], words[dim]), open_unit(words[dim + 1 :], np.float32)
     size, axis = jnp.exp(3 * size - 2.5), jnp.floor(4 * dim * kind) == np.arange(dim)[:, None]
     logs = (axis | (abs(kind - 0.375) < 0.125)) * size * noise[0]
-    z = z * jnp.exp(logs) + (kind >= 0.5) * 2 * size / dim**0.5 * noise
-    return z, jnp.sqrt(total(z**2))[:, None], jnp.log(uniform) - total(logs)
+    return z * jnp.exp(logs) + (kind >= 0.5) * 2 * size / dim**0.5 * noise, jnp.log(uniform) - total(logs)
+
+
+def _radius(z: Array) -> jax.Array:
+    return jnp.sqrt(total(z**2))[:, None]
 
 
 def move(on: Engine, transport: Led, words: jax.Array, z: Array) -> Any:
     """One proposal for each of the test's chains. Its radius stands for it, as all that the shells look at."""
-    z, radius, least = on.piece(_stepped, words, z)
-    return radius, least, *place(on, transport, z)
+    z, least = on.piece(_stepped, words, z)
+    return on.piece(_radius, z), least, *place(on, transport, z)
 
 
 def values(on: Engine, x: Array) -> Any:
@@ -73,5 +76,5 @@ def score(on: Engine, x: Array) -> Any:
     return on.scores(x)[1]
 
 
-def look(on: Engine, transport: Led, x: Array) -> Any:
-    return *on.piece(Led.inverse_rows, transport, x), on.values(x)
+def pull(on: Engine, transport: Led, x: Array) -> Any:
+    return on.piece(Led.inverse_rows, transport, x)

@@ -13,7 +13,7 @@ from scipy import special
 
 from jaxiid.batches import rounds
 from jaxiid.batches.map import Led
-from jaxiid.batches.turns import SLOTS, Lane, OddError, Rounds, in_blocks, joined
+from jaxiid.batches.turns import SLOTS, Lane, OddError, Rounds, joined
 from jaxiid.endings.error import upper_mean
 from jaxiid.endings.shells.blocks import ANY_SHELL, Block
 from jaxiid.endings.shells.checks import PROLONGED, Family
@@ -130,7 +130,9 @@ def tested(lane: Lane, envelope: Envelope, goal: float, tries: int) -> Rounds[Te
 
 def _moved(lane: Lane, envelope: Envelope, starts: Host) -> Rounds[Host]:
     """Where the chains got to a w of over 2. The rows of `starts` are their latent axes, and then the density."""
-    z, count = in_blocks(starts[:-1].T.astype("f4"), BLOCK).mT, starts.shape[1]
+    z = np.full((lane.dim, -(-(count := starts.shape[1]) // BLOCK) * BLOCK), np.nan, "f4")
+    z[:, :count] = starts[:-1]
+    z = z.reshape(lane.dim, -1, BLOCK).swapaxes(0, 1)
     shared, words = (envelope.piece.transport,), lane.words(len(z), BLOCK)
     found = yield from lane.turn("checks", count, rounds.move, shared, words, z)
     radius, least, x, log_det, value = (joined(column)[:count] for column in found)
