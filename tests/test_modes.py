@@ -142,7 +142,7 @@ def test_a_mode_that_only_the_shells_lead_to_is_drawn_from(weight, monkeypatch):
 
 
 def test_a_fit_that_a_false_mode_spoils_gives_way_to_the_one_that_had_passed(monkeypatch):
-    errors, hill = Family.errors.fget, 30 + np.random.default_rng(0).normal(size=(64, 2))
+    errors, hill = Family.errors.func, 30 + np.random.default_rng(0).normal(size=(64, 2))
     once = [[Lead(hill, np.full(64, 1e-4 / 64), True)]]
     monkeypatch.setattr(revision, "_leads", lambda *_: once.pop() if once else [])
     spoilt = property(lambda family: {"envelope": 0.5} if family.envelope.piece.share else errors(family))

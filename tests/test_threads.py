@@ -8,7 +8,7 @@ from jaxiid.execution.threads import aside, borrowed_threads
 
 def test_later_calls_reuse_the_threads_and_overlapping_calls_do_not():
     with borrowed_threads(2) as first:
-        assert list(first.map(abs, range(-50, 0))) == list(range(50, 0, -1))
+        assert list(first.map(abs, range(-50, 0), False)) == list(range(50, 0, -1))
     with borrowed_threads(2) as second, borrowed_threads(2) as overlapping:
         assert second is first
         assert overlapping is not first
