@@ -1,7 +1,7 @@
 """Follow many courses at once, with their like turns gathered into one program.
 
-One thread takes all their decisions, and the others only run programs. Python that moves between cores loses a third of
-its speed. No outcome depends on which turns were gathered, or on when they ran.
+One thread takes all their decisions, and the others only run programs. Threads that took turns at Python gained less. No
+outcome depends on which turns were gathered, or on when they ran.
 """
 
 import functools
@@ -83,10 +83,8 @@ def _gathered(run: Runner, turns: list[Turn]) -> Callable[[], list[Any]]:
     stacked = None if base.on_host else replace(base, density=replace(base.density, data=data), home=cast(Any, None))
 
     def job() -> list[Any]:
-        began, own = (
-            time.perf_counter(),
-            [_filled(column, len(owners)) for column in zip(*(turn.own for turn in turns), strict=True)],
-        )
+        began = time.perf_counter()
+        own = [_filled(column, len(owners)) for column in zip(*(turn.own for turn in turns), strict=True)]
         if _in_pieces(base):
             found = program(InPieces([turns[n].base for n in owners[: ends[-1]]], stacked), *shared, *own)
         else:

@@ -63,11 +63,8 @@ def searched(lane: Lane, envelope: Envelope, typical: Host, peak: Host, root: Ho
     masses = heights + log_cells
     weighty = (masses > masses.max(axis=1, keepdims=True) + np.log(lane.tolerance) - NEGLIGIBLE).ravel()
     rows = np.concatenate([np.flatnonzero(weighty), np.arange(count, len(x) - 64)])
-    x, value, (z, shell, log_weights) = (
-        x[rows],
-        value[rows],
-        (yield from _located(lane, envelope, x[rows], value[rows])),
-    )
+    x, value = x[rows], value[rows]
+    z, shell, log_weights = yield from _located(lane, envelope, x, value)
     under, odds = np.full(count, -np.inf), np.zeros(len(x))
     under[weighty] = masses.ravel()[weighty] - np.fmax(log_weights[: (count := int(weighty.sum()))], 0)
     covered = np.logaddexp.reduce(under.reshape(masses.shape), axis=1)

@@ -124,7 +124,7 @@ def tested(lane: Lane, envelope: Envelope, goal: float, tries: int) -> Rounds[Te
         if hopeless or (excess >= 0.699 * goal and (mean * min(size, 1) >= 0.35 * goal or size > 1.5 * PROLONGED)):
             break
     x, value, z = map(np.concatenate, zip(*drawn, strict=True)) if drawn else (block.x, block.value, block.z)
-    family = Family(envelope, tally, surprise / chains if chains else 1.0, z, tries)
+    family = Family(envelope, tally, surprise / chains if chains and accepted >= lane.count else 1.0, z, tries)
     return Tested(family, x, value, np.concatenate(above)[-64:])
 
 
