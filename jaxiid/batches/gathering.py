@@ -1,7 +1,7 @@
 """Follow many courses at once, with their like turns gathered into one program.
 
-One thread takes all their decisions, and the others only run programs. Threads that took turns at Python gained less. No
-outcome depends on which turns were gathered, or on when they ran.
+One thread takes all their decisions, and the others only run programs, which gains more than taking turns at Python.
+No outcome depends on which turns were gathered, or on when they ran.
 """
 
 import functools
