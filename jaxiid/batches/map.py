@@ -44,8 +44,7 @@ def _terms(leaders: Array) -> jax.Array:
 
 def _ramp(z: Array, side: Any, inner: Any, outer: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
     """It rises from 0 to 1 between two knots: its integral, itself and its derivative."""
-    past = (side * z - inner) / (outer - inner)
-    ramp = jnp.where(past < 1, jnp.where(past > 0, past, 0), 1)  # `clip` is slower, since it looks for NaN
+    ramp = jnp.clip(past := (side * z - inner) / (outer - inner), 0, 1)
     return side * (outer - inner) * ramp * (past - ramp / 2), ramp, (past == ramp) * (side / (outer - inner))
 
 
@@ -108,9 +107,8 @@ class Led(Transport):
         return solved @ _moved(given, bent), jnp.clip(given[1], -MAX_LOG_SCALE, MAX_LOG_SCALE)
 
     def _placed(self, y: Array, log_slopes: Array) -> tuple[jax.Array, jax.Array]:
-        return (self.loc[:, None] + self.placing.sum(axis=1)[:, None] * y[self.placing.argmax(axis=1)]).T, total(
-            log_slopes
-        ) + jnp.log(self.placing.sum(axis=0)).sum()
+        x = self.loc[:, None] + self.placing.sum(axis=1)[:, None] * y[self.placing.argmax(axis=1)]
+        return x.T, total(log_slopes) + jnp.log(self.placing.sum(axis=0)).sum()
 
     def pushed(self, z: Array) -> tuple[jax.Array, jax.Array]:
         """`forward_rows`, of columns."""

@@ -58,7 +58,7 @@ class Lane:
         return self.base.dim
 
     def words(self, tasks: int, size: int) -> Host:
-        """Random ones, for a normal on each axis and a few uniforms. NumPy makes them five times as fast as XLA."""
+        """Random ones, for a normal on each axis and a few uniforms. NumPy makes them faster than XLA does."""
         return np.asarray(self.rng.bit_generator.random_raw((tasks, self.dim + 4, size // 2))).view(np.uint32)
 
     def turn(self, stage: str, evaluations: int, program: Callable[..., Any], shared: Any, *own: Host) -> Rounds[Any]:

@@ -189,7 +189,9 @@ class Runner:
     def _alone(self, ledger: Ledger, threads: Threads | None) -> Iterator["Runner"]:
         """For one job, on whichever thread."""
         with self.settings():
-            yield Runner(self.devices, self.x64, ledger, Progress(False), threads, None, {}, self.deadline, self.wide)
+            yield Runner(
+                self.devices, self.x64, ledger, Progress(False), threads, deadline=self.deadline, wide=self.wide
+            )
 
     def _on_threads(self, job: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
         return self.threads.map(job, items, self.wide) if self.threads and len(items) > 1 else map(job, items)

@@ -94,9 +94,13 @@ def _in_batches(run: Runner, study: Study, plan: Plan, seed: Seed, results: Resu
     def on_a_rank(alone: Runner, numbers: list[int]) -> list[tuple[int, Result | None]]:
         return list(in_batches(replace(alone, threads=threads), study, numbers, plan, seed))
 
-    size = min(AT_ONCE, -(-len(order) // run.ranks.size)) if run.ranks else 1
-    parts = replace(run, threads=None).jobs(on_a_rank, [order[n : n + size] for n in range(0, len(order), size)])
-    for number, result in chain.from_iterable(parts) if run.ranks else in_batches(run, study, order, plan, seed):
+    if run.ranks:
+        size = min(AT_ONCE, -(-len(order) // run.ranks.size))
+        parts = [order[first : first + size] for first in range(0, len(order), size)]
+        outcomes: Iterable[Any] = chain.from_iterable(replace(run, threads=None).jobs(on_a_rank, parts))
+    else:
+        outcomes = in_batches(run, study, order, plan, seed)
+    for number, result in outcomes:
         results.put(number, result) if result else odd.append(number)
         run.progress.advance(bool(result))
     return sorted(odd, key=np.argsort(order).__getitem__)

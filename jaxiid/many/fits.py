@@ -77,10 +77,8 @@ def _result(run: Runner, member: Member, plan: Plan, seed: Seed) -> Rounds[Resul
     )
     x, value, decoder = ending.x[:count], ending.value[:count], fitted.decoder
     every = np.asfortranarray(ending.x)  # NumPy is slow to go down short rows
-    few, margins = (
-        extremes(every, ending.value, np.inf),
-        decoder.margins(every[np.r_[every.argmin(0), every.argmax(0)]]),
-    )
+    few = extremes(every, ending.value, np.inf)
+    margins = decoder.margins(every[np.r_[every.argmin(0), every.argmax(0)]])
     cramped = not all((margin > CLEAR_MARGIN).all() for margin in margins.values())
     if cramped or audit_points(decoder, ending.x[few], ending.value[few]) or derived_fault(model, peak):
         raise OddError

@@ -168,11 +168,8 @@ class Study:
         model, start = found[0]
         model = model.with_parts(jax.tree.map(lambda a: module_for(a).zeros(a.shape, a.dtype), made))
         fill = compiled(functools.partial(jax.core.eval_jaxpr, closed.jaxpr), light=True, keep=False)
-        tree, base, salt = (
-            jax.tree.structure(made),
-            self._base(model),
-            digest(portable_code(model.density.graph.jaxpr), closed, start),
-        )
+        base, salt = self._base(model), digest(portable_code(model.density.graph.jaxpr), closed, start)
+        tree = jax.tree.structure(made)
 
         def filled(arrays: list[Host]) -> Member:
             own = model.with_parts(jax.tree.unflatten(tree, jax.device_get(fill(closed.consts, *arrays))))
