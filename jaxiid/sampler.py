@@ -1,7 +1,7 @@
-"""The entry points. `read_model` makes the density, `_fit` sets a sampler up for it, and `_draw` draws and reports."""
+"""The entry points. `read_model` makes the density, `_fit` sets a sampler up for it, and `drawn` draws and reports."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
@@ -45,7 +45,7 @@ class Sampler:
     def __post_init__(self) -> None:
         """Hold the programs that drawing runs, however many other models are fitted meanwhile."""
         model = self._fitted.model
-        owners = None, model.density.graph, model.natural and model.natural.graph
+        owners = None, ("pieces", model.dim), model.density.graph, model.natural and model.natural.graph
         object.__setattr__(self, "_programs", [programs_of(owner) for owner in owners])
 
     @property
@@ -87,7 +87,7 @@ class Sampler:
             count, stream = _read_draws(num_draws, self._fitted.model), Seed.read(seed).child(*branch)
             run.require_same(lambda: {"num_draws": count, "seed": stream, "the sampler": digest(self._fitted.peaks)})
             suit_threads(run, self._fitted.base)
-            return _draw(run, self._fitted, count, stream)
+            return drawn(run, self._fitted, count, stream)
 
     def __repr__(self) -> str:
         return f"jaxiid.Sampler of {self._fitted.model.dim} parameters: " + str(self.report).partition(": ")[2]
@@ -191,11 +191,21 @@ def load(
         return Sampler(read_fitted(run, path, logdensity, args, init, transport), devices, comm, progress)
 
 
-def sampled(run: Runner, logdensity: Any, init: PyTree, count: int, plan: Plan, seed: Seed, reuse: Any) -> Result:
+def sampled(
+    run: Runner,
+    logdensity: Any,
+    init: PyTree,
+    count: int,
+    plan: Plan,
+    seed: Seed,
+    reuse: Any,
+    starts: Sequence[Host] = (),
+) -> Result:
+    """`starts` are further ones, in free coordinates."""
     model, points = read_model(logdensity, init, plan, seed)
-    fitted = _fit(run, model, points, plan, seed, reuse, _read_draws(count, model))
+    fitted = _fit(run, model, np.array([*points, *starts]), plan, seed, reuse, _read_draws(count, model))
     try:
-        return _draw(run, fitted, count, seed.child(_DRAWING))
+        return drawn(run, fitted, count, seed.child(_DRAWING))
     except StoppedError as stop:  # the draws would overrun the budget
         _give_up(run, fitted, seed, count, stop)
 
@@ -296,7 +306,7 @@ def _give_up(run: Runner, fitted: Fitted, seed: Seed, asked: int, stop: BaseExce
     raise stop
 
 
-def _draw(run: Runner, fitted: Fitted, count: int, seed: Seed) -> Result:
+def drawn(run: Runner, fitted: Fitted, count: int, seed: Seed) -> Result:
     _, (made,), stop = draw(run, [fitted], np.zeros(1), count, seed.salted(fitted.salt))
     result = as_result(made, interruption(made.count, count, stop) if stop else None)
     raise_if_stopped(stop, result)

@@ -5,6 +5,7 @@ usage: python scripts/benchmark.py pymc [MODEL...]      a first call, beside nut
        python scripts/benchmark.py many [STUDY...]      2,000 data sets, beside NumPyro and stanli
        python scripts/benchmark.py rates [TARGET...]    draws a second, beside NUTS, many-chain HMC and the ceiling
        python scripts/benchmark.py cores [TARGET...]    a first call on two cores, and on two ranks (mpi extra)
+       python scripts/benchmark.py gpu [MODEL_OR_STUDY...]   on JAX's default device, beside NUTS there and on cores
        python scripts/benchmark.py memory               of 2,000 and of 20,000 data sets
        python scripts/benchmark.py growth               time and memory against draws, rows and repeated fits
 
@@ -12,6 +13,7 @@ It needs the bench extra.
 """
 
 import argparse
+import functools
 import importlib
 import json
 import os
@@ -93,6 +95,24 @@ def cores(*names: str) -> None:
         row(name, *(fresh("ours.first_call", name, cores=count) for count in (1, 2)), on_ranks)
 
 
+def gpu(*names: str) -> None:
+    """Each run may use every core."""
+    run, studies = functools.partial(fresh, cores=len(os.sched_getaffinity(0))), ("counts", "curve")
+    names = names or ("regression", "patients", "variances", *studies)
+    print(f"On {run('gpu.device')}: seconds to 10,000 independent or effective draws, or for each of 2,000 data sets\n")
+    header("model", "jaxiid", "NUTS, four chains on cores", "NUTS, many chains on the device")
+    for name in names:
+        if name in studies:
+            ours = run("many.ours", name, 2000)
+            row(f"{name} ({ours['reliable']:.1%} reliable)", ours["each"], "", run("gpu.study", name, 2000))
+        else:
+            ours, peers = (
+                run("pymc.ours", name, 10_000, 0),
+                (run(f"gpu.{peer}", name) for peer in ("on_cores", "vectorised")),
+            )
+            row(name + " (flagged)" * (not ours["reliable"]), ours["seconds"], *peers)
+
+
 def memory() -> None:
     header("data sets", "results, MiB", "the process's peak")
     for count in (2000, 20_000):
@@ -105,7 +125,7 @@ def growth() -> None:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (pymc, stan, many, rates, cores, memory, growth)}
+    tables = {table.__name__: table for table in (pymc, stan, many, rates, cores, gpu, memory, growth)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("table", choices=tables)
     parser.add_argument("names", nargs="*")

@@ -45,17 +45,17 @@ STUDIES = {  # the density, its dimension, how data follow from x, and both agai
 }
 
 
-def _datasets(name: str, count: int) -> np.ndarray:
+def datasets(name: str, count: int) -> np.ndarray:
     rng, (_, dim, simulate, *_) = np.random.default_rng(0), STUDIES[name]
     return np.array([simulate(rng, x) for x in rng.normal(size=(count, dim))])
 
 
 def ours(name: str, count: str) -> dict[str, float]:
-    (logdensity, dim, *_), datasets = STUDIES[name], [(y,) for y in _datasets(name, int(count))]
+    (logdensity, dim, *_), listed = STUDIES[name], [(y,) for y in datasets(name, int(count))]
     began = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
-        results = jaxiid.sample_many(logdensity, datasets, np.zeros(dim), KEPT)
-    return {"each": (time.perf_counter() - began) / len(datasets), "reliable": float(results.reliable.mean())}
+        results = jaxiid.sample_many(logdensity, listed, np.zeros(dim), KEPT)
+    return {"each": (time.perf_counter() - began) / len(listed), "reliable": float(results.reliable.mean())}
 
 
 def numpyro(name: str, count: str) -> float:
@@ -67,7 +67,7 @@ def numpyro(name: str, count: str) -> float:
         state = begin(jnp.zeros(dim), KEPT, rng_key=key)
         return jax.lax.scan(lambda s, _: (new := transition(s), new.z), state, length=2 * KEPT)[1]
 
-    inputs, began = (jax.random.split(jax.random.key(0), PEER_COUNT), _datasets(name, PEER_COUNT)), time.perf_counter()
+    inputs, began = (jax.random.split(jax.random.key(0), PEER_COUNT), datasets(name, PEER_COUNT)), time.perf_counter()
     chains = jax.jit(jax.vmap(chain)).lower(*inputs).compile()
     ready = time.perf_counter()
     jax.block_until_ready(chains(*inputs))
@@ -79,7 +79,7 @@ def stan(name: str, _: str) -> float:
     code = f"data {{ vector[20] dose; vector[20] high; {data} }} parameters {{ vector[{dim}] x; }}"
     program = stanli.stan_to_mir(f"{code} model {{ x ~ std_normal(); {model} }}", fast_math=True)
     fixed, began = {"dose": DOSES.tolist(), "high": (1.0 * (DOSES > 0.5)).tolist()}, time.perf_counter()
-    for y in _datasets(name, PEER_COUNT):
+    for y in datasets(name, PEER_COUNT):
         built = stanli.Model(mir=program, data=fixed | {"y": y.tolist()}, fast_math=True)
         built.sample(chains=CHAINS, parallel_chains=1, refresh=0, seed=1)
     return (time.perf_counter() - began) / PEER_COUNT

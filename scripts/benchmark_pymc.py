@@ -78,10 +78,14 @@ def nutpie(name: str) -> dict[str, float]:
     return seconds_needed(ready - began, sampling, kept / (kept + float(fit.warmup_sample_stats["n_steps"].sum())), x)
 
 
-def numpyro(name: str) -> dict[str, float]:
+def as_target(name: str) -> tuple[Any, np.ndarray]:
     from pymc.sampling.jax import get_jaxified_logp
 
     model = _built(name)
     start, unravel = ravel_pytree([model.initial_point()[value.name] for value in model.value_vars])
     logdensity = jax.jit(get_jaxified_logp(model))
-    return numpyro_nuts((lambda x: logdensity(unravel(x)), np.asarray(start)))[1]
+    return lambda x: logdensity(unravel(x)), np.asarray(start)
+
+
+def numpyro(name: str) -> dict[str, float]:
+    return numpyro_nuts(as_target(name))[1]

@@ -29,7 +29,7 @@ import jaxiid
 from jaxiid.endings.coupling.source import unreached
 from jaxiid.execution.runner import running
 from jaxiid.fitting.fitted import Fitted
-from jaxiid.latent.host import Latent
+from jaxiid.rounds import Latent
 from jaxiid.search.frames import in_base
 
 TOLERANCE, DRAWS, EXACT_DRAWS = 1e-3, 10_000, 30_000

@@ -13,8 +13,7 @@ import numpy as np
 from scipy import stats
 
 import jaxiid
-from jaxiid.chains.engines import Chains, points_at
-from jaxiid.chains.kernel import ORDINARY, Settings
+from jaxiid.chains.chains import Chains, points_at
 from jaxiid.endings.coupling.ending import Testing
 from jaxiid.endings.coupling.meetings import Meetings
 from jaxiid.endings.shells.checks import check_envelope
@@ -22,8 +21,9 @@ from jaxiid.endings.shells.envelope import Envelope
 from jaxiid.endings.step import Request
 from jaxiid.execution.node import Rng
 from jaxiid.execution.runner import Runner, running
-from jaxiid.latent.host import Latent
 from jaxiid.maps.base import Identity
+from jaxiid.rounds import Latent
+from jaxiid.rounds.walk import ORDINARY, Settings
 
 TOLERANCE = 0.01
 START, POOR = 4.0, Settings(0.4, 2, 1e-9)  # chains on a standard normal, with no map, from far out in its tail

@@ -24,14 +24,14 @@ from scipy import stats
 
 import jaxiid
 from jaxiid.chains import gradient_free
-from jaxiid.chains.engines import points_at
+from jaxiid.chains.chains import points_at
 from jaxiid.execution.runner import running
 from jaxiid.fitting.start import plain_base
 from jaxiid.latent.density import Piece
 from jaxiid.latent.effort import EXPENSIVE
-from jaxiid.latent.host import Latent
 from jaxiid.models.layout import Layout
 from jaxiid.models.model import build_model
+from jaxiid.rounds import Latent
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
 import challenger

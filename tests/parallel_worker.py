@@ -1,5 +1,6 @@
 """The program that test_parallel.py starts in fresh processes: parallel_worker.py JOB FOLDER DEVICES [mpi]"""
 
+import os
 import sys
 import warnings
 from pathlib import Path
@@ -14,9 +15,10 @@ import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
 
 import jaxiid  # noqa: E402
-from jaxiid.execution import ranks  # noqa: E402
+from jaxiid.chains.chains import Chains  # noqa: E402
+from jaxiid.execution import course, ranks  # noqa: E402
 from jaxiid.execution.runner import running  # noqa: E402
-from jaxiid.search.peaks import PeakSearch  # noqa: E402
+from jaxiid.fitting import revision  # noqa: E402
 
 comm, rank = None, 0
 if mpi:
@@ -61,6 +63,21 @@ def unlike():
     hubs()
 
 
+def as_gpus():
+    """Each device of each rank warms up chains of its own, and there is no CPU back end for the messages."""
+    os.environ["JAXIID_AS_GPU"], course.GPU_CHAINS, ranks.host_device = "1", 128, lambda: None
+    used, walked = set(), Chains.walked
+
+    def noted(*given):
+        used.update((lanes := walked(*given)).at.z.devices())
+        return lanes
+
+    Chains.walked = noted
+    sampler = jaxiid.fit(skewed, np.zeros(2), comm=comm, method="coupling", tolerance=0.01)
+    assert len(used) == int(devices)
+    np.save(Path(folder) / f"{rank}.npy", sampler.draw(5000).draws)
+
+
 def draws():
     found = {}
     for method, expected in (("rejection", 10**7), ("minorization", 10_000)):  # fused blocks, and the host's
@@ -95,7 +112,7 @@ def repair():
     def spent(*_):
         raise jaxiid.SamplingError("on the leader")
 
-    PeakSearch.search_from = spent
+    revision.leads_of = spent
     pending = comm.Ibarrier() if rank == 0 else None
     with warnings.catch_warnings(action="ignore"):
         np.save(Path(folder) / f"{rank}.npy", sampler.draw(50_000).report.reliable)

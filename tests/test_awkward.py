@@ -8,6 +8,7 @@ from laws import assert_evidence, assert_law, assert_share, normal
 from scipy import stats
 
 import jaxiid
+from jaxiid.execution.course import Course
 
 
 def by_while_loop(x):
@@ -122,4 +123,4 @@ def test_many_rows_are_evaluated_a_few_points_at_a_time():
     from jaxiid.models.model import build_model
 
     model = build_model(lambda x, y: normal(y - x), Layout.of(0.0), (np.zeros(10**6),))
-    assert Base.of(model.density, None, "cpu").lanes == 1
+    assert Base.of(model.density, None, Course()).lanes == 1

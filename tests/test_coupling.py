@@ -12,20 +12,21 @@ from laws import LEVEL, assert_law, assert_pulls_back_as_autodiff_does, assert_s
 from scipy import special, stats
 
 import jaxiid
-from jaxiid.chains import engines, kernel
-from jaxiid.chains.engines import Chains, points_at
-from jaxiid.chains.kernel import Settings, fresh_lanes
+from jaxiid.chains.chains import Chains, points_at
 from jaxiid.chains.warmup import WINDOWS, WarmUp
+from jaxiid.endings.coupling.evidence import annealed_mass
 from jaxiid.endings.coupling.meetings import Pairs
 from jaxiid.execution.progress import Progress
 from jaxiid.execution.runner import running
 from jaxiid.fitting.start import plain_base
 from jaxiid.latent.density import Piece
-from jaxiid.latent.host import Latent
 from jaxiid.maps.affine import Affine
 from jaxiid.maps.base import Identity
 from jaxiid.models.layout import Layout
 from jaxiid.models.model import build_model
+from jaxiid.rounds import Latent
+from jaxiid.rounds import walk as kernel
+from jaxiid.rounds.walk import Settings, fresh_lanes
 from jaxiid.search.locate import nearly_normal
 from jaxiid.search.outside import leads
 from jaxiid.search.variational import find_bulk
@@ -35,8 +36,7 @@ matplotlib.use("Agg")
 
 
 @pytest.fixture
-def run(monkeypatch):
-    monkeypatch.setattr(engines, "COMPILING_WORK", np.inf)  # chains with no map stay in NumPy
+def run():
     with running(None, None, False, True) as runner, np.errstate(all="ignore"):
         yield runner
 
@@ -133,6 +133,7 @@ def test_the_low_rank_map_is_a_transport(run, seed):
     jacobians = jax.jit(jax.vmap(jax.jacfwd(lambda row: transport.forward(row)[0])))(z)
     np.testing.assert_allclose(np.linalg.slogdet(jacobians)[1], pushed[1], atol=1e-8)
     assert_pulls_back_as_autodiff_does(transport, z)
+    np.testing.assert_allclose(np.c_[*transport.padded().forward_rows(z)], np.c_[*pushed[:2]], atol=1e-8)
 
 
 def test_fewer_points_than_dimensions_freeze_no_direction(run):
@@ -184,6 +185,20 @@ def test_walls_constraints_and_two_modes():
     assert_share(result.draws["place"] > 0, 0.25)
     assert_law(result.draws["rate"], stats.gamma(3))
     assert_law(result.draws["wait"], stats.expon())
+
+
+@pytest.mark.parametrize(("value", "words"), [(np.nan, "NaN in the midst"), (np.inf, r"is \+inf")])
+def test_chains_notice_a_hole(value, words):
+    with pytest.warns(jaxiid.ReliabilityWarning, match=words):
+        holed = lambda x: jnp.where(abs(x[1] + 0.7) < 0.04, value, normal(x))  # noqa: E731
+        jaxiid.sample(holed, np.zeros(2), 200, method="coupling", tolerance=0.01)
+
+
+def test_the_evidence_counts_each_point_of_the_pool_once(run):
+    chains = skewed_sampler("coupling")._fitted.sources[0].chains
+    chains = replace(chains, pool=chains.pool.take(slice(64)), fused=False)
+    few, many = (annealed_mass(run, np.random.default_rng(0), replace(chains, lanes=n), 0, 0)[1] for n in (128, 4096))
+    assert many > few / 2
 
 
 def test_a_numpy_density_needs_a_gradient(compilations):

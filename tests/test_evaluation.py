@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 from scipy import special
 
+from jaxiid.execution.course import Course
 from jaxiid.execution.runner import running
 from jaxiid.execution.threads import borrowed_threads
 from jaxiid.latent.density import Base
-from jaxiid.latent.host import Latent
 from jaxiid.models.graph import trace
 from jaxiid.models.logarithms import MANY, with_quick_logs
+from jaxiid.rounds import Latent
 
 
 @pytest.mark.parametrize("name", ["log", "log1p"])
@@ -37,6 +38,15 @@ def test_so_is_the_quick_log_gamma(seed):
     np.testing.assert_allclose(jax.jit(quick)(x), special.gammaln(x), rtol=1e-13, atol=1e-13)
 
 
+@pytest.mark.parametrize("spelling", ["ij,j->i", "ij,i->j", "i,j->ij", "ij,j->ij", "ij,k->ijk", "i,i->"])
+def test_products_with_a_vector_keep_their_axes(spelling):
+    rng = np.random.default_rng(0)
+    data, x = rng.normal(size=(3,) * spelling.index(",")), rng.normal(size=3)
+    with jax.enable_x64(True):
+        product = trace(lambda x: jnp.einsum(spelling, data, x), 3, "It")
+        np.testing.assert_allclose(product(x), np.einsum(spelling, data, x))
+
+
 @pytest.mark.parametrize("count", [0, 1, 9, 64, 333])
 def test_any_number_of_rows_gives_each_its_own_value_on_any_number_of_threads(count):
     rng = np.random.default_rng(count)
@@ -44,7 +54,7 @@ def test_any_number_of_rows_gives_each_its_own_value_on_any_number_of_threads(co
     x[1:2] = np.nan
     with running(None, None, False, True) as run, borrowed_threads(3) as threads:
         density = trace(lambda b: -jnp.log1p(jnp.exp(design @ b)).sum(), 5, "The density")
-        latent, found = Latent.plain(run, Base.of(density, None, "cpu")), []
+        latent, found = Latent.plain(run, Base.of(density, None, Course())), []
         for run.threads in (None, threads):
             found.append((latent.values(x), *latent.scores(x)))
     jax.tree.map(np.testing.assert_array_equal, *found)

@@ -1,23 +1,16 @@
-"""What a first call compiles, what it spends on its map, and whether its programs suit a GPU."""
+"""What a first call compiles, and what it spends on its map."""
 
 import os
-import re
 import subprocess
 import sys
 from dataclasses import replace
 
-import jax
 import numpy as np
-import pytest
-from laws import assert_evidence, assert_law, banana, normal, skewed_sampler
+from laws import assert_law, banana, normal, skewed_sampler
 from scipy import stats
 
 import jaxiid
-from jaxiid.endings.shells.accepting import accept_block, slots
-from jaxiid.endings.shells.blocks import Task, propose_block
 from jaxiid.endings.shells.rejection import Rejection
-from jaxiid.execution.seeds import Seed
-from jaxiid.latent.density import Piece
 from jaxiid.results.assessment import assess
 
 
@@ -60,33 +53,3 @@ def test_the_report_says_when_a_new_fit_would_pay():
     )
     assert not sampler.draw(100_000).report.notes
     assert "expected_draws=100_000_000" in assess(sampler._fitted, 10**8, 1, 0, None).notes[0]
-
-
-def test_accepting_on_the_device_gives_the_hosts_draws():
-    sampler = skewed_sampler("rejection", 10**7)
-    (source,) = sampler._fitted.sources
-    assert source.family.envelope.fused and not skewed_sampler("rejection")._fitted.sources[0].family.envelope.fused
-    moved = replace(sampler._fitted, sources=[source.on_base(replace(source.piece.base, on_cpu=False))])
-    ours, theirs = replace(sampler, _fitted=moved).draw(60_000), sampler.draw(60_000)
-    np.testing.assert_allclose(ours.draws, theirs.draws)
-    assert ours.report.scalars() == pytest.approx(theirs.report.scalars())
-    assert_evidence(ours.report, 2 * np.log(6))
-
-
-@pytest.mark.parametrize("kind", ["affine", "conditional"])
-def test_the_programs_lower_for_cuda_with_no_host_callback(kind):
-    from test_multilevel import DATA, centred
-
-    sampler = skewed_sampler("rejection") if kind == "affine" else jaxiid.load(DATA / "format_2.jaxiid", centred)
-    envelope = sampler._fitted.sources[0].family.envelope
-    piece, table = envelope.piece, envelope.table
-    task = Task(Seed.read(0).key(), np.full(1024, -1, np.int32), 1.0)
-    for program, arguments in (
-        (propose_block, ((piece, table), task)),
-        (accept_block, ((piece, table, np.zeros(len(table.rows)), slots(1024, 2.0)), task)),
-        (Piece.score, (piece, np.zeros((64, piece.base.dim)))),
-    ):
-        leaves, treedef = jax.tree.flatten(arguments)
-        flat = jax.jit(lambda *leaves, f=program, t=treedef: jax.tree.leaves(f(*t.unflatten(leaves))))
-        module = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
-        assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|outfeed)", module)

@@ -6,11 +6,21 @@ import pytest
 from laws import LEVEL, assert_law, assert_share
 from scipy import integrate, special, stats
 
-from jaxiid.endings.shells.geometry import Geometry, propose, propose_on_host
-from jaxiid.execution.normals import normals
+from jaxiid.endings.shells.geometry import Geometry
 from jaxiid.execution.seeds import Seed
+from jaxiid.rounds.noise import normals
+from jaxiid.rounds.propose import placed
 
-BOTH = pytest.mark.parametrize("draw", [jax.jit(propose, static_argnums=3), propose_on_host], ids=["fused", "host"])
+
+def compiled(table, key, shells):
+    return jax.jit(placed)(table, shells, 1.0, key)
+
+
+def in_numpy(table, key, shells):
+    return placed(table, shells, 1.0, np.random.default_rng(key))
+
+
+BOTH = pytest.mark.parametrize("draw", [compiled, in_numpy])
 
 
 def random_geometry(seed, dim):
@@ -41,7 +51,7 @@ def test_the_volume_of_a_ball_in_high_dimensions_does_not_overflow():
 def test_proposals_follow_each_shells_power_law_and_agree_with_locate(seed, draw):
     geometry = random_geometry(seed, 3)
     shells = np.repeat(np.arange(5), 4000)
-    z, shell, log_shape, _ = jax.device_get(draw(geometry.table(), Seed.read(seed).key(), shells, 3))
+    z, shell, log_shape, _ = jax.device_get(draw(geometry.table(), Seed.read(seed).key(), shells))
     found, log_ratio = geometry.locate(z, log_shape)
     assert (found == shells).all() and (shell == shells).all()
     np.testing.assert_allclose(log_ratio, 0, atol=1e-9)
@@ -55,7 +65,7 @@ def test_proposals_follow_each_shells_power_law_and_agree_with_locate(seed, draw
 def test_a_thin_shell_is_filled_and_not_just_its_outer_surface(draw):
     edges = np.r_[-np.inf, np.log([2.0, 2.02]), np.inf]
     geometry = Geometry.rounded(3, edges, np.array([3.0, 3.0, -1.0]), np.zeros(3))
-    radius = np.linalg.norm(draw(geometry.table(), Seed.read(0).key(), np.ones(20_000, int), 3).z, axis=1)
+    radius = np.linalg.norm(draw(geometry.table(), Seed.read(0).key(), np.ones(20_000, int)).z, axis=1)
     law = stats.uniform(2.0**3, 2.02**3 - 2.0**3)
     assert_law(radius**3, law)
     papers = 2.02 * np.random.default_rng(0).random(20_000) ** 1e-5
@@ -76,6 +86,6 @@ def test_shells_are_picked_in_proportion_to_their_masses(draw):
     masses = np.array([0.5, 0.0, 0.3, 0.199, 0.001])
     with np.errstate(divide="ignore"):
         table = random_geometry(0, 3).table(np.log(masses))
-    shell = np.asarray(draw(table, Seed.read(1).key(), np.full(20_000, -1), 3).shell)
+    shell = np.asarray(draw(table, Seed.read(1).key(), np.full(20_000, -1)).shell)
     for j, mass in enumerate(masses):
         assert_share(shell == j, mass)

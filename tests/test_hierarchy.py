@@ -10,6 +10,7 @@ from scipy import sparse, special, stats
 from test_multilevel import assert_log_determinant, centred_sampler
 
 import jaxiid
+from jaxiid.execution.course import Course
 from jaxiid.execution.runner import running
 from jaxiid.latent.density import Base, Piece
 from jaxiid.models.layout import Layout
@@ -35,7 +36,7 @@ def test_a_steep_wall_in_each_group_adds_no_mass_to_the_marginal(run):
     def logdensity(x):
         return (norm.logpdf(x[1:]) + jax.nn.log_sigmoid(jnp.exp(x[0]) * x[1:])).sum()
 
-    base = Base.of(build_model(logdensity, Layout.of(np.zeros(21)), ()).density, None, "cpu")
+    base = Base.of(build_model(logdensity, Layout.of(np.zeros(21)), ()).density, None, Course())
     planned = partition(sparse.eye_array(21, dtype=bool).tocsr(), np.array([0]), np.ones(21))
     structure = Structure(*planned, np.zeros(21), np.ones(21), False, np.zeros(0, int), np.arange(-1, 20))
     errors = Solver(run, base, structure).solve(np.linspace(-2, 4, 25)[:, None]).values / 20 - np.log(0.5)

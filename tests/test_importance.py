@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from jaxiid.execution.runner import running
-from jaxiid.latent.widened import widened_normals
 from jaxiid.maps.affine import Affine
+from jaxiid.search.widened import widened_normals
 from jaxiid.transports.conditional.features import enriched, features_for, regression_matrix
 from jaxiid.transports.triangular.importance import EXCESS, FAR_SHARE, Pool, Proposed
 from jaxiid.transports.triangular.map import Triangular

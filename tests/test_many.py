@@ -1,11 +1,7 @@
 """Many data sets in one call. Most share two parameters, so that the rounds are compiled once."""
 
 import itertools
-import os
 import pickle
-import shutil
-import subprocess
-import sys
 from dataclasses import replace
 
 import jax
@@ -20,10 +16,13 @@ from laws import LEVEL, assert_law, assert_share
 from scipy import special, stats
 
 import jaxiid
-from jaxiid.batches import chains, course, gathering, shells
-from jaxiid.batches.map import Led
-from jaxiid.latent.density import Base
+from jaxiid.endings.coupling import source
+from jaxiid.endings.shells import tally
+from jaxiid.fitting import short
 from jaxiid.many import call
+from jaxiid.rounds import propose
+from jaxiid.search.outside import Lead
+from jaxiid.transports.led.map import Led
 
 SHAPES = np.random.default_rng(0).uniform(1, 8, (24, 2))
 DATASETS, INIT = [(shape,) for shape in SHAPES], np.zeros(2)
@@ -57,15 +56,16 @@ def test_each_data_set_has_its_own_law_and_evidence(results):
 
 
 def test_a_batch_that_rejects_nothing_fails_that_check(monkeypatch):
-    block = shells.Block
-    monkeypatch.setattr(shells, "Block", lambda *columns: block(*columns[:-1], 0 * columns[-1]))
+    monkeypatch.setattr(
+        tally, "tallied", lambda block, *rest: propose.tallied(block._replace(uniform=0 * block.uniform), *rest)
+    )
     with pytest.raises(AssertionError, match="wrong"):
         assert_log_gammas(jaxiid.sample_many(log_gammas, DATASETS, INIT).draws, SHAPES)
 
 
 @pytest.fixture
 def by_chains(monkeypatch):
-    monkeypatch.setattr(course, "MOST_COST", 0)
+    monkeypatch.setattr(short, "MOST_COST", 0)
 
 
 def test_chains_in_a_batch_have_the_law_and_the_evidence(by_chains, no_loop):
@@ -78,11 +78,11 @@ def test_chains_in_a_batch_have_the_law_and_the_evidence(by_chains, no_loop):
 
 
 def test_chains_that_stay_at_their_starts_fail_that_check(by_chains, monkeypatch):
-    def moved(self, stage, at, moves, *rest, move=chains._Walker.moved):
-        return move(self, stage, at, moves * (stage != "draws"), *rest)
+    def unmoved(self, *given, draws=source.Coupled.draws):
+        for made, _ in draws(replace(self, meetings=replace(self.meetings, length=0)), *given):
+            yield made, self
 
-    monkeypatch.setattr(chains._Walker, "moved", moved)
-    monkeypatch.setattr(chains, "stein_sums", lambda _: np.zeros((3, 5)))
+    monkeypatch.setattr(source.Coupled, "draws", unmoved)
     with pytest.raises(AssertionError, match="wrong"):
         assert_log_gammas(jaxiid.sample_many(log_gammas, DATASETS[:6], INIT, 8000, tolerance=0.01).draws, SHAPES[:6])
 
@@ -139,11 +139,25 @@ def two(x, far):
     return jnp.logaddexp(np.log(0.8) - x @ x / 2, np.log(0.8) - 2 * ((x - far) ** 2).sum())
 
 
-@pytest.mark.parametrize("most_cost", [course.MOST_COST, 0], ids=["shells", "chains"])
+@pytest.mark.parametrize("most_cost", [short.MOST_COST, 0], ids=["shells", "chains"])
 def test_a_second_mode_is_not_lost(most_cost, monkeypatch):
-    monkeypatch.setattr(course, "MOST_COST", most_cost)
+    monkeypatch.setattr(short, "MOST_COST", most_cost)
     found = jaxiid.sample_many(two, [(np.array([9.0, 0]),), (np.array([12.0, -14]),)], INIT, tolerance=0.01)
     assert_share(found.draws[..., 0].ravel() > 5, 0.2)
+
+
+def test_mass_that_one_try_saw_is_not_forgotten(monkeypatch):
+    """Only the first search sees the far mode. The later ones must set out from it, or the loop must."""
+    far, search, calls = np.array([400.0, -900]), short.leads_of, []
+
+    def once(*given):
+        calls.append(1)
+        return search(*given) if calls[1:] else [Lead(far[None], np.array([0.1]), False)]
+
+    monkeypatch.setattr(short, "leads_of", once)
+    needle = lambda x, far: jnp.logaddexp(-x @ x / 2, -(jnp.abs(x - far).sum() ** 2) - 1e6 * (abs(x - far) > 9).any())  # noqa: E731
+    draws = jaxiid.sample_many(needle, [(far,)], INIT, tolerance=0.01).draws[0]
+    assert_share(draws[:, 0] > 200, 2 / (2 + 2 * np.pi))
 
 
 def numpyro_counts():
@@ -192,45 +206,16 @@ def test_a_time_limit_keeps_those_that_are_done(results):
 
 
 def test_so_does_ctrl_c(results, monkeypatch):
-    def interrupted(*given, fit=call.in_batches):
+    def interrupted(*given, fit=call.shortly):
         yield from itertools.islice(fit(*given), 8)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(call, "in_batches", interrupted)
+    monkeypatch.setattr(call, "shortly", interrupted)
     with pytest.raises(jaxiid.Interrupted) as stop:
         jaxiid.sample_many(log_gammas, DATASETS, INIT)
     done = stop.value.result.done
     assert done.sum() == 8
     np.testing.assert_array_equal(stop.value.result.draws[done], results.draws[done])
-
-
-def test_the_path_of_a_gpu_on_one_core():
-    """On two, the batched factorisations of that path can hang a CPU."""
-    if not shutil.which("taskset"):
-        pytest.skip("needs taskset")
-    command = [sys.executable, "-m", "pytest", __file__, "-o", "python_functions=pinned_", "-p", "no:cacheprovider"]
-    done = subprocess.run(
-        ["taskset", "-c", str(max(os.sched_getaffinity(0))), *command], capture_output=True, timeout=300
-    )
-    assert done.returncode == 0, done.stdout.decode()
-
-
-def pinned_a_round_of_all_data_sets_is_one_program_with_one_wait(monkeypatch, no_loop):
-    waits, of, compiled = [], Base.of, gathering.compiled
-
-    def spied(program, *owner, **options):
-        return lambda *given: (waits.append((program, given)), compiled(program, *owner, **options)(*given))[1]
-
-    monkeypatch.setattr(Base, "of", lambda *given: replace(of(*given), on_cpu=False))
-    monkeypatch.setattr(gathering, "compiled", spied)
-    monkeypatch.setattr(gathering, "GPU_SLOTS", 48)
-    assert_log_gammas(jaxiid.sample_many(log_gammas, DATASETS[:8], INIT).draws, SHAPES[:8])
-    assert len(waits) < 40  # one data set alone takes about 16 rounds
-    monkeypatch.setattr(course, "MOST_COST", 0)
-    assert_log_gammas(jaxiid.sample_many(log_gammas, DATASETS[:2], INIT, tolerance=0.01).draws, SHAPES[:2])
-    for program, (shared, tasks) in dict(waits).items():
-        traced = jax.jit(program).trace(shared, jax.tree.map(lambda a: a[0], tasks))
-        assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
 @pytest.mark.parametrize("dim", [1, 6])

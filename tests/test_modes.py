@@ -11,12 +11,14 @@ from scipy import stats
 
 import jaxiid
 from jaxiid.endings.shells.checks import Family
+from jaxiid.execution.course import Course
 from jaxiid.execution.runner import running
 from jaxiid.fitting import revision
 from jaxiid.fitting.terrain import Terrain
-from jaxiid.latent import Base, Latent
+from jaxiid.latent import Base
 from jaxiid.maps import Affine
 from jaxiid.models.graph import trace
+from jaxiid.rounds import Latent
 from jaxiid.search.laplace import find_mode
 from jaxiid.search.outside import Lead
 from jaxiid.search.peaks import PeakSearch
@@ -108,7 +110,7 @@ def test_a_funnels_neck_and_the_peak_of_its_bulk_are_one_mode():
         return -(x[0] ** 2) / 2 - 12 * x[0] - ((x[1:] * jnp.exp(-x[0])) ** 2).sum() / 2 - ((y - x[1:]) ** 2).sum()
 
     with running(None, None, False, True) as run:
-        latent, rng = Latent.plain(run, Base.of(trace(centred, 13, "it"), None, "cpu")), np.random.default_rng(0)
+        latent, rng = Latent.plain(run, Base.of(trace(centred, 13, "it"), None, Course())), np.random.default_rng(0)
         neck = find_mode(latent, Affine.diagonal(np.r_[-3, 0 * y], np.full(13, 0.1)), rng)
         assert neck.peak.loc[0] < -10
         bulk = find_mode(latent, Affine.diagonal(np.r_[0.5, y], np.full(13, 0.1)), rng)
@@ -144,7 +146,7 @@ def test_a_mode_that_only_the_shells_lead_to_is_drawn_from(weight, monkeypatch):
 def test_a_fit_that_a_false_mode_spoils_gives_way_to_the_one_that_had_passed(monkeypatch):
     errors, hill = Family.errors.func, 30 + np.random.default_rng(0).normal(size=(64, 2))
     once = [[Lead(hill, np.full(64, 1e-4 / 64), True)]]
-    monkeypatch.setattr(revision, "_leads", lambda *_: once.pop() if once else [])
+    monkeypatch.setattr(revision, "leads_of", lambda *_: once.pop() if once else [])
     spoilt = property(lambda family: {"envelope": 0.5} if family.envelope.piece.share else errors(family))
     monkeypatch.setattr(Family, "errors", spoilt)
     report = jaxiid.fit(lambda x: -(x**2).sum() / 2, np.ones(2), method="rejection", transport="affine").report

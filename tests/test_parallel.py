@@ -61,6 +61,14 @@ def test_a_conditional_transport_on_two_ranks_of_two_devices(job, tmp_path):
 
 
 @needs_mpi
+def test_a_gpus_course_on_two_ranks_of_two_devices(tmp_path):
+    done = start("as_gpus", tmp_path, devices=2, ranks=2)
+    assert done.returncode == 0, done.stderr
+    np.testing.assert_array_equal(draws := np.load(tmp_path / "0.npy"), np.load(tmp_path / "1.npy"))
+    assert_law(draws, stats.loggamma(20))
+
+
+@needs_mpi
 def test_many_data_sets_get_the_same_draws_on_threads_and_on_ranks(tmp_path):
     assert (done := start("many", tmp_path)).returncode == 0, done.stderr
     alone = np.load(tmp_path / "0.npy")

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 from scipy import sparse, special, stats
 
+from jaxiid.execution.course import Course
 from jaxiid.execution.runner import running
 from jaxiid.latent.density import Base
-from jaxiid.latent.host import Latent
 from jaxiid.maps.splines import KNOTS, bend, bend_each, knot_values, unbend
 from jaxiid.models.graph import trace
+from jaxiid.rounds import Latent
 from jaxiid.sparse import kernels
 from jaxiid.sparse.ordering import partition
 from jaxiid.sparse.pattern import find_pattern
@@ -45,7 +46,7 @@ def test_the_pattern_is_found_in_few_gradients(kind):
     matrix = precision_of(kind, 3000).tocoo()
     with running(None, None, False, True) as run:
         density = trace(lambda x: -jnp.sum(matrix.data * x[matrix.row] * x[matrix.col]) / 2, 3000, "It")
-        found = find_pattern(Latent.plain(run, Base.of(density, None, "cpu")), np.zeros(3000), np.ones(3000), rng)
+        found = find_pattern(Latent.plain(run, Base.of(density, None, Course())), np.zeros(3000), np.ones(3000), rng)
     assert (found != matrix.astype(bool)).nnz == 0
     assert run.ledger.spent < 1200
 

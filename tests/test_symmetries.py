@@ -4,6 +4,7 @@ import itertools
 import math
 import pickle
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -49,8 +50,9 @@ def test_the_copies_tile_the_space(peak, signed, copies):
     signs = np.array(list(itertools.product([1, -1][: 1 + signed], repeat=3)))
     for point in x:
         images = (signs[:, None] * list(itertools.permutations(point))).reshape(-1, 3)
-        assert len(images) - len(set(copy.outside(images))) == len(images) / copies
-    assert math.exp(copy.log_copies) == pytest.approx(copies) and not len(copy.outside(copy.folded(x)))
+        assert (~copy.outside(images)).sum() == len(images) / copies
+        np.testing.assert_array_equal(jax.jit(Copy.outside)(copy, images), copy.outside(images))
+    assert math.exp(copy.log_copies) == pytest.approx(copies) and not copy.outside(copy.folded(x)).any()
 
 
 def found(function, **shapes):

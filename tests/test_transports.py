@@ -6,6 +6,7 @@ from laws import assert_evidence, assert_law, assert_pulls_back_as_autodiff_does
 from scipy import stats
 
 import jaxiid
+from jaxiid.execution.course import Course
 from jaxiid.latent.density import Base, Piece
 from jaxiid.maps.base import as_transport
 from jaxiid.maps.box import Box
@@ -96,7 +97,7 @@ def test_a_flow_pulls_scores_as_autodiff_does(dim):
 def test_transforming_the_proposal_too_would_leave_p_unchanged():
     """Why only the target is transformed: done to both, as in the paper, the Jacobians cancel."""
     radial, z = jaxiid.Radial(0.5, tails="heavier"), rng.normal(size=(50, DIM))
-    base = Base.of(build_model(normal, Layout.of(np.zeros(DIM)), ()).density, None, "cpu")
+    base = Base.of(build_model(normal, Layout.of(np.zeros(DIM)), ()).density, None, Course())
     latent, x, target = Piece(base, radial).evaluate(z)
     log_det = np.linalg.slogdet(jax.vmap(jax.jacfwd(lambda z: radial.forward(z)[0]))(z))[1]
     np.testing.assert_allclose(target, jax.vmap(normal)(x))

@@ -4,17 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from laws import assert_law, skewed_sampler
+from laws import assert_law, skewed, skewed_sampler
 from scipy import stats
 
+import jaxiid
+from jaxiid.diagnosis.failures import rugged_problem
 from jaxiid.drawing import loop
-from jaxiid.endings.shells import minorization
+from jaxiid.endings.shells import ending, minorization
 from jaxiid.endings.shells.blocks import Task, run_blocks
 from jaxiid.endings.shells.checks import check_envelope
 from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.shells.tally import Tally
 from jaxiid.endings.source import Draws
 from jaxiid.execution.runner import running
+from jaxiid.fitting import steps
+from jaxiid.fitting.verdict import UNFINISHED
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxiid.ReliabilityWarning")
 
@@ -72,6 +76,29 @@ def test_a_repair_keeps_the_earlier_costs_and_the_nan_count():
     assert after.stages["checks"].evaluations > before.stages["checks"].evaluations
 
 
+def test_a_repair_keeps_the_flags_and_the_level_that_earlier_tests_spent():
+    sampler, rugged = understated(), rugged_problem(True)
+    result = replace(sampler, _fitted=replace(sampler._fitted, problems=(rugged, UNFINISHED))).draw(50_000)
+    assert result.report.tv_error < 1e-3 and result.report.problems == (rugged, UNFINISHED)
+    assert result._fitted.sources[0].tries > 1
+
+
+@pytest.mark.parametrize("method", ["rejection", None])
+def test_a_new_map_gets_only_what_is_left_of_the_level(method, monkeypatch):
+    numbers = []
+
+    def failing_once(*given):
+        numbers.append(given[5])
+        family, seen = check_envelope(*given)
+        return family if numbers[1:] else replace(family, missed=0.1), seen
+
+    monkeypatch.setattr(ending, "check_envelope", failing_once)
+    monkeypatch.setattr(ending, "MAX_TRIES", 1)
+    monkeypatch.setattr(steps, "triangular_way", steps.triangular_way if method else lambda *_: None)
+    sampler = jaxiid.fit(skewed, np.zeros(2), method=method, tolerance=0.01)
+    assert sampler.report.reliable and sampler.report.transport != "affine" and sampler._fitted.sources[0].tries > 1
+
+
 def test_a_retry_within_the_same_shell(monkeypatch):
     def retrying(self, run, seed, expected, decode):
         envelope, size = self.family.envelope, self.family.envelope.block_size
@@ -87,7 +114,7 @@ def test_a_retry_within_the_same_shell(monkeypatch):
                 (block,) = run_blocks(
                     run, envelope.piece, envelope.table, envelope.blocks, lambda _, t=task: t, range(1), lambda _, b: b
                 )
-                taken = np.isnan(x[:, 0]) & (block.uniform < Tally.of(envelope, block)[1])
+                taken = np.isnan(x[:, 0]) & (block.uniform < np.exp(Tally.of(envelope, block, size)[1]))
                 x[taken] = block.x[taken]
             x = x[~np.isnan(x[:, 0])]
             yield Draws.decoded(decode, seed, x, (4 * x - np.exp(x)).sum(axis=1), *np.zeros((2, len(x)))), self

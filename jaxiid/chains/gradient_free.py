@@ -2,24 +2,36 @@
 
 import numpy as np
 
-from jaxiid.chains.kernel import Points
+from jaxiid.chains.chains import gathered
 from jaxiid.execution import Host, Rng
-from jaxiid.latent import Latent
+from jaxiid.rounds import Latent
+from jaxiid.rounds.batching import block_rows
+from jaxiid.rounds.engines import OnHost, in_groups, in_lanes
+from jaxiid.rounds.walk import Points, hop
 
 
-def _considered(latent: Latent, rng: Rng, at: Points, z: Host, log_correction: Host | float = 0.0) -> Points:
+def _considered(latent: Latent, rng: Rng, at: Points, z: Host) -> Points:
     values = latent.values(z)
-    taken = values - at.value + log_correction > -rng.exponential(size=len(z))
+    taken = values - at.value > -rng.exponential(size=len(z))
     return Points(np.where(taken[:, None], z, at.z), np.where(taken, values, at.value), at.force)
 
 
-def rescaled(latent: Latent, rng: Rng, at: Points) -> Points:
-    """Multiplied by a random factor, which crosses a heavy tail in a few moves. The forces are left stale."""
-    count, dim = at.z.shape
-    # Half of the chains move along the radius, and half along one axis.
-    which = (np.arange(dim) == rng.integers(dim, size=(count, 1))) | (rng.random((count, 1)) < 0.5)
-    logs = which * (rng.standard_normal(count) * np.exp(rng.uniform(-2.5, 0.7, count)))[:, None]
-    return _considered(latent, rng, at, at.z * np.exp(logs), logs.sum(axis=1))
+def rescaled(latent: Latent, rng: Rng, at: Points, shifted: float = 0.0) -> Points:
+    """One `hop` of each."""
+    count, lanes, home = len(at.z), block_rows(latent.base), latent.base.home
+    if not (latent.piece.in_pieces and count > lanes // 4):
+        return hop(OnHost(latent), at, shifted, home, rng)[0]
+    groups = [
+        (Points(z, value, value), shifted, home)
+        for z, value in zip(in_lanes(at.z, lanes), in_lanes(at.value, lanes), strict=True)
+    ]
+    ends, doubts = zip(*in_groups(latent, hop, groups, rng), strict=True)
+    latent.run.charge(count, count * latent.piece.work)
+    z, value, _ = gathered(ends, count)
+    if len(rows := np.flatnonzero(np.concatenate(doubts))):
+        rows = rows[latent.values(z[rows]) == -np.inf]
+        z[rows], value[rows] = at.z[rows], at.value[rows]
+    return Points(z, value, at.force)
 
 
 def tmcmc(latent: Latent, rng: Rng, at: Points, step: float) -> tuple[Points, float]:

@@ -6,17 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxiid.chains.engines import Chains, lane_count, points_at
+from jaxiid.chains.chains import Chains, gathered, lane_count, points_at
 from jaxiid.chains.gradient_free import tmcmc
-from jaxiid.chains.kernel import CYCLE, Counts, Points, Settings, fresh_lanes
+from jaxiid.chains.visits import scatter
 from jaxiid.execution import Host, Rng, Runner
-from jaxiid.latent import Latent, Piece, leap_work, power_of_two
-from jaxiid.latent.visits import scatter
+from jaxiid.latent import Piece, leap_work, power_of_two
 from jaxiid.maps import Identity, Transport
+from jaxiid.rounds import Latent
+from jaxiid.rounds.engines import beside
+from jaxiid.rounds.walk import CYCLE, Counts, Points, Settings, fresh_lanes, refilled
 
 WINDOWS = (4, 6, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 48, 48)  # moves; most targets settle within the first half
 ARRIVAL = 3  # windows, in which the chains are still on their way to the mass
 POOL = 256  # starts; a chain forgets which it had, so more would only fill the file
+WATCHED = 256  # chains, whose every move the host sees. Where there are more, it sees the others once in a window
 ACCEPTANCE = 0.88  # higher than one chain would want, since a pair is thrown apart when only one of them is accepted
 LONGEST_STEP = 1.3  # the time in which a normal all but forgets its start
 TIME = 1.45  # of a trajectory. Longer ones would suit a wide direction, but all the others come full circle
@@ -65,21 +68,35 @@ def with_short_steps(settings: Settings, counts: Counts) -> Settings:
     return settings._replace(short=float(np.clip(0.04 + 8 * counts.rough / (counts.ordinary + 1), 0, 0.3)))
 
 
-def tuned(
-    run: Runner, rng: Rng, chains: Chains, moves: int, most_leaps: int, pilot: str
-) -> tuple[list[Points], Settings]:
-    """Run the pool's chains on: their points after each move, and settings that follow the rate of acceptance."""
+class Tuned(NamedTuple):
+    trail: list[Points]  # of the chains that are watched, after each move
+    at: Points  # of them all, at the end
+    settings: Settings  # that follow the rate of acceptance
+
+
+def tuned(run: Runner, rng: Rng, chains: Chains, moves: int, most_leaps: int, pilot: str) -> Tuned:
+    """Run the pool's chains on. Between moves the host sees only their counts, and the few that it watches."""
     trail, at, settings, totals = list[Points](), chains.pool, chains.settings, Counts()
-    while len(trail) < moves:
-        if pilot == "tmcmc":
+    if pilot == "tmcmc":
+        for _ in range(moves):
             at, rate = tmcmc(Latent(run, chains.piece), rng, at, settings.step)
-            trail, settings = [*trail, at], settings._replace(step=settings.step * np.exp(2 * (rate - 0.44)))
-            continue
-        ((at, *_, sums),) = replace(chains, settings=settings, fused=False).advanced(run, rng, [fresh_lanes(at)], 1)
-        settings = retuned(settings, counts := Counts(*sums), 1 + len(trail), most_leaps)
+            trail, settings = (
+                [*trail, at.take(slice(WATCHED))],
+                settings._replace(step=settings.step * np.exp(2 * (rate - 0.44))),
+            )
+        return Tuned(trail, at, with_short_steps(settings, totals))
+    chains, (count, dim) = replace(chains, fused=False).fused_for(0), at.z.shape
+    groups, watched = chains.groups(at), np.arange(WATCHED) % count
+    while len(trail) < moves:
+        moved = replace(chains, settings=settings).advanced(run, rng, [*map(fresh_lanes, groups)], 1)
+        groups, counts = [lanes.at for lanes in moved], Counts(*np.sum([lanes.sums for lanes in moved], 0))
+        settings = retuned(settings, counts, 1 + len(trail), most_leaps)
         if _acceptance(counts) > 0.3 or settings.step < 1e-8:  # otherwise the move only told of the step
-            trail, totals = [*trail, at], Counts(*np.add(totals, counts))
-    return trail, with_short_steps(settings, totals)
+            trail.append(
+                gathered([beside(refilled, dim, watched % len(groups[0].z), groups[0])], min(count, len(groups[0].z)))
+            )
+            totals = Counts(*np.add(totals, counts))
+    return Tuned(trail, gathered(groups, count), with_short_steps(settings, totals))
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,8 +111,9 @@ class WarmUp:
 
     @classmethod
     def starting(cls, run: Runner, rng: Rng, piece: Piece) -> "WarmUp":
-        """From the map's own proposals, with as many chains as hide the overhead of a leap in NumPy."""
+        """From the map's own proposals: as many as fill the lanes, or hide the overhead of a leap in NumPy."""
         latent, count = Latent(run, piece), power_of_two(1.5e6 / leap_work(piece), 32, 128)
+        count = lane_count(piece) * piece.base.course.groups if piece.in_pieces else count
         pool = points_at(latent, scatter(latent, rng, count))
         return cls(Chains(piece, first_settings(piece), pool, lane_count(piece), False))
 
@@ -111,7 +129,7 @@ class WarmUp:
             return self.windows == len(WINDOWS)
         gaining = fitted and self.chains.settings.leaps > 2 and min(costs[-2:]) < 0.85 * min(costs[:-2])
         # Chains that slide down a funnel together look well mixed within each window.
-        changes = self.ends[-1] - self.ends[0]
+        changes = (self.ends[-1] - self.ends[0])[:WATCHED]
         drifting = (abs(changes.mean(axis=0)) * len(changes) ** 0.5 > 4.5 * changes.std(axis=0)).any()
         return not (gaining or drifting) and self.moves < 3 * WINDOWS[self.windows - 1]
 
@@ -120,16 +138,17 @@ class WarmUp:
         return min(64, 8 * 2**self.windows)  # the first maps are too poor to repay long trajectories
 
     def window(self, run: Runner, rng: Rng, pilot: str, refit: Callable[[Examples], Transport] | None) -> "WarmUp":
-        trail, settings = tuned(run, rng, self.chains, WINDOWS[self.windows], self._most_leaps, pilot)
+        trail, at, settings = tuned(run, rng, self.chains, WINDOWS[self.windows], self._most_leaps, pilot)
         chains = replace(self.chains, settings=settings)
         latent = Latent(run, self.chains.piece)
         moves = _moves_needed(trail)
+        trail = trail if len(at.z) == len(trail[0].z) else [self.chains.pool, at]
         forecast, sound = moves * chains.fused_for(np.inf).move_work, _sound(trail)
         heirs = np.where(sound, np.arange(len(sound)), rng.choice(np.flatnonzero(sound), len(sound)))
-        at, examples = trail[-1].take(heirs), None
+        at, examples = at.take(heirs), None
         ends, latent = latent.base_points(at.z), Latent(run, latent.at_home(at.z))
         if refit:
-            examples = self._examples(latent, trail[len(trail) // 4 :], np.flatnonzero(sound))
+            examples = self._examples(latent, trail[max(1, len(trail) // 4) :], np.flatnonzero(sound))
             latent = latent.through(refit(examples))
             at, step = points_at(latent, latent.latent_points(ends)), settings.step * (1 + (self.windows <= ARRIVAL))
             settings = settings if pilot == "tmcmc" else _with_step(settings, step, self._most_leaps)
@@ -138,8 +157,9 @@ class WarmUp:
 
     def _examples(self, latent: Latent, trail: list[Points], sound: Host) -> Examples:
         """An even number of chains in turn, with those of the window before once they have arrived."""
-        even = sound[: len(sound) // 2 * 2]
-        room = max(2, min(4096, 2**22 // latent.dim) // len(even))
+        most = min(4096, 2**22 // latent.dim)
+        even = sound[: min(len(sound), max(most, WATCHED)) // 2 * 2]
+        room = max(2, most // len(even))
         x = latent.base_points(np.concatenate([at.z[even] for at in trail[:: -max(1, len(trail) // room)][:room]]))
         found = Examples(x, *latent.through(Identity()).scores(x))
         if self.examples is None or self.windows <= ARRIVAL + 1:
@@ -149,8 +169,10 @@ class WarmUp:
     def finished(self, run: Runner, rng: Rng) -> Chains:
         """With the step tuned to the last map, and a full pool. Nothing is adapted after this."""
         moves = 6 + POOL // len(self.chains.pool.z)
-        trail, settings = tuned(run, rng, self.chains, moves, self._most_leaps, "hmc")
-        pool = Points.joined(at.take(_sound(trail)) for at in trail[2:]).take(slice(-POOL, None))
+        trail, at, settings = tuned(run, rng, self.chains, moves, self._most_leaps, "hmc")
+        trail = trail if len(at.z) == len(trail[0].z) else [self.chains.pool, at]
+        pool = Points.joined(at.take(_sound(trail)) for at in trail[min(2, len(trail) - 1) :])
+        pool = pool.take(slice(-max(POOL, self.chains.lanes // 2), None))  # the evidence sets out from each once
         return replace(self.chains, settings=settings, pool=pool)
 
 

@@ -6,10 +6,11 @@ import numpy as np
 
 from jaxiid.endings.source import Source
 from jaxiid.execution import Host, Runner
-from jaxiid.latent import Decoder, Latent
+from jaxiid.latent import Decoder
 from jaxiid.models.audit import extremes
 from jaxiid.models.indices import describe_stray, index_sites, is_write, stray_indices
 from jaxiid.models.model import Model
+from jaxiid.rounds import Latent
 
 AUDITED = "The audit found this at"
 NEIGHBOURS = 3  # of the start, which is often a special point: a rate of 0 there, or a term that vanishes
@@ -41,7 +42,7 @@ def derived_fault(model: Model, x: Host) -> str | None:
 def audit_points(decoder: Decoder, x: Host, values: Host) -> list[str]:
     """The first fault at some of these points of the target, the most extreme among them."""
     if (auditor := decoder.model.auditor) and len(x):
-        for n in extremes(x, values, auditor.work):
+        for n in extremes(x, values, decoder.effort.audit_work / auditor.work):
             if fault := auditor.fault(x[n], values[n]):
                 return [f"{fault} {AUDITED} {decoder.describe(x[n])}."]
     return []

@@ -6,8 +6,9 @@ from scipy.special import ndtri
 from jaxiid.endings.shells.envelope import UNCONTAINED, Envelope
 from jaxiid.endings.source import Source
 from jaxiid.execution import Host, Runner
-from jaxiid.latent import Decoder, Latent
+from jaxiid.latent import Decoder
 from jaxiid.models.wording import TURN_ON_FLOAT64, combination, listed
+from jaxiid.rounds import Latent
 from jaxiid.search.laplace import Mode
 from jaxiid.search.peaks import MAX_MODES
 from jaxiid.search.probes import axis_scales

@@ -9,9 +9,10 @@ import numpy as np
 from jaxiid.diagnosis.failures import heavy_tail, spread_of, typical_points
 from jaxiid.endings.source import Source
 from jaxiid.execution import Host, Rng, Runner, compiled
-from jaxiid.latent import Base, Decoder, Latent
+from jaxiid.latent import Base, Decoder
 from jaxiid.maps import Box
 from jaxiid.maps.base import Composed, TracedFunction, Transport
+from jaxiid.rounds import Latent
 from jaxiid.search.walls import leaks
 
 NEARBY = 0.3  # deviations. About this share of the mass beyond an edge is met by stepping so far from the draws

@@ -7,11 +7,12 @@ import numpy as np
 
 from jaxiid.endings.source import Source
 from jaxiid.execution import Host, Rng, Runner, compiled, precision
-from jaxiid.latent import Decoder, Latent, Piece
+from jaxiid.latent import Decoder, Piece
 from jaxiid.maps import Box
 from jaxiid.models.bounds import bound_margins
 from jaxiid.models.graph import Traced
 from jaxiid.models.wording import TURN_ON_FLOAT64
+from jaxiid.rounds import Latent
 from jaxiid.search.probes import with_traceable_gradient
 
 STEP = 0.002  # in the target's own deviations: too short for a smooth density to show in a fourth difference

@@ -59,6 +59,11 @@ class Source(ABC):
     def errors(self) -> dict[str, float]:
         """Its terms of the total variation; see `error.TERMS`."""
 
+    @property
+    @abstractmethod
+    def tries(self) -> int:
+        """The number of its test among all those of its mode, which share one level."""
+
     @abstractmethod
     def uncovered(self, run: Runner, rng: Rng, z: Host, values: Host, weights: Host) -> Host:
         """The share of the mass at each of these weighted latent points that its draws lack."""

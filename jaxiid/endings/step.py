@@ -44,4 +44,5 @@ class Step(Protocol):
         would cost to buy, which is to finish by the best ending there is.
         """
 
-    def take(self, run: Runner, rng: Rng, name: str, improving: bool) -> Taken: ...
+    def take(self, run: Runner, rng: Rng, name: str, improving: bool, failed: int) -> Taken:
+        """So many tests of this mode have `failed` before, through whatever map."""

@@ -9,11 +9,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
 
+from jaxiid.execution.course import current_device
 from jaxiid.execution.node import precision
 
-OWNERS_KEPT = 16  # densities whose programs outlive their samplers: enough for a loop over models, at a few MB each
+OWNERS_KEPT = 20  # densities and dimensions whose programs outlive their samplers: enough for a loop over models
 
 # A first call is mostly compilation, and these about halve it. One that this XLA does not know is left out.
 _CPU_OPTIONS = {
@@ -66,53 +66,33 @@ def _unknown_options() -> frozenset[str]:
     return frozenset(() if known(every) else (name for name, value in every.items() if not known({name: value})))
 
 
-def _options(light: bool, hot: bool) -> dict[str, Any]:
-    if jax.default_backend() != "cpu":
+def _options(platform: str, light: bool, hot: bool) -> dict[str, Any]:
+    if platform != "cpu":
         return {}
     wanted = _CPU_OPTIONS | (_UNOPTIMISED if light else {}) | (_HOT if hot else {})
     wanted |= _PLAIN_SUMS if precision() == np.float64 else {}
     return {name: value for name, value in wanted.items() if name not in _unknown_options()}
 
 
-def _sharded(function: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
-    """Turn function(shared, task) into one that takes a stack of tasks, one for each device."""
-
-    def on_device(shared: Any, tasks: Any) -> Any:
-        return jax.tree.map(lambda a: a[None], function(shared, jax.tree.map(lambda a: a[0], tasks)))
-
-    whole, split = PartitionSpec(), PartitionSpec("blocks")
-    return jax.shard_map(on_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)
-
-
-def mesh_of(devices: tuple[Any, ...]) -> Mesh:
-    return Mesh(np.array(devices), ("blocks",))
-
-
 def compiled(
-    function: Callable[..., Any],
-    owner: Hashable = None,
-    *,
-    light: bool = False,
-    hot: bool = False,
-    devices: tuple[Any, ...] = (),
-    keep: bool = True,
+    function: Callable[..., Any], owner: Hashable = None, *, light: bool = False, hot: bool = False, keep: bool = True
 ) -> Callable[..., Any]:
     """`function` under `jax.jit`, kept (if `keep`) among the programs of its owner.
 
     A `light` program does so little work that optimising it would cost more than it saves. A `hot` one is run
     over and over.
     """
+    platform = current_device().platform
     if not keep:
-        return jax.jit(function, compiler_options=_options(light, hot))
+        return jax.jit(function, compiler_options=_options(platform, light, hot))
     with _lock:
-        programs, key = programs_of(owner), (function, light, hot, precision(), devices)
+        programs, key = programs_of(owner), (function, light, hot, precision(), platform)
         if key not in programs:
             # JAX keys its own cache on the function, so a private copy lets that entry die with this one.
-            body = _sharded(function, mesh_of(devices)) if devices else functools.partial(function)
-            programs[key] = jax.jit(body, compiler_options=_options(light, hot))
+            programs[key] = jax.jit(functools.partial(function), compiler_options=_options(platform, light, hot))
         return programs[key]
 
 
 def blank_state(init: Callable[[Any], Any], like: Any) -> Any:
-    """The all-zero first state of an optimiser. Calling `init` itself would compile a program for each array."""
+    """An all-zero first state, as of an optimiser. Calling `init` itself would compile a program for each array."""
     return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), jax.eval_shape(init, like))

@@ -15,6 +15,7 @@ import numpy as np
 import scipy
 
 from jaxiid.execution.compilation import compiled
+from jaxiid.execution.course import host_device
 from jaxiid.execution.errors import SamplingError
 from jaxiid.execution.node import Host
 
@@ -26,12 +27,24 @@ def allowed_cores() -> frozenset[int]:
 
 
 def _arithmetic(devices: tuple[Any, ...]) -> str:
-    """What decides the rounding on a CPU. A GPU may add up in any order."""
+    """What decides the rounding of the host. A GPU may add up in any order, so each of its rounds is run only once."""
     about = Path("/proc/cpuinfo")
     lines = about.read_text().split("\n\n")[0].splitlines() if about.exists() else []
     processor = [line for line in lines if line.startswith(("model", "flags", "Features", "CPU part"))]
     versions = jax.__version__, np.__version__, scipy.__version__, platform.libc_ver()
     return repr((processor or socket.gethostname(), versions, devices[0].platform, os.environ.get("XLA_FLAGS")))
+
+
+def _visible_gpus(devices: tuple[Any, ...]) -> str:
+    """The same for the ranks of one node that see the same GPUs. A scheduler may have given each its own."""
+    masks = [os.environ.get(f"{maker}_VISIBLE_DEVICES") for maker in ("CUDA", "ROCR", "HIP")]
+    return "" if devices[0].platform == "cpu" else repr((masks, [device.id for device in devices]))
+
+
+def own_devices(devices: tuple[Any, ...], place: int, sharing: int) -> tuple[Any, ...]:
+    """For the rank at this place among those that see the same devices. Each gets as many, and at least one."""
+    each = max(1, len(devices) // sharing)
+    return devices[place * each % len(devices) :][:each]
 
 
 @dataclass(frozen=True)
@@ -127,32 +140,41 @@ class Ranks:
                         "prepare the data on one rank, and send them round with comm.bcast."
                     )
 
-    def survey(self, devices: tuple[Any, ...]) -> int:
-        """This rank's share of the cores. Each counts as a fraction, by the number of ranks that may use it."""
-        host, mine = socket.gethostname(), allowed_cores()
-        neighbours = [cores for name, cores in self.exchange((host, mine)) if name == host]
+    def survey(self, devices: tuple[Any, ...], may_choose: bool) -> tuple[int, tuple[Any, ...]]:
+        """This rank's share of the cores, and its devices. A core counts by the number of ranks that may use it."""
+        host, mine, gpus = socket.gethostname(), allowed_cores(), _visible_gpus(devices)
+        everyone = self.exchange((host, mine, gpus))
+        neighbours = [cores for name, cores, _ in everyone if name == host]
         threads = max(1, int(sum(1 / sum(core in cores for cores in neighbours) for core in mine) + 1e-9))
+        if gpus and may_choose:
+            sharing = [rank for rank, (name, _, seen) in enumerate(everyone) if (name, seen) == (host, gpus)]
+            devices = own_devices(devices, sharing.index(self.rank), len(sharing))
         counts, kinds = zip(*self.exchange((threads, _arithmetic(devices))), strict=True)
-        self.least_threads, self.alike = min(counts), len(set(kinds)) == 1 and devices[0].platform == "cpu"
-        return threads
+        self.least_threads, self.alike = min(counts), len(set(kinds)) == 1
+        return threads, devices
 
     def _all_gather(self, message: Any) -> list[Any]:
-        payload, channel = pickle.dumps(message, protocol=5), self._channel
-        heads = self._send(channel.gather, len(payload).to_bytes(8, "little") + payload[:_FIRST_PART], 8 + _FIRST_PART)
+        payload = pickle.dumps(message, protocol=5)
+        heads = self._send(None, len(payload).to_bytes(8, "little") + payload[:_FIRST_PART], 8 + _FIRST_PART)
         lengths = [int.from_bytes(head[:8].tobytes(), "little") for head in heads]
         rows, long = list(heads[:, 8:]), [rank for rank, length in enumerate(lengths) if length > _FIRST_PART]
         width = 1 << (max(lengths) - 1).bit_length()  # each shape compiles, so round up to a power of two
         if len(long) == 1:
-            rows[long[0]] = self._send(channel.broadcast(long[0]), payload, width)
+            rows[long[0]] = self._send(long[0], payload, width)
         elif long:
-            rows = list(self._send(channel.gather, payload, width))
+            rows = list(self._send(None, payload, width))
         return [
             message if rank == self.rank else pickle.loads(row[:length].data)
             for rank, (row, length) in enumerate(zip(rows, lengths, strict=True))
         ]
 
-    def _send(self, collective: Callable[[Any], Any], payload: bytes, width: int) -> Host:
-        row = np.zeros(width, np.uint8)
+    def _send(self, root: int | None, payload: bytes, width: int) -> Host:
+        """From the `root` to all, or else from all to all."""
+        row, channel = np.zeros(width, np.uint8), self._channel
         row[: len(payload)] = np.frombuffer(payload, np.uint8)
-        with jax.default_device(jax.local_devices(backend="cpu")[0]):
-            return np.asarray(compiled(collective, self._channel, light=True)(row))
+        if (device := host_device()) is None:  # mpi4jax could send only from a GPU, which few builds of it can
+            return np.array(channel.comm.allgather(row) if root is None else channel.comm.bcast(row, root))
+        with jax.default_device(device):
+            return np.asarray(
+                compiled(channel.gather if root is None else channel.broadcast(root), channel, light=True)(row)
+            )

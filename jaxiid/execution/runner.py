@@ -2,27 +2,28 @@
 
 import contextlib
 import functools
-import itertools
-import numbers
 import time
+import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec
 from threadpoolctl import ThreadpoolController
 
-from jaxiid.execution.compilation import compiled, mesh_of
+from jaxiid.execution.compilation import compiled
+from jaxiid.execution.course import Course
 from jaxiid.execution.errors import OutOfTimeError
 from jaxiid.execution.ledger import Deadline, Ledger
+from jaxiid.execution.node import Node, PyTree
 from jaxiid.execution.progress import Progress
 from jaxiid.execution.ranks import Ranks, allowed_cores
 from jaxiid.execution.settings import numerical_settings
-from jaxiid.execution.threads import LONG_CALL, Threads, aside, borrowed_threads, warm_allocator
+from jaxiid.execution.threads import Threads, borrowed_threads, warm_allocator
 
+_placed = weakref.WeakKeyDictionary[Node, dict[Hashable, Any]]()
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
@@ -49,6 +50,8 @@ class Runner:
     costs: dict[str, Cost] = field(default_factory=dict)
     deadline: Deadline = field(default_factory=Deadline)
     wide: bool = False  # whether NumPy's arrays are large; see `Threads`
+    course: Course = field(default_factory=Course)
+    gather: Callable[..., Any] | None = None  # stands in for `call` where many data sets share each program
 
     @contextlib.contextmanager
     def settings(self) -> Iterator[None]:
@@ -123,25 +126,18 @@ class Runner:
         return outcome
 
     def jobs(self, work: Callable[["Runner", Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
-        """work(runner, item) for each item, spread over ranks and threads, a bounded number at a time."""
-        spent = self.ledger.spent
+        """work(runner, item) for each item, spread over ranks, threads and devices, a bounded number at a time."""
+        spent, numbers, ranks = self.ledger.spent, range(len(items)), self.ranks.size if self.ranks else 1
         threads = self.threads if len(items) == 1 else None  # a lone job may share out its own evaluations
 
-        def job(item: Item) -> tuple[Outcome, Ledger]:
-            with self._alone(Ledger(self.ledger.budget, spent), threads) as alone:
-                return work(alone, item), alone.ledger
+        def job(number: int) -> tuple[Outcome, Ledger]:
+            with self._alone(Ledger(self.ledger.budget, spent), threads, number // ranks) as alone:
+                return work(alone, items[number]), alone.ledger
 
-        for outcome, ledger in self._on_ranks(job, items) if self.ranks else self._on_threads(job, items):
+        for outcome, ledger in self._on_ranks(job, numbers) if self.ranks else self._on_threads(job, numbers):
             self.ledger.count_nans(ledger.nan_count, ledger.nan_example)
             self.charge(ledger.spent - spent, ledger.work)
             yield outcome
-
-    def started(self, job: Callable[[], Outcome], work: float = np.inf) -> Future[Outcome]:
-        """On another thread, if there is one and the job leaves the interpreter for so long at a time; or else now."""
-        if self.threads and work >= LONG_CALL:
-            return self.threads.start(self.settings()(job))
-        (future := Future[Outcome]()).set_result(job())
-        return future
 
     def meanwhile(self, work: Callable[["Runner"], Any]) -> None:
         """On a spare core, if there is one, for the sake of what it compiles. Its outcome or error is dropped."""
@@ -153,45 +149,36 @@ class Runner:
         if self.threads:
             self.threads.start(job)
 
-    def blocks(
-        self,
-        program: Callable[[Any, Any], Any],
-        owner: Hashable,
-        shared: Any,
-        task: Callable[[int], Any],
-        indices: range,
-        finish: Callable[["Runner", int, Any], Outcome],
-    ) -> Iterator[Outcome]:
-        """finish(runner, i, program(shared, task(i))) for each index, with the programs sharded over the devices."""
-        width = len(self.devices)
-        run = compiled(program, owner, hot=True, devices=self.devices if width > 1 else ())
+    def call(self, program: Callable[..., Any], owner: Hashable, *arguments: Any, hot: bool = False) -> Any:
+        """program(*arguments), compiled. It does not wait for the outcome."""
+        return (self.gather or _call)(program, owner, hot, arguments)
 
-        def waited(tasks: Any) -> Any:
-            with aside():
-                return jax.block_until_ready(run(shared, tasks))
+    def here(self, arrays: PyTree) -> PyTree:
+        """On this job's device, if there are several."""
+        return jax.device_put(arrays, self.devices[0]) if self.devices[1:] else arrays
 
-        if width == 1:
-            shared = jax.device_put(shared)
-            return self.jobs(lambda alone, i: finish(alone, i, jax.tree.map(np.asarray, waited(task(i)))), indices)
-
-        shared = jax.device_put(shared, NamedSharding(mesh_of(self.devices), PartitionSpec()))
-
-        def group(alone: Runner, members: range) -> list[Outcome]:
-            tasks = [task(i) for i in members]
-            stacked = jax.tree.map(lambda *parts: np.stack(parts), *tasks, *tasks[-1:] * (width - len(tasks)))
-            outputs = waited(stacked)
-            return [finish(alone, i, jax.tree.map(_shard(n), outputs)) for n, i in enumerate(members)]
-
-        groups = [indices[start : start + width] for start in range(0, len(indices), width)]
-        return itertools.chain.from_iterable(self.jobs(group, groups))
+    def placed(self, node: Node, form: Callable[[Any], PyTree]) -> PyTree:
+        """form(node), which is copied to each device only once. A study's arrays are too small to repay that."""
+        if self.course.slots:
+            return form(node)
+        copies, key = _placed.setdefault(node, {}), (form, self.devices[0], self.x64)
+        if key not in copies:
+            copies[key] = self.here(jax.device_put(form(node)))
+        return copies[key]
 
     @contextlib.contextmanager
-    def _alone(self, ledger: Ledger, threads: Threads | None) -> Iterator["Runner"]:
-        """For one job, on whichever thread."""
-        with self.settings():
-            yield Runner(
-                self.devices, self.x64, ledger, Progress(False), threads, deadline=self.deadline, wide=self.wide
-            )
+    def _alone(self, ledger: Ledger, threads: Threads | None, number: int = 0) -> Iterator["Runner"]:
+        """For one job, on whichever thread. Its number picks its device, so a group's arrays stay where they are."""
+        first = number % len(self.devices)
+        devices, progress = self.devices[first:] + self.devices[:first], Progress(False)
+        alone = replace(self, devices=devices, ledger=ledger, progress=progress, threads=threads, ranks=None, costs={})
+        with contextlib.nullcontext() if self._serial else alone.settings():
+            yield alone
+
+    @property
+    def _serial(self) -> bool:
+        """Whether its jobs run where it does, and so under its settings."""
+        return not (self.threads or self.devices[1:])
 
     def _on_threads(self, job: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
         return self.threads.map(job, items, self.wide) if self.threads and len(items) > 1 else map(job, items)
@@ -207,11 +194,8 @@ class Runner:
             yield from (done[n % size][n // size] for n in range(len(wave)))
 
 
-def _shard(position: int) -> Callable[[jax.Array], Any]:
-    def read(array: jax.Array) -> Any:
-        return np.asarray(next(s.data for s in array.addressable_shards if s.index[0].start == position))[0]
-
-    return read
+def _call(program: Callable[..., Any], owner: Hashable, hot: bool, arguments: tuple[Any, ...]) -> Any:
+    return compiled(program, owner, hot=hot)(*arguments)
 
 
 @functools.cache
@@ -227,17 +211,18 @@ def running(devices: Any, comm: Any, progress: Any, x64: bool, time_limit: Any =
     began, ranks = time.monotonic(), None if comm is None else Ranks(comm)
     with contextlib.ExitStack() as stack:
         try:
-            devices = _read_devices(devices)
-            cores = ranks.survey(devices) if ranks else len(allowed_cores())
+            chosen = _read_devices(devices)
+            cores, devices = ranks.survey(chosen, devices is None) if ranks else (len(allowed_cores()), chosen)
+            course = Course.of(devices, ranks.size if ranks else 1)
             if progress not in (None, True, False):
                 raise TypeError(f"progress must be True, False or None (show it on a terminal), not {progress!r}.")
             bar = Progress(False if ranks and ranks.rank else progress)
             deadline = Deadline(began + _read_seconds(time_limit))
-            run = Runner(devices, x64, Ledger(np.inf), bar, ranks=ranks, deadline=deadline)
+            run = Runner(devices, x64, Ledger(np.inf), bar, ranks=ranks, deadline=deadline, course=course)
             run.require_same(lambda: {"time_limit": time_limit})
             warm_allocator()
-            if cores > 1:
-                run.threads = stack.enter_context(borrowed_threads(cores))
+            if (width := cores if course.cpu else max(cores, len(devices))) > 1:
+                run.threads = stack.enter_context(borrowed_threads(width))
             stack.callback(bar.close)
             stack.callback(run.abandon_jobs)
             stack.enter_context(_blas().limit(limits=1))  # BLAS threads only fight with ours
@@ -254,7 +239,7 @@ def running(devices: Any, comm: Any, progress: Any, x64: bool, time_limit: Any =
 def _read_seconds(time_limit: Any) -> float:
     if time_limit is None:
         return np.inf
-    if isinstance(time_limit, bool) or not isinstance(time_limit, numbers.Real):
+    if isinstance(time_limit, bool) or not isinstance(time_limit, Real):
         raise TypeError(f"time_limit must be a number of seconds, such as 60, not {time_limit!r}.")
     if not float(time_limit) > 0:
         raise ValueError(f"time_limit must be above 0 seconds, not {time_limit}.")

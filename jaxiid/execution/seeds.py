@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxiid.execution.node import Array, Host, Rng
+from jaxiid.execution.node import Host, Rng
 
 
 @dataclass(frozen=True)
@@ -42,14 +42,9 @@ class Seed:
         return np.random.default_rng(np.random.SeedSequence(self.words, spawn_key=self.path))
 
     def key(self) -> Host:
-        """A key for `random_bits`."""
+        """For compiled programs, or to seed NumPy's generator."""
         return np.random.SeedSequence(self.words, spawn_key=self.path).generate_state(4)
 
     @classmethod
     def drawn_from(cls, rng: Rng) -> "Seed":
         return cls(tuple(rng.integers(2**32, size=4).tolist()))
-
-
-def random_bits(key: Array, shape: tuple[int, ...]) -> jax.Array:
-    """Threefry words. Unlike `jax.random.bits`, no global flag changes them, and they compile in half the time."""
-    return jax.lax.rng_bit_generator(key, shape, jnp.uint32, jax.lax.RandomAlgorithm.RNG_THREE_FRY)[1]

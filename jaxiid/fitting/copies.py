@@ -9,9 +9,10 @@ import numpy as np
 from jaxiid.diagnosis.rounding import in_float64
 from jaxiid.endings.source import Source
 from jaxiid.execution import Host, Rng, Runner
-from jaxiid.latent import Base, Latent
+from jaxiid.latent import Base
 from jaxiid.maps import Affine, Identity
 from jaxiid.models.model import Model
+from jaxiid.rounds import Latent
 from jaxiid.search.frames import in_base
 from jaxiid.search.lbfgs import maximise
 from jaxiid.search.outside import POINTS, Lead, Uncovered
@@ -74,7 +75,7 @@ def edge_leads(
     run, base, count = latent.run, latent.base, 8 * latent.base.effort.probe_points
     for normal in normals if base.copy else ():
         noise = rng.standard_normal((count, base.dim))
-        rows = np.unique(base.copy.outside(Latent.plain(run, base).free_points(u := normal.colour(noise))))
+        rows = np.flatnonzero(base.copy.outside(Latent.plain(run, base).free_points(u := normal.colour(noise))))
         if len(rows):
             u, log_proposal = folded_in(run, base, u[rows]), -(noise[rows] ** 2 + np.log(2 * np.pi)).sum(axis=1) / 2
             heights = latent.through(Identity()).values(u)

@@ -9,9 +9,9 @@ from jaxiid.execution import Rng, Runner, SamplingError
 from jaxiid.fitting.copies import best_labelling, copy_around, folded_in, groups_of, points_about, whole_values
 from jaxiid.fitting.problem import Problem, refuse_if_too_large
 from jaxiid.fitting.terrain import Terrain, single
-from jaxiid.latent import Latent
 from jaxiid.maps import Affine
 from jaxiid.models.layout import MAX_DENSE_DIMENSION
+from jaxiid.rounds import Latent
 from jaxiid.search.frames import in_base
 from jaxiid.search.lbfgs import escape
 from jaxiid.search.locate import first_peak, nearly_normal

@@ -82,7 +82,7 @@ def _take(run: Runner, rng: Rng, state: State, number: int, name: str, improving
     basin, taken, work, left = state.basins[number], None, run.ledger.work, run.seconds_left()
     try:
         with run.within(share * (0.4 if improving else 0.95)):
-            taken = basin.steps[name].take(run, rng, name, improving)
+            taken = basin.steps[name].take(run, rng, name, improving, basin.failed)
     except StoppedError:
         raise
     except (SamplingError, np.linalg.LinAlgError) as error:  # the other steps may serve
@@ -98,6 +98,7 @@ def _take(run: Runner, rng: Rng, state: State, number: int, name: str, improving
     if taken and taken.source:
         earlier = basin.sources[:-1] if name == "stricter" else basin.sources  # a longer test overrules its start
         basin = replace(basin, sources=(*earlier, taken.source), stricter=taken.stricter)
+        basin = basin if basin.passes else replace(basin, failed=max(basin.failed, taken.source.tries))
     state = state.with_basin(number, basin)
     if taken and taken.leads is not None and may_restart(state):
         # A light mode is often a bump on a ridge that the fit will cover, so it waits for the search outside.
@@ -120,7 +121,8 @@ def repaired(run: Runner, rng: Rng, tested: Fitted) -> Fitted:
     fitted, stop = led(run, tested.model, tested.plan, lambda run: set_up(run, rng, _resumed(run, rng, tested)))
     if stop:
         raise stop
-    return replace(fitted, clipped=tested.clipped)
+    problems = tuple(dict.fromkeys(tested.problems + fitted.problems))  # a higher envelope mends none of them
+    return replace(fitted, clipped=tested.clipped, problems=problems, outside=max(fitted.outside, tested.outside))
 
 
 def _resumed(run: Runner, rng: Rng, tested: Fitted) -> State:
@@ -130,7 +132,7 @@ def _resumed(run: Runner, rng: Rng, tested: Fitted) -> State:
     state = State(problem, terrain, rounding=tested.rounding).shared_out(run, rng, terrain)
     for number, basin in enumerate(state.basins):
         source = tested.sources[tested.modes.index(basin.mode)].among_models()
-        basin = Basin(basin.mode, basin.ground, {}, sources=(source,))
+        basin = Basin(basin.mode, basin.ground, {}, sources=(source,), failed=source.tries)
         if isinstance(source, Rejection) and not basin.passes:
             ending = ByShells(source.piece, basin.ground.request, Trial(source.piece.transport, source.cost))
             basin = basin.with_steps({"raised": ending.raised(source.family, None)})

@@ -9,10 +9,11 @@ from jaxiid.execution import Host, Rng, Runner
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.plan import Plan
 from jaxiid.fitting.start import checked_starts, compile_ahead, plain_base, suit_threads
-from jaxiid.latent import Base, Decoder, Latent
+from jaxiid.latent import Base, Decoder
 from jaxiid.latent.belief import Home
 from jaxiid.models.layout import MAX_DENSE_DIMENSION
 from jaxiid.models.model import Model
+from jaxiid.rounds import Latent
 from jaxiid.search.frames import framed
 
 

@@ -29,7 +29,7 @@ def led(run: Runner, model: Model, plan: Plan, work: Callable[[Runner], Outcome]
     with run.settings():
         model = replace(model.retraced(), promoted=True) if promoted > model.promoted else model
         frame = plan.frame.bind(model.layout) if plan.frame else walls
-        base = replace(framed(Base.of(model.density, None, run.devices[0].platform), frame, gradient), **known)
+        base = replace(framed(Base.of(model.density, None, run.course), frame, gradient), **known)
         suit_threads(run, base)
     sources = [source.on_base(base) for source in content["sources"]]
     return Fitted(**content | {"model": model, "plan": replace(plan, starts=None), "sources": sources}), stop

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxiid.chains.engines import Chains, points_at
+from jaxiid.chains.chains import Chains, points_at
 from jaxiid.diagnosis.hidden import walls_leak
 from jaxiid.endings.coupling.source import Coupled, unreached
 from jaxiid.endings.error import total, upper_sum
@@ -15,8 +15,8 @@ from jaxiid.execution import Host, Rng, Runner
 from jaxiid.fitting.copies import edge_leads
 from jaxiid.fitting.state import Basin, State
 from jaxiid.fitting.terrain import Terrain
-from jaxiid.latent import Latent
-from jaxiid.maps import Box
+from jaxiid.maps import Affine, Box
+from jaxiid.rounds import Latent
 from jaxiid.search.frames import in_base
 from jaxiid.search.outside import MARGIN, Lead, hill_lead, leads
 from jaxiid.transports.conditional.blind_spots import far_hubs, lost_mass
@@ -67,14 +67,16 @@ def searched(run: Runner, rng: Rng, state: State) -> State:
                 hidden = _blind_spots(run, rng, state, source, tolerance / 20 / weight)
                 if weight * hidden.sum() > MOST_ROOM * tolerance and basin.passes:
                     return state.with_basin(number, _mending(basin, source, hidden))
-            found, lost = found + _leads(run, rng, state, sources, number), lost + weight * hidden
+            found, lost = found + leads_of(run, rng, state, sources, number), lost + weight * hidden
         # More pairs make room for a little mass sooner than a mode of its own would hold it.
         room = tolerance * (MOST_ROOM if all(isinstance(source, Coupled) for source in sources) else 0.25)
         notable = [lead for lead in found if upper_sum(lead.shares) > (tolerance / 20 if lead.hill else room)]
         notable.sort(key=lambda lead: -upper_sum(lead.shares))
         lost += _by_coordinate(run, sources[0], found)
         state = replace(state, outside=(float(lost.sum() / (1 + lost.sum())), np.flatnonzero(lost > lost.max() / 3)))
-        worthwhile = notable and may_restart(state) and (passed or notable[0].hill)
+        # Tests that failed by no more than the mass outside may have failed because of it.
+        blamed = passed or weights @ [total(source.errors) for source in sources] < 2 * lost.sum()
+        worthwhile = notable and may_restart(state) and (blamed or notable[0].hill)
         if worthwhile and (revised := _with_leads(run, rng, state, notable)):
             return replace(revised, outside=None, passed=state if passed else state.passed)
         return state.with_room(lost.sum()) if passed and LEAST_ROOM < lost.sum() / tolerance < MOST_ROOM else state
@@ -106,14 +108,26 @@ def _mending(basin: Basin, source: Source, hidden: Host) -> Basin:
     return replace(basin, steps=steps, hidden=basin.hidden | {source.piece.transport: hidden})
 
 
-def _leads(run: Runner, rng: Rng, state: State, sources: list[Source], number: int) -> list[Lead]:
-    """With their shares of the whole. Hills lie apart, but the other leads may all have found the same mass."""
+def leads_of(
+    run: Runner, rng: Rng, state: State, sources: list[Source], number: int, normal: Affine | None = None
+) -> list[Lead]:
+    """With their shares of the whole. Hills lie apart, but the other leads may all have found the same mass.
+
+    The search moves through the source's own map, unless it is given a `normal`, which is cheaper.
+    """
     source, weight = sources[number], state.weights[number]
-    latent, uncovered = Latent(run, source.piece), functools.partial(source.uncovered, run, rng)
+    own, typical = Latent(run, source.piece), source.typical
+    latent, typical = (own.through(normal), normal.whiten(own.base_points(typical))) if normal else (own, typical)
+
+    def uncovered(z: Host, values: Host, weights: Host) -> Host:
+        if normal:
+            values = own.values(z := np.clip(np.nan_to_num(own.latent_points(normal.colour(z)), nan=1e6), -1e6, 1e6))
+        return source.uncovered(run, rng, z, values, weights)
+
     given = _given(run, state, sources[:number] + sources[number + 1 :])
     groups, least = state.problem.model.layout.groups, state.problem.plan.tolerance / 20 / weight
     normals = [state.terrain.normal(run, basin.mode) for basin in state.basins if latent.base.copy]
-    found = [*leads(latent, rng, source.typical, source.log_mass, uncovered, groups, given, least)]
+    found = [*leads(latent, rng, typical, source.log_mass, uncovered, groups, given, least)]
     found += edge_leads(latent, rng, normals, source.log_mass, uncovered)
     found = [lead._replace(shares=weight * lead.shares) for lead in found]
     found.sort(key=lambda lead: -upper_sum(lead.shares))

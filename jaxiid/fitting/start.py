@@ -6,8 +6,9 @@ import numpy as np
 
 from jaxiid.diagnosis.audit import audit_start
 from jaxiid.execution import Host, Rng, Runner
-from jaxiid.latent import Base, Decoder, Latent
+from jaxiid.latent import Base, Decoder
 from jaxiid.models.model import Model
+from jaxiid.rounds import Latent
 from jaxiid.search.probes import with_traceable_gradient
 
 WIDE = 100  # parameters, from which NumPy spends most of its time outside the interpreter
@@ -46,12 +47,12 @@ def compile_ahead(run: Runner, plain: Base, decoder: Decoder, starts: Host) -> N
 def suit_threads(run: Runner, base: Base) -> None:
     """To the density. One that batches its own factorisations could deadlock beside itself, so it gets only one."""
     run.wide = base.dim >= WIDE and not base.on_host
-    if base.on_cpu and base.lanes == 1 and base.factorises_in_batches(1):
+    if base.course.cpu and base.lanes == 1 and base.factorises_in_batches(1):
         run.one_at_a_time()
 
 
 def plain_base(run: Runner, model: Model) -> Base:
-    return with_traceable_gradient(Base.of(model.density, None, run.devices[0].platform))
+    return with_traceable_gradient(Base.of(model.density, None, run.course))
 
 
 def identity(run: Runner, model: Model, points: Host) -> str:

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.special import softmax
 
-from jaxiid.chains.engines import points_at
+from jaxiid.chains.chains import points_at
+from jaxiid.chains.visits import Visits, is_elliptical
 from jaxiid.chains.warmup import ARRIVAL, WarmUp
 from jaxiid.endings.coupling.ending import FLAGGED
 from jaxiid.endings.coupling.source import Coupled
@@ -19,11 +20,12 @@ from jaxiid.fitting.exploring import DENSE, ENCLOSABLE
 from jaxiid.fitting.problem import Problem
 from jaxiid.fitting.steps import ByChains, Ground, Improving, Pilot, Steps
 from jaxiid.fitting.terrain import Terrain
-from jaxiid.latent import Latent, Piece, Widened, leap_work
-from jaxiid.latent.visits import Visits, is_elliptical
+from jaxiid.latent import Piece, leap_work
 from jaxiid.maps import Affine, Transport
+from jaxiid.rounds import Latent
 from jaxiid.search.laplace import Mode
 from jaxiid.search.peaks import MAX_MODES, shares_of
+from jaxiid.search.widened import Widened
 from jaxiid.transports.conditional.map import Conditional
 from jaxiid.transports.conditional.structure import SMALL
 from jaxiid.transports.conditional.way import conditional_trial, conditional_way, hub_tails
@@ -51,6 +53,7 @@ class Basin:
     stricter: Callable[[Request], Step] | None = None  # carries on the last of those tests
     hidden: dict[Transport, Host] = field(default_factory=dict)  # the mass that a map is seen to hide, by coordinate
     errors: tuple[Exception, ...] = ()  # of the steps that failed
+    failed: int = 0  # tests, whose part of the level is spent
 
     @property
     def source(self) -> Source | None:
@@ -125,17 +128,18 @@ class State:
         weights, basins = softmax([mode.log_mass for mode in modes]), []
         whole = max(plan.tolerance - 1.5 * self.rounding, plan.tolerance / 2)
         whole *= 0.6 if plan.method == "minorization" else 0.95  # the rest is for the shells' masses, and mass outside
+        failed = max((basin.failed for basin in self.basins), default=0)
         shares = shares_of(terrain.space(run), modes, rng, terrain.axes)
         for mode, share, weight in zip(modes, shares, weights, strict=True):
             piece = Piece(terrain.base, terrain.normal(run, mode), share)
             # A tenth of the tolerance is shared equally, so that a light mode may be fitted loosely.
             tolerance = min(whole * (0.9 + 0.1 / (len(modes) * weight)), max(whole, LOOSEST))
-            request = _request(problem, piece, weight, tolerance)
+            request = request_for(problem, piece, weight, tolerance)
             if terrain.rugged:
                 request = replace(request, tolerance=LOOSEST, patience=FLAGGED * request.patience / len(modes))
             ground = Ground(problem, piece, request)
             steps = _first_steps(run, rng, ground, terrain, mode, self._nearest(run, piece))
-            basins.append(Basin(mode, ground, {}).with_steps(steps))
+            basins.append(Basin(mode, ground, {}, failed=failed).with_steps(steps))
         return replace(self, terrain=terrain, basins=basins, outside=None)
 
     def with_room(self, room: float) -> "State":
@@ -162,7 +166,7 @@ def weighed(source: Source, mode: Mode) -> Source:
     return source
 
 
-def _request(problem: Problem, piece: Piece, weight: float, tolerance: float) -> Request:
+def request_for(problem: Problem, piece: Piece, weight: float, tolerance: float) -> Request:
     plan, several = problem.plan, piece.share is not None
     each = max(DRAW_WORK, DRAW_GRADIENTS * leap_work(piece))
     patience = each * (weight * plan.expected_draws + 2500 * max(weight, 0.2))
@@ -173,7 +177,7 @@ def _request(problem: Problem, piece: Piece, weight: float, tolerance: float) ->
         tolerance=tolerance,
         patience=max(patience, 1e9),
         # Alone it is wanted for a Bayes factor to 3%. Between modes, its error is part of that of the draws.
-        mass_error=min(0.02 / weight**0.5, plan.tolerance / 8 / max(weight * (1 - weight), 1e-12)),
+        mass_error=min(0.02 / weight**0.5, plan.tolerance / 16 / max(weight * (1 - weight), 1e-12)),
         mass_work=3.0 if several else 0.03 if any(not doubt.mendable for doubt in problem.model.doubts) else 0.1,
         pilot=plan.pilot or ("tmcmc" if piece.base.gradient == "numeric" else "hmc"),
         shells=plan.shells,

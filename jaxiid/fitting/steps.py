@@ -6,8 +6,8 @@ from typing import cast
 
 import numpy as np
 
-from jaxiid.chains.engines import Chains, lane_count
-from jaxiid.chains.kernel import Points, Settings
+from jaxiid.chains.chains import Chains, lane_count
+from jaxiid.chains.visits import Visits
 from jaxiid.chains.warmup import ARRIVAL, WINDOWS, Examples, WarmUp, tuned
 from jaxiid.endings.coupling.ending import Testing, chains_work
 from jaxiid.endings.shells.ending import ByShells, shells_work
@@ -15,10 +15,12 @@ from jaxiid.endings.step import Request, Step, Taken
 from jaxiid.execution import Rng, Runner
 from jaxiid.fitting.exploring import DENSE
 from jaxiid.fitting.problem import Problem
-from jaxiid.latent import Latent, Piece, Visits, leap_work
+from jaxiid.latent import Piece, leap_work
 from jaxiid.maps import Affine, Identity, Transport
 from jaxiid.maps.matching import fit_affine
 from jaxiid.maps.radial import Radial
+from jaxiid.rounds import Latent
+from jaxiid.rounds.walk import Points, Settings
 from jaxiid.transports.flow.way import flow_way
 from jaxiid.transports.low_rank.fit import fit_low_rank
 from jaxiid.transports.tilted.way import tilted_way
@@ -92,11 +94,12 @@ class Improving:
     def outlook(self, spent: float) -> float:
         ground, (price, hope, map_work, _) = self.ground, self.round
         piece, problem = ground.piece.through(Identity()), ground.problem
+        map_work /= piece.speed
         by_shells = shells_work(piece, ground.request, hope, map_work) if problem.encloses else np.inf
         by_chains = ground.hoped_chains(piece, 2, map_work) if problem.couples and self.for_chains else np.inf
         return spent + price + min(by_shells, by_chains)
 
-    def take(self, run: Runner, rng: Rng, name: str, improving: bool) -> Taken:
+    def take(self, run: Runner, rng: Rng, name: str, improving: bool, failed: int) -> Taken:
         with run.stage("transport"):
             trial, following = self.round.fit(run, rng)
         steps: Steps = {name: following and replace(self, round=following, for_chains=False)}
@@ -116,7 +119,7 @@ class Pilot:
         finishing = shells_work(piece, request, self.hope) if self.ground.problem.encloses else 0
         return spent + 1e4 * leap_work(piece) + finishing
 
-    def take(self, run: Runner, rng: Rng, name: str, improving: bool) -> Taken:
+    def take(self, run: Runner, rng: Rng, name: str, improving: bool, failed: int) -> Taken:
         ground, kernel, dim = self.ground, self.ground.request.pilot, self.ground.piece.base.dim
         with run.stage("pilot"):
             warm, change = WarmUp.starting(run, rng, ground.piece), np.inf
@@ -127,9 +130,9 @@ class Pilot:
                 assert isinstance(after, Affine) and warm.examples
                 stretches = np.linalg.svdvals(before.whiten(before.loc + after.scale.T))
                 change = abs(np.log(stretches)).max() - 0.5 * (dim / len(warm.examples.points)) ** 0.5
-            trail, settings = tuned(run, rng, warm.chains, 8 + dim // 64, 12, kernel)
+            trail, at, settings = tuned(run, rng, warm.chains, 8 + dim // 64, 12, kernel)
             visits = Visits(*Points.joined(trail)[:2])
-            warm = replace(warm, chains=replace(warm.chains, settings=settings, pool=trail[-1]))
+            warm = replace(warm, chains=replace(warm.chains, settings=settings, pool=at))
         # The log of a draw's cost is a normal's 3.5 deviations times the roughness, and more for heavier tails.
         steps = ground.affine_offers(run, Trial(after, np.exp(4.5 * min(visits.roughness, 10)), visits))
         if ground.problem.couples:
@@ -168,7 +171,7 @@ class ByChains:
     def outlook(self, spent: float) -> float:
         warm, request = self.warm, self.ground.for_chains
         if not (warm and warm.windows):
-            return spent + self.ground.hoped_chains(self.piece, self.leaps)
+            return spent + self.ground.hoped_chains(self.piece, self.leaps) + self.refits * ARRIVAL * self._refit_work
         forecast = chains_work(warm.chains, request, self.optimism * warm.moves)
         if not warm.settled and not self.testing:
             hope = self.ground.hoped_chains(self.piece, self.leaps)
@@ -176,7 +179,7 @@ class ByChains:
         may_gain = self.refits and warm.windows < len(WINDOWS) and not (self.testing and self.testing.tries)
         return min(self.finishing, INVESTED * spent + self.finishing / 4) if may_gain else self.finishing
 
-    def take(self, run: Runner, rng: Rng, name: str, improving: bool) -> Taken:
+    def take(self, run: Runner, rng: Rng, name: str, improving: bool, failed: int) -> Taken:
         request = self.ground.for_chains
         if improving or not (self.warm and self.warm.windows):
             with run.stage("warm-up"):
@@ -188,6 +191,7 @@ class ByChains:
         with run.stage("warm-up"):
             guess = self.optimism * self.warm.moves
             before = self.testing or Testing.scouting(self.warm.finished(run, rng), request, guess)
+        before = before if before.tries else replace(before, failed=failed)
         if not (testing := before.following(run.seconds_left())):
             return Taken({name: None}, before.source(run, rng), functools.partial(self._stricter, before))
         testing = testing.advanced(run, rng)
@@ -207,8 +211,13 @@ class ByChains:
         ground = replace(self.ground, request=request)
         return replace(self, ground=ground, testing=testing.stricter(ground.for_chains))
 
+    @property
+    def _refit_work(self) -> float:
+        dim = self.piece.base.dim
+        return 1e7 + 300 * min(2048 * dim, 2**22) + 3 * min(dim, 640) ** 3
+
     def _low_rank(self, run: Runner, follow: bool, examples: Examples) -> Transport:
-        run.charge(0, 1e7 + 300 * examples.points.size + 3 * min(self.piece.base.dim, 640) ** 3)
+        run.charge(0, self._refit_work)
         masks = self.ground.problem.model.layout.groups
         groups = sum((n * mask for n, mask in enumerate(masks, start=1)), np.zeros(self.piece.base.dim, int))
         work = leap_work(self.piece.through(Identity()))

@@ -7,10 +7,11 @@ import numpy as np
 
 from jaxiid.execution import Host, Rng, Runner
 from jaxiid.fitting.copies import folded_in
-from jaxiid.latent import Base, Latent
+from jaxiid.latent import Base
 from jaxiid.latent.belief import Home
 from jaxiid.maps import Affine
 from jaxiid.maps.matching import fit_affine
+from jaxiid.rounds import Latent
 from jaxiid.search.laplace import Mode
 from jaxiid.search.outside import Lead
 from jaxiid.search.peaks import PeakSearch, mattering

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxiid.chains.kernel import NEVER
 from jaxiid.chains.warmup import WarmUp
 from jaxiid.diagnosis.audit import audit_sources
 from jaxiid.diagnosis.failures import failure, rugged_problem, uncovered_problem
@@ -24,7 +23,9 @@ from jaxiid.fitting.copies import broken_symmetries
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.state import Basin, State, weighed
 from jaxiid.fitting.steps import ByChains
-from jaxiid.latent import Decoder, Latent, Piece
+from jaxiid.latent import Decoder, Piece
+from jaxiid.rounds import Latent
+from jaxiid.rounds.walk import NEVER
 from jaxiid.search.locate import rounding_hint
 from jaxiid.transports.conditional.map import Conditional
 from jaxiid.transports.conditional.messages import conditional_failure
@@ -72,7 +73,7 @@ def cut_short(run: Runner, rng: Rng, state: State, stop: BaseException) -> Fitte
 def _untested(run: Runner, rng: Rng, piece: Piece, basin: Basin | None) -> Coupled:
     warmed = [step for step in (basin.steps.values() if basin else ()) if isinstance(step, ByChains) and step.warm]
     chains = (min(warmed, key=lambda step: step.finishing).warm if warmed else None) or WarmUp.starting(run, rng, piece)
-    short = replace(chains.chains, lanes=256, settings=chains.chains.settings._replace(leaps=1, period=NEVER))
+    short = replace(chains.chains.for_few(128), settings=chains.chains.settings._replace(leaps=1, period=NEVER))
     return Coupled.of(short, Meetings.none(piece.base.dim), (np.nan, np.inf))
 
 
@@ -110,8 +111,7 @@ def _large_terms(run: Runner, rng: Rng, state: State, fitted: Fitted) -> list[st
     if isinstance(source, Coupled):
         return [*found, source.failure(state.problem.names)]
     assert isinstance(source, Rejection)
-    tally = source.family.tally
-    breaches = tally.breach_points[np.argsort(-tally.breach_log_weights)[:16]]
+    breaches = source.family.tally.highest(16)
     return [*found, _explained(run, rng, state, basin, source.family.envelope, source.typical, breaches)]
 
 

@@ -10,11 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxiid.execution import Host, Node, precision
+from jaxiid.execution import Host, Node, module_of, precision
 
 NOISE = 10.0  # in logs. A true peak bends so much over these few steps only if floats cannot resolve it
 PAIRS = 8  # of neighbours in a round, since coarse values often agree by chance
 _ULPS = np.r_[-12:-1, 2:13]
+
+
+def resolution(values: Any) -> Any:
+    """Differences of log-densities smaller than this may be rounding."""
+    return 8 * float(np.finfo(precision()).eps) * abs(values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +35,7 @@ class Home(Node):
         return cls(np.full(dim, -np.inf), np.full(dim, np.inf), np.array(-np.inf))
 
     @classmethod
-    def around(cls, centres: Host, reach: float, height: Any) -> "Home":
+    def around(cls, centres: Host, reach: Host | float, height: Any) -> "Home":
         """Points, a row each. Far mass may be much wider, so it may lie lower for each axis."""
         floor = np.array(height - 30 - 10 * centres.shape[1], float)
         return cls((centres - reach).min(axis=0), (centres + reach).max(axis=0), floor)
@@ -44,11 +49,15 @@ class Home(Node):
     def outside(self, x: Host) -> Host:
         """A mask of the rows. Mostly none is, and NumPy sees that far sooner than it goes through short rows."""
         beyond = (x < self.lower) | (x > self.upper)
-        return beyond.any(axis=1) if beyond.any() else np.zeros(len(x), bool)
+        return np.zeros(len(x), bool) if module_of(beyond) is np and not beyond.any() else beyond.any(axis=1)
+
+    def doubts(self, x: Any, values: Any) -> Any:
+        """A mask of the values that are not taken on trust."""
+        return self.outside(x) & (values > self.floor) & (values < np.inf)
 
     def phantoms(self, x: Host, values: Host, evaluate: Callable[[Host], Host]) -> Host:
         """The rows whose values are noise. The others are tried again for as long as any is unmasked."""
-        if not len(rows := (self.outside(x) & (values > self.floor) & (values < np.inf)).nonzero()[0]):
+        if not len(rows := self.doubts(x, values).nonzero()[0]):
             return rows
         found, eps, rng = [], np.finfo(precision()).eps, np.random.default_rng(0)
         while len(rows):

@@ -1,28 +1,34 @@
-"""The one model of cost. Work is in rough nanoseconds of one core, from the sizes of programs and never the clock."""
+"""The one model of cost. Work is in rough nanoseconds, from the sizes of programs and never the clock.
+
+On a GPU lanes are all but free, so the price of a step is mostly that of its calls: its serial length.
+"""
 
 from jaxiid.latent.density import Piece
 
-CALL_WORK, HOST_AXIS_WORK = 1.5e5, 30  # that NumPy adds to a batch of evaluations, and to each of its numbers
+CALL_WORK, HOST_AXIS_WORK = 1.5e5, 30  # that the host adds to a batch of evaluations, and NumPy to each of its numbers
 PROPOSAL_WORK = 300  # of picking a shell and a radius, and of tallying
-COMPILING_WORK = 2e9  # of a fused block of proposals or chains
 
 
 def proposal_work(piece: Piece) -> float:
-    return piece.work + PROPOSAL_WORK
+    return piece.work + PROPOSAL_WORK / piece.speed
 
 
 def leap_work(piece: Piece) -> float:
     """Of one gradient, through the maps and back."""
-    graph, frame = piece.base.graph, piece.base.frame
-    return graph.gradient_work + 2 * (piece.transport.work + (frame.work if frame else 0)) + 6 * graph.dim
+    base = piece.base
+    by_maps = 2 * (piece.transport.work + (base.frame.work if base.frame else 0)) + 6 * base.dim
+    return base.gradient_work + by_maps / piece.speed
 
 
 def move_work(piece: Piece, gradients: float, transitions: float, lanes: int, fused: bool) -> float:
     """Of one move of one chain. A transition draws and couples a random number for each coordinate."""
-    dim, transport = piece.base.dim, piece.transport
-    on_host = 0.0 if fused else (1.5 * CALL_WORK / lanes + HOST_AXIS_WORK * dim) * (gradients + transitions / 2)
+    dim, transport, steps = piece.base.dim, piece.transport, gradients + transitions / 2
+    in_numpy = not (fused or piece.in_pieces)
+    calls = (
+        0.2 * piece.base.course.resident if fused else 3 if in_numpy else 1.5
+    ) * CALL_WORK / lanes + HOST_AXIS_WORK * dim * in_numpy
     # A map with hubs is factored twice in a move, and a leap then takes about a fifth of that.
-    maps = 2 + gradients / 5 if transport.hub_count else 2 * (gradients + transitions / 2)
-    by_map = transport.work if fused else transport.work_on_host(lanes) / lanes
-    by_density = (gradients + transitions / 2) * (leap_work(piece) - 2 * transport.work)
-    return by_density + maps * by_map + 45 * transitions * dim + on_host
+    maps = 2 + gradients / 5 if transport.hub_count else 2 * steps
+    by_map = transport.work_on_host(lanes) / lanes if in_numpy else transport.work
+    by_density = leap_work(piece) - 2 * transport.work / piece.speed
+    return steps * (by_density + calls) + (maps * by_map + 45 * transitions * dim) / piece.speed

@@ -9,6 +9,7 @@ from jaxiid.execution import Array, Host, PyTree, Seed, compiled, precision
 from jaxiid.latent.density import Base, power_of_two
 from jaxiid.models.layout import unflatten_like
 from jaxiid.models.model import Model
+from jaxiid.symmetry.copy import Copy
 
 
 def _natural_rows(natural: Base, x: Array) -> Any:
@@ -17,10 +18,10 @@ def _natural_rows(natural: Base, x: Array) -> Any:
 
 class Decoder:
     def __init__(self, model: Model, base: Base) -> None:
-        self.model = model
-        self._natural = model.natural and replace(base, density=model.natural, frame=None)
+        self.model, self.effort = model, base.effort
+        self._natural = model.natural and replace(base, density=model.natural, frame=None, copy=Copy())
         self._plain = model.natural is None and model.host is None
-        self._batch = power_of_two(min(2**16 / model.output_size, 2e6 / base.work), 8, 4096)
+        self._batch = power_of_two(min(2**16 / model.output_size, 2e6 / base.graph.work), 8, 4096)
 
     def rows(self, x: Host, seed: Seed | None = None) -> tuple[Host, Host | float]:
         """The flat parameters of each row, and the log-Jacobian that the model's density includes.

@@ -5,6 +5,7 @@
 The frame is fixed for the whole fit: the user's transport, or the hard bounds that the pilot found.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -17,6 +18,7 @@ import numpy as np
 from scipy import special
 
 from jaxiid.execution import STATIC, Array, Host, Node, precision
+from jaxiid.execution.course import Course, host_device
 from jaxiid.latent.belief import Home
 from jaxiid.latent.effort import Effort, effort_for
 from jaxiid.maps import Transport
@@ -25,12 +27,9 @@ from jaxiid.models.guards import guarded
 from jaxiid.models.logarithms import with_quick_logs
 from jaxiid.symmetry.copy import Copy
 
-CPU_WORKING_SET, GPU_WORKING_SET = 2**18, 2**25  # numbers in the largest array of a vmapped density
-CPU_LANES, GPU_LANES = 512, 2**20  # on a CPU, short sums over many more lanes are slower, and far slower on two cores
-
 
 def power_of_two(target: float, least: int, most: int) -> int:
-    return int(np.clip(2 ** math.floor(math.log2(max(target, 1))), least, most))
+    return min(max(2 ** math.floor(math.log2(max(target, 1))), least), most)
 
 
 class Evaluated(NamedTuple):
@@ -47,17 +46,22 @@ class Base(Node):
     frame: Transport | None
     home: Home
     lanes: int = field(metadata=STATIC)  # points vmapped at once
-    on_cpu: bool = field(metadata=STATIC)
+    course: Course = field(metadata=STATIC)
     gradient: str = field(default="reverse", metadata=STATIC)  # or "forward", or "numeric"
-    copy: Copy = field(default_factory=Copy)  # of a symmetric target. Only the host knows its edge
+    copy: Copy = field(default_factory=Copy)  # of a symmetric target
 
     @classmethod
-    def of(cls, density: Traced, frame: Transport | None, platform: str) -> "Base":
-        on_cpu = platform == "cpu"
-        room = (CPU_WORKING_SET if on_cpu else GPU_WORKING_SET) / max(density.graph.footprint, 1)
-        lanes = power_of_two(room, 1, CPU_LANES if on_cpu else GPU_LANES)
-        base = cls(density, frame, Home.everywhere(density.graph.dim), lanes, on_cpu)
-        return replace(base, lanes=1) if density.graph.may_raise or (on_cpu and base.factorises_in_batches(2)) else base
+    def of(cls, density: Traced, frame: Transport | None, course: Course) -> "Base":
+        course = course.for_callbacks() if density.graph.calls_back else course
+        lanes = power_of_two(course.working_set / max(density.graph.footprint, 1), 1, course.lanes)
+        base = cls(density, frame, Home.everywhere(density.graph.dim), lanes, course)
+        if density.graph.calls_back and not base.on_host and host_device() is None:
+            raise ValueError(
+                "The log-density calls back into Python, and JAX can do that only with its CPU back end, which was "
+                "left out. Before JAX starts, set JAX_PLATFORMS=cuda,cpu, or call numpyro.set_platform('cuda,cpu')."
+            )
+        alone = density.graph.may_raise or (course.cpu and base.factorises_in_batches(2))
+        return replace(base, lanes=1) if alone else base
 
     def factorises_in_batches(self, points: int) -> bool:
         shape = jax.ShapeDtypeStruct((points, self.dim), precision())
@@ -73,11 +77,16 @@ class Base(Node):
 
     @cached_property
     def work(self) -> int:
-        return self.graph.work + (self.frame.work if self.frame else 0) + 30 * self.dim + min(self.dim, 1000) ** 2 // 8
+        alone = self.graph.work + (self.frame.work if self.frame else 0) + 30 * self.dim + min(self.dim, 1000) ** 2 // 8
+        return math.ceil(alone / self.course.speed)
+
+    @property
+    def gradient_work(self) -> float:
+        return self.graph.gradient_work / self.course.speed
 
     @property
     def effort(self) -> Effort:
-        return effort_for(self.work + self.surcharge)
+        return effort_for(self.work + self.surcharge, self.course)
 
     @property
     def surcharge(self) -> int:
@@ -102,7 +111,11 @@ class Base(Node):
 
     def map(self, function: Callable[[Array], Any], rows: Array) -> Any:
         """So many lanes at a time. Where all of them are padding, that is NaN, they are skipped."""
-        function = with_quick_logs(function) if self.on_cpu and self.graph.many_logs else function
+        if self.course.cpu and not self.course.compiling:
+            return with_quick_logs(functools.partial(self._mapped, function), throughout=True)(rows)
+        return self._mapped(with_quick_logs(function) if self.course.cpu and self.graph.many_logs else function, rows)
+
+    def _mapped(self, function: Callable[[Array], Any], rows: Array) -> Any:
         if self.lanes >= max(len(rows), 2):
             return jax.vmap(function)(rows)
         lanes = math.gcd(self.lanes, len(rows))  # a remainder would compile apart
@@ -165,16 +178,32 @@ class Piece(Node):
 
     @cached_property
     def work(self) -> int:
-        return self.base.work + self.transport.work + (self.share.whiteners.size // 8 if self.share else 0)
+        return (
+            self.base.work + (self.transport.work + (self.share.whiteners.size // 8 if self.share else 0)) // self.speed
+        )
+
+    @property
+    def speed(self) -> int:
+        """Of whatever runs its map."""
+        return self.base.course.speed if self.transport.compiles else 1
 
     @property
     def effort(self) -> Effort:
-        return effort_for(self.work + self.base.surcharge)
+        return effort_for(self.work + self.base.surcharge, self.base.course)
 
     @property
     def compiles(self) -> bool:
         """Whether it is worth fusing into a larger program."""
-        return self.transport.compiles and not (self.base.on_host or self.base.copy)
+        return self.transport.compiles and not self.base.on_host
+
+    @property
+    def always_fused(self) -> bool:
+        return self.compiles and not self.base.course.compiling
+
+    @property
+    def in_pieces(self) -> bool:
+        """Whether JAX runs its rounds even where they are not fused."""
+        return self.transport.compiles and self.base.course.chains > 0
 
     def _to_base(self, z: Array) -> tuple[jax.Array, jax.Array]:
         u, log_det = self.transport.forward_rows(z)
@@ -183,14 +212,14 @@ class Piece(Node):
     def evaluate(self, z: Array) -> Evaluated:
         u, extra = self._to_base(z)
         log_density, x, value = self.base.map(self.base.evaluate, u)
-        return Evaluated(_or_zero_density(log_density + extra, x), x, value)
+        return Evaluated(or_zero_density(log_density + extra, x, self.base.copy), x, value)
 
     def score(self, z: Array) -> tuple[Evaluated, jax.Array]:
         (u, extra), transpose = jax.vjp(self._to_base, z)
         (log_density, x, value), gradient = self.base.map(self.base.score, u)
         (gradient,) = transpose((gradient, jnp.ones_like(extra)))
-        return Evaluated(_or_zero_density(log_density + extra, x), x, value), gradient
+        return Evaluated(or_zero_density(log_density + extra, x, self.base.copy), x, value), gradient
 
 
-def _or_zero_density(log_density: jax.Array, points: jax.Array) -> jax.Array:
-    return jnp.where(jnp.isfinite(log_density) & jnp.isfinite(points).all(axis=1), log_density, -jnp.inf)
+def or_zero_density(log_density: jax.Array, x: jax.Array, copy: Copy) -> jax.Array:
+    return jnp.where(jnp.isfinite(log_density) & jnp.isfinite(x).all(axis=1) & ~copy.outside(x), log_density, -jnp.inf)

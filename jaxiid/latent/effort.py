@@ -1,7 +1,10 @@
 """How far each search and check goes. They go further where evaluations cost next to nothing."""
 
-from dataclasses import dataclass, field, fields
+import functools
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
+
+from jaxiid.execution.course import Course
 
 # Work is counted in rough nanoseconds of one core. Below CHEAP, a call's overhead is as expensive as a batch of points;
 # above EXPENSIVE, evaluations are nearly all of the time.
@@ -49,10 +52,28 @@ class Effort:
     wall_probes: int = _row(16384, 4096, 512)  # behind all the walls together
     hole_probes: int = _row(16384, 4096, 1024)  # between draws, for NaN
     rounding_points: int = _row(256, 128, 48)
+    audit_work: int = _row(*[2 * 10**7] * 3)  # for the points of one audit, so that no user notices it
 
 
 _COLUMNS = [Effort(**{row.name: row.metadata["counts"][n] for row in fields(Effort)}) for n in range(3)]
 
 
-def effort_for(work: float) -> Effort:
-    return _COLUMNS[(work >= CHEAP) + (work >= EXPENSIVE)]
+def effort_for(work: float, course: Course) -> Effort:
+    return _column((work >= CHEAP) + (work >= EXPENSIVE), course)
+
+
+@functools.cache
+def _column(number: int, course: Course) -> Effort:
+    if course.slots:  # the least of everything
+        return replace(
+            _COLUMNS[-1],
+            mode_starts=16,
+            probed_normals=1,
+            check_draws=9,
+            check_chains=9,
+            rounding_points=8,
+            audit_work=0,
+        )
+    if course.resident:  # the first wave of climbs fills the lanes, with room for the starts that are given
+        return replace(_COLUMNS[number], mode_starts=max(course.chains - 64, _COLUMNS[number].mode_starts))
+    return _COLUMNS[number]

@@ -4,20 +4,20 @@ import contextlib
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from itertools import chain
 from typing import Any
 
 import jax
-import numpy as np
 
-from jaxiid.batches.course import MAX_DIMENSION
-from jaxiid.execution import PyTree, Seed
+from jaxiid.execution import Host, PyTree, Seed
 from jaxiid.execution.errors import Interrupted, OutOfTimeError, ReliabilityWarning, SamplingError
 from jaxiid.execution.ledger import Ledger
 from jaxiid.execution.progress import Progress
 from jaxiid.execution.runner import Runner, running
+from jaxiid.execution.threads import borrowed_threads
 from jaxiid.fitting.plan import Plan, check_output_size, read_count
-from jaxiid.many.fits import by_loop, in_batches, suits_batches
+from jaxiid.fitting.short import MAX_DIMENSION
+from jaxiid.latent import power_of_two
+from jaxiid.many.fits import by_loop, shortly, suits_short_policy
 from jaxiid.many.study import Study
 from jaxiid.models.identity import digest
 from jaxiid.models.layout import Layout
@@ -26,7 +26,7 @@ from jaxiid.results.many import Results
 from jaxiid.results.result import Result
 from jaxiid.sampler import sampled
 
-AT_ONCE = 64  # data sets in one job of a rank
+SIDE_BY_SIDE = 64  # data sets on a GPU. The host's decisions for them take longer than a program of so many
 
 
 def sample_many(
@@ -63,14 +63,15 @@ def sample_many(
             raise TypeError("sample_many takes no args=. Put them in the tuple of each data set.")
         if not isinstance(model, Wrapped):
             Layout.of(0.0 if init is None else init, plan.constraints)  # its errors are of no one data set
-        study = Study(run, model, listed, init, plan, stream)
+        course = run.course.for_study(power_of_two(2 * len(listed) - 1, 2, SIDE_BY_SIDE))
+        study = Study(run, course, model, listed, init, plan, stream)
         check_output_size(len(listed) * count, 8 * study.row_size)
         asked = {"num_draws": count, "seed": stream}
         run.require_same(lambda: asked | {"the data sets": digest(jax.tree.leaves(study.datasets))})
         results = Results(len(listed), count, plan.tolerance)
         try:
             with run.stage("data sets", len(listed)), contextlib.suppress(OutOfTimeError):
-                odd = _in_batches(run, study, plan, stream, results) if suits_batches(plan) else study.order
+                odd = _shortly(replace(run, course=course), study, plan, stream, results)
                 _one_by_one(run, study, odd, init, plan, stream, reuse, results)
         except KeyboardInterrupt:
             raise Interrupted(results, f"{results.done.sum():,} data sets") from None
@@ -87,35 +88,40 @@ def _listed(datasets: Any) -> list[Any]:
     return listed
 
 
-def _in_batches(run: Runner, study: Study, plan: Plan, seed: Seed, results: Results) -> list[int]:
-    """Returns the odd ones."""
-    odd, order, threads = list[int](), study.order, run.threads
-
-    def on_a_rank(alone: Runner, numbers: list[int]) -> list[tuple[int, Result | None]]:
-        return list(in_batches(replace(alone, threads=threads), study, numbers, plan, seed))
-
-    if run.ranks:
-        size = min(AT_ONCE, -(-len(order) // run.ranks.size))
-        parts = [order[first : first + size] for first in range(0, len(order), size)]
-        outcomes: Iterable[Any] = chain.from_iterable(replace(run, threads=None).jobs(on_a_rank, parts))
-    else:
-        outcomes = in_batches(run, study, order, plan, seed)
-    for number, result in outcomes:
-        results.put(number, result) if result else odd.append(number)
-        run.progress.advance(bool(result))
-    return sorted(odd, key=np.argsort(order).__getitem__)
+def _shortly(run: Runner, study: Study, plan: Plan, seed: Seed, results: Results) -> dict[int, list[Host]]:
+    """Returns the odd ones, with the places where they were seen to have mass."""
+    odd: dict[int, list[Host]] = {number: [] for number in study.order}
+    with borrowed_threads(len(run.devices)) as for_each_gpu:
+        run = replace(run, threads=for_each_gpu) if run.course.slots > 1 and run.threads else run
+        for number, outcome in shortly(run, study, study.order, plan, seed) if suits_short_policy(plan) else ():
+            if isinstance(outcome, Result):
+                results.put(number, outcome)
+                run.progress.advance(1)
+                del odd[number]
+            else:
+                odd[number] = outcome
+    return odd
 
 
 def _one_by_one(
-    run: Runner, study: Study, odd: list[int], init: PyTree, plan: Plan, seed: Seed, reuse: Any, results: Results
+    run: Runner,
+    study: Study,
+    odd: dict[int, list[Host]],
+    init: PyTree,
+    plan: Plan,
+    seed: Seed,
+    reuse: Any,
+    results: Results,
 ) -> None:
     """Ranks share the data sets, and threads the work of each. A large model starts from the fit of its own data."""
     threads, run.threads, given = run.threads, None, study.given
-    if odd[1:] and reuse is None and isinstance(given, Wrapped) and Layout.of(given.init).dim > MAX_DIMENSION:
+    if len(odd) > 1 and reuse is None and isinstance(given, Wrapped) and Layout.of(given.init).dim > MAX_DIMENSION:
         own = replace(run, threads=threads, ledger=Ledger(run.ledger.budget), progress=Progress(False), ranks=None)
         with contextlib.suppress(SamplingError, ValueError), own.within(0.3):
             reuse = sampled(own, given, init, int(plan.expected_draws), plan, seed, None)
-    outcomes = run.jobs(lambda alone, n: by_loop(replace(alone, threads=threads), study, n, init, seed, reuse), odd)
+    outcomes = run.jobs(
+        lambda alone, n: by_loop(replace(alone, threads=threads), study, n, init, seed, reuse, odd[n]), list(odd)
+    )
     for number, outcome in zip(odd, outcomes, strict=True):
         results.put(number, outcome)
         run.progress.advance(1)

@@ -1,100 +1,98 @@
-"""Fit data sets: in batches, through the rounds; or one that is odd, through the whole loop."""
+"""Fit data sets: by the short policy, a few in each job; or one that is odd, through the whole loop."""
 
-import functools
+import contextlib
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from jaxiid.batches.course import MAX_DIMENSION, course, rehearse
-from jaxiid.batches.gathering import followed
-from jaxiid.batches.turns import Lane, OddError, Rounds
-from jaxiid.diagnosis.audit import audit_points, derived_fault
-from jaxiid.execution import OutOfTimeError, PyTree, Runner, SamplingError, Seed
+from jaxiid.diagnosis.audit import derived_fault
+from jaxiid.execution import Host, OutOfTimeError, PyTree, Runner, SamplingError, Seed
 from jaxiid.execution.ledger import Deadline, Ledger
-from jaxiid.execution.progress import Progress
-from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.plan import Plan
+from jaxiid.fitting.problem import Problem
+from jaxiid.fitting.short import MAX_DIMENSION, OddError, short_fit
+from jaxiid.many.gathering import side_by_side
 from jaxiid.many.study import Member, Study
-from jaxiid.models.audit import extremes
-from jaxiid.results.assessment import assess
 from jaxiid.results.result import Result
-from jaxiid.sampler import sampled
+from jaxiid.sampler import drawn, sampled
 
-MAX_DATA = 2**20  # numbers, since a program holds a copy of them for each task
-CLEAR_MARGIN = 12.0  # at the outermost draws. Nearer to a bound than this, the loop measures what rounding loses
+MAX_DATA = 2**20  # numbers, since a GPU holds those of every data set that is under way
+IN_A_JOB = 4  # data sets, where they are not gathered. Their times even out, and Ctrl-C loses little
+
+Outcome = Result | list[Host]  # or else it is odd, and these are the places where mass was seen
 
 
-def suits_batches(plan: Plan) -> bool:
+def suits_short_policy(plan: Plan) -> bool:
     return plan.automatic and plan.method in (None, "rejection") and plan.pilot is None and plan.starts is None
 
 
-def in_batches(
-    run: Runner, study: Study, numbers: Sequence[int], plan: Plan, seed: Seed
-) -> Iterator[tuple[int, Result | None]]:
-    """Each number as its data set is done, with None if that is odd."""
+def shortly(run: Runner, study: Study, numbers: Sequence[int], plan: Plan, seed: Seed) -> Iterator[tuple[int, Outcome]]:
+    """Each data set's number and outcome, until the time is up."""
 
-    def attempt(number: int) -> Rounds[tuple[int, Result | None]]:
-        ledger = Ledger(plan.max_evaluations or np.inf)
-        own = replace(run, ledger=ledger, costs={}, threads=None, progress=Progress(False))
-        try:
-            member = study.member(study.datasets[number])
-        except Exception:  # the loop meets it again, and names it
-            return number, None
-        large = member.model.dim > MAX_DIMENSION or sum(a.size for a in member.base.density.data) > MAX_DATA
-        if large or member.base.gradient == "numeric":
-            return number, None
-        if number == numbers[0] and not member.base.graph.calls_back:
-            run.meanwhile(functools.partial(rehearse, member.base))
-        try:
-            return number, (yield from _result(own, member, plan, seed.child(number).salted(member.salt)))
-        except OutOfTimeError:
-            raise
-        except (OddError, SamplingError, ValueError):  # a factorisation, or Stan's generated quantities
-            return number, None
+    def fit(own: Runner, numbered: tuple[int, Member]) -> dict[int, Outcome]:
+        number, member = numbered
+        with contextlib.suppress(OutOfTimeError):
+            return {number: _outcome(own, member, plan, seed.child(number).salted(member.salt))}
+        return {}
 
-    return followed(run, map(attempt, numbers))
+    def job(alone: Runner, some: Sequence[int]) -> dict[int, Outcome]:
+        alone, members = replace(alone, threads=None), [(n, member) for n in some if (member := _member(study, n))]
+        found: dict[int, Outcome] = {number: [] for number in set(some).difference(dict(members))}
+        for _, group in itertools.groupby(members, lambda numbered: numbered[1].base.graph):
+            base = (alike := list(group))[0][1].base
+            if base.course.slots > 1:
+                outcomes = side_by_side(alone, fit, alike, [member.base.density for _, member in alike])
+            else:
+                outcomes = [fit(alone, numbered) for numbered in alike]
+            found.update(pair for outcome in outcomes for pair in outcome.items())
+        return found
+
+    size = run.course.slots if run.course.slots > 1 else IN_A_JOB
+    for found in run.jobs(job, [numbers[first : first + size] for first in range(0, len(numbers), size)]):
+        yield from found.items()
 
 
-def _result(run: Runner, member: Member, plan: Plan, seed: Seed) -> Rounds[Result]:
-    (model, base, start, salt), count = member, int(plan.expected_draws)
-    couples = plan.may_couple and not base.graph.calls_back  # the chains are one compiled loop
-    lane = Lane(run, seed.rng(), base, model.layout.groups, plan.tolerance, count, couples)
-    ending, peak = yield from course(lane, start)
-    fitted = Fitted(
-        model=model,
-        plan=plan,
-        x64=True,
-        transport=ending.source.piece.transport.name,
-        peaks=peak[None],
-        sources=[ending.source],
-        outside=ending.outside,
-        rounding=ending.rounding,
-        salt=salt,
-        starts=start[None],
-        costs=run.costs,
+def _member(study: Study, number: int) -> Member | None:
+    """If it suits the short policy."""
+    try:
+        member = study.member(study.datasets[number])
+    except Exception:  # the loop meets it again, and names it
+        return None
+    large = member.model.dim > MAX_DIMENSION or sum(a.size for a in member.base.density.data) > MAX_DATA
+    return None if large or member.base.gradient == "numeric" else member
+
+
+def _outcome(run: Runner, member: Member, plan: Plan, seed: Seed) -> Outcome:
+    (model, base, start, salt), run = (
+        member,
+        replace(run, ledger=Ledger(plan.max_evaluations or float("inf")), costs={}),
     )
-    x, value, decoder = ending.x[:count], ending.value[:count], fitted.decoder
-    every = np.asfortranarray(ending.x)  # NumPy is slow to go down short rows
-    few = extremes(every, ending.value, np.inf)
-    margins = decoder.margins(every[np.r_[every.argmin(0), every.argmax(0)]])
-    cramped = not all((margin > CLEAR_MARGIN).all() for margin in margins.values())
-    if cramped or audit_points(decoder, ending.x[few], ending.value[few]) or derived_fault(model, peak):
-        raise OddError
-    rows, log_det = decoder.rows(x, seed.child(0))
-    if not (report := assess(fitted, count, ending.source.cost, 0.0, None)).reliable:
-        raise OddError
-    return Result(model.unpack(rows), value - log_det, report, model.observations)
+    try:
+        fitted = short_fit(run, seed.rng(), Problem(model=model, plan=plan, base=base, starts=start[None], salt=salt))
+        result = drawn(replace(run, deadline=Deadline()), fitted, int(plan.expected_draws), seed.child(0))
+        return (
+            replace(result, _fitted=None)
+            if result.report.reliable and not derived_fault(model, fitted.peaks[0])
+            else []
+        )
+    except OddError as odd:
+        return odd.places
+    except OutOfTimeError:
+        raise
+    except (SamplingError, ValueError):  # a factorisation, or Stan's generated quantities
+        return []
 
 
-def by_loop(run: Runner, study: Study, number: int, init: PyTree, seed: Seed, reuse: Any) -> Result | str:
-    """Its result, or else why it has none."""
+def by_loop(
+    run: Runner, study: Study, number: int, init: PyTree, seed: Seed, reuse: Any, seen: list[Host]
+) -> Result | str:
+    """Its result, or else why it has none. Its search also sets out from the places where mass was `seen`."""
     run.charge(0)
-    own = replace(run, ledger=Ledger(np.inf), costs={}, deadline=Deadline(run.deadline.at))
+    own = replace(run, ledger=Ledger(float("inf")), costs={}, deadline=Deadline(run.deadline.at))
     try:
         given, plan = study.alone(study.datasets[number])
-        result = sampled(own, given, init, int(plan.expected_draws), plan, seed.child(number), reuse)
+        result = sampled(own, given, init, int(plan.expected_draws), plan, seed.child(number), reuse, seen)
         return replace(result, _fitted=None)
     except Exception as error:  # the user's code may raise anything at one data set's values
         plain = isinstance(error, SamplingError | ValueError)

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxiid.execution import Host, PyTree, Runner, Seed
 from jaxiid.execution.compilation import OWNERS_KEPT, compiled
+from jaxiid.execution.course import Course
 from jaxiid.execution.node import module_for
 from jaxiid.fitting.plan import Plan
 from jaxiid.fitting.start import identity, plain_base, suit_threads
@@ -74,8 +75,10 @@ def _shape(data: PyTree, sizes: bool) -> tuple[Any, tuple[_Traced | _Fixed, ...]
 class Study:
     """The data sets, checked for their names and shapes. `order` puts like shapes together, the largest first."""
 
-    def __init__(self, run: Runner, given: Any, datasets: list[Any], init: PyTree, plan: Plan, seed: Seed) -> None:
-        self._run, self._init, self._plan, self._seed = run, init, plan, seed
+    def __init__(
+        self, run: Runner, course: Course, given: Any, datasets: list[Any], init: PyTree, plan: Plan, seed: Seed
+    ) -> None:
+        self._run, self._course, self._init, self._plan, self._seed = run, course, init, plan, seed
         self.given = (given.current() or given) if isinstance(given, Wrapped) else given
         self._form = functools.lru_cache(OWNERS_KEPT)(self._traced_once)
         self._start = read_model(given, init, plan, seed)[1][0] if isinstance(given, Wrapped) else np.zeros(0)
@@ -147,7 +150,7 @@ class Study:
         return model, np.nan_to_num(self._start if fits else points[0])
 
     def _base(self, model: Model) -> Base:
-        suit_threads(self._run, base := plain_base(self._run, model))
+        suit_threads(self._run, base := plain_base(replace(self._run, course=self._course), model))
         return base
 
     def _traced_once(self, treedef: Any, places: tuple[Any, ...]) -> Callable[[list[Host]], Member] | None:

@@ -48,9 +48,17 @@ class Transport(Node):
         """`forward_rows` in NumPy, for a transport that `runs_on_host`. `scorer` gives the density's gradients."""
         raise NotImplementedError
 
-    def given(self, hubs: Host, scorer: Any) -> Callable[[Host], Pushed]:
-        """`on_host` of the rest, for a transport that has hubs."""
+    def hold(self, z: Array, scorer: Any) -> Any:
+        """What it works out from the hubs of these points alone, if it has hubs."""
         raise NotImplementedError
+
+    def holding(self, held: Any) -> "Transport":
+        """For points with the same hubs as those of which this was held."""
+        return self
+
+    def padded(self) -> "Transport":
+        """The same map for a device, with weights of a round shape, so that a refit seldom compiles anything."""
+        return self
 
     def for_forces(self) -> "Transport":
         """Any force gives a valid trajectory, so a cheaper form of the map may serve for those."""

@@ -13,7 +13,6 @@ from jaxiid.execution.compilation import programs_of
 from jaxiid.models.graph import Traced
 from jaxiid.models.indices import describe_stray, index_sites, is_write, spoiling, stray_indices
 
-AUDIT_WORK = 2e7  # rough nanoseconds for the points of one audit, so that no user notices it
 LEAST_POINTS, MOST_POINTS = 6, 64  # the least take in both ends of the density and of the widest tails
 # How far two routes may differ by rounding, in logs and in proportion: about the tolerance in float64, and in float32
 # a gap that the check on rounding would flag long before.
@@ -96,9 +95,9 @@ class TracedAuditor(Auditor):
         return list(dict.fromkeys(self._dropped.values()))
 
 
-def extremes(x: Host, values: Host, work: float) -> Host:
+def extremes(x: Host, values: Host, affordable: float) -> Host:
     """The numbers of the rows to audit: the highest and lowest in density, the first, and those furthest out."""
-    count = int(np.clip(AUDIT_WORK / work, LEAST_POINTS, MOST_POINTS))
+    count = int(np.clip(affordable, LEAST_POINTS, MOST_POINTS))
     ends, axes = np.r_[x.argmin(axis=0), x.argmax(axis=0)], np.tile(np.arange(x.shape[1]), 2)
     reach = abs(x[ends, axes] - x.mean(axis=0)[axes]) / x.std(axis=0)[axes]
     order = np.r_[values.argmax(), values.argmin(), 0, ends[np.argsort(-reach, kind="stable")], : min(count, len(x))]

@@ -4,6 +4,7 @@ Every fit traces afresh, so a changed global or closure is never missed. The dat
 programs, and equal code has an equal fingerprint, so new data of the same shape compile nothing.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -17,7 +18,7 @@ from jaxiid.execution import STATIC, Array, Node, precision
 from jaxiid.models.guards import guarded, may_raise
 from jaxiid.models.identity import code_fingerprint
 from jaxiid.models.logarithms import takes_many_logs
-from jaxiid.models.rewriting import equations
+from jaxiid.models.rewriting import equations, rewritten
 
 _FACTORISATIONS = frozenset(
     {"cholesky", "triangular_solve", "lu", "qr", "geqrf", "geqp3", "householder_product", "ormqr", "eigh", "eig"}
@@ -31,6 +32,17 @@ _CONCRETE_VALUE_ERRORS = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+
+
+def _vector_first(eqn: Any, _: bool) -> Any:
+    """Under `vmap`, a matrix times the parameters has its points in columns, and all else in rows. Mixing is slow."""
+    if (
+        eqn.primitive.name != "dot_general"
+        or not eqn.invars[1].aval.ndim == len(eqn.params["dimension_numbers"][0][1]) == 1
+    ):
+        return eqn
+    turned = tuple(pair[::-1] for pair in eqn.params["dimension_numbers"])
+    return eqn.replace(invars=eqn.invars[::-1], params=eqn.params | {"dimension_numbers": turned})
 
 
 class Graph:
@@ -50,6 +62,10 @@ class Graph:
         self.calls_back = any("callback" in eqn.primitive.name for eqn in equations(jaxpr))
         self._fingerprint = object() if host else code_fingerprint(jaxpr)
         self._hash = hash(self._fingerprint)
+
+    @functools.cached_property
+    def for_batches(self) -> Any:
+        return rewritten(self.jaxpr, _vector_first)
 
     def __hash__(self) -> int:
         return self._hash
@@ -71,7 +87,7 @@ class Traced(Node):
 
     def __call__(self, x: Array) -> jax.Array:
         def call(x: Array) -> jax.Array:
-            return jax.core.eval_jaxpr(self.graph.jaxpr, self.data, x)[0]
+            return jax.core.eval_jaxpr(self.graph.for_batches, self.data, x)[0]
 
         return guarded(call)(x) if self.graph.may_raise else call(x)
 

@@ -8,14 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxiid.execution.normals import horner
 from jaxiid.models.rewriting import replaced, under
 
 MANY = 1024  # in one array; fewer would not repay the longer program, unless it serves many data sets
 TERMS = 10  # of the series, whose next term is below the rounding
 
-_STIRLING = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
-_SINE = tuple((-1) ** n / math.factorial(2 * n + 1) for n in range(TERMS, -1, -1))
+_STIRLING = np.array([1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12])
+_SINE = np.array([(-1) ** n / math.factorial(2 * n + 1) for n in range(TERMS, -1, -1)])
 _ONE, _ROOT_HALF, _FRACTION = np.float64(1).view(np.int64), np.sqrt(0.5).view(np.int64), 2**52 - 1
 
 
@@ -43,7 +42,7 @@ def _log_gamma(x: jax.Array) -> jax.Array:
     """Stirling's series, from eight steps up. Below 0 it is reflected, and the sine is a series too."""
     y, angle = jnp.where(x < 0, 1 - x, x), np.pi * (x - jnp.round(x))
     z, steps = jnp.where(y < 8, y + 8, y), jnp.where(y < 8, math.prod(y + n for n in range(8)), 1.0)
-    series, sine = horner(_STIRLING, z**-2) / z, horner(_SINE, angle**2) * angle
+    series, sine = jnp.polyval(_STIRLING, z**-2) / z, jnp.polyval(_SINE, angle**2) * angle
     ratio, rising = jnp.where(x < 0, np.pi / abs(sine), 1.0), jnp.where(x < 0, -1, 1)
     factor = jnp.where(x < 0, ratio * steps, 1 / steps)
     value = rising * ((z - 0.5) * _LOGS["log"](z) - z + np.log(2 * np.pi) / 2 + series) + _LOGS["log"](factor)
@@ -58,6 +57,6 @@ def takes_many_logs(eqn: Any, quick: Any = _LOGS, least: int = MANY) -> bool:
 
 
 def with_quick_logs(function: Callable[..., Any], throughout: bool = False) -> Callable[..., Any]:
-    """`throughout` is not for a density that may be saved, whose draws rest on its last bits."""
+    """`throughout` is for a program whose compiling costs nothing."""
     quick, least = (_LOGS | {"lgamma": _log_gamma}, 32) if throughout else (_LOGS, MANY)
     return under(lambda e, _: replaced(e, quick[e.primitive.name]) if takes_many_logs(e, quick, least) else e, function)

@@ -13,7 +13,7 @@ from jaxiid.endings.error import TERMS
 from jaxiid.execution import Seed, numerical_settings
 from jaxiid.execution.errors import Interrupted, OutOfTimeError, ReliabilityWarning, SamplingError
 from jaxiid.fitting.fitted import Fitted
-from jaxiid.latent import COMPILING_WORK, proposal_work
+from jaxiid.latent import proposal_work
 from jaxiid.models.identity import digest
 from jaxiid.models.wording import TURN_ON_FLOAT64
 from jaxiid.results.report import ModeReport, Report
@@ -74,7 +74,11 @@ def _advice(fitted: Fitted, num_draws: int) -> tuple[str, ...]:
     """Whether so many draws would have repaid a better transport, or compiling more."""
     source = fitted.sources[0]
     waste = num_draws * (fitted.cost - 1.5) * proposal_work(source.piece)
-    better = fitted.plan.automatic and waste > 4 * COMPILING_WORK and num_draws > 4 * fitted.plan.expected_draws
+    better = (
+        fitted.plan.automatic
+        and waste > 4 * fitted.base.course.compiling
+        and num_draws > 4 * fitted.plan.expected_draws
+    )
     if num_draws <= fitted.plan.expected_draws or not (better or source.would_refit(num_draws * fitted.shares[0])):
         return ()
     return (

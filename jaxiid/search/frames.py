@@ -6,16 +6,17 @@ import jax
 import numpy as np
 
 from jaxiid.execution import Host, Runner, compiled
-from jaxiid.latent import Base, Latent
+from jaxiid.latent import Base
 from jaxiid.maps import Affine, Box, Transport
 from jaxiid.models.bounds import box_coordinates
+from jaxiid.rounds import Latent
 from jaxiid.search.probes import with_traceable_gradient
 
 
 def framed(plain: Base, frame: Transport | None, gradient: str | None = None) -> Base:
     if frame is None:
         return replace(plain, gradient=gradient or plain.gradient)
-    base = replace(Base.of(plain.density, frame, "cpu" if plain.on_cpu else "gpu"), home=plain.home)
+    base = replace(Base.of(plain.density, frame, plain.course), home=plain.home)
     return replace(base, gradient=gradient) if gradient else with_traceable_gradient(base)
 
 

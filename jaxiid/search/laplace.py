@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp
 
+from jaxiid.chains.visits import is_elliptical
 from jaxiid.execution import Host, Rng
-from jaxiid.latent.host import Latent, difference
-from jaxiid.latent.visits import is_elliptical
+from jaxiid.latent.belief import resolution
 from jaxiid.maps import Affine
+from jaxiid.rounds import Latent
+from jaxiid.rounds.score import difference
 from jaxiid.search.lbfgs import maximise
-from jaxiid.search.probes import REACH, axis_scales, resolution
+from jaxiid.search.probes import REACH, axis_scales
 from jaxiid.search.variational import mean_field
 
 STEP = 0.3  # in deviations; far above rounding, and exact for any elliptical density once the axes are right
@@ -78,6 +80,16 @@ def curvature_normal(latent: Latent, start: Affine) -> Affine:
     return normal
 
 
+def normal_at(latent: Latent, peak: Host) -> Affine:
+    """A first guess, from one call for the gradients close beside the peak."""
+    nudges = 1e-6 * (1 + abs(peak))
+    gradients = latent.scores(peak + nudges * np.eye(latent.dim + 1, latent.dim, -1))[1]
+    hessian = (gradients[:1] - gradients[1:]) / nudges[:, None]
+    units = np.where(hessian.diagonal(), abs(hessian.diagonal()), 1)[:, None] ** -0.5
+    curvatures, axes = np.linalg.eigh(units * (hessian + hessian.T) / 2 * units.T)
+    return Affine(peak, units * axes * np.maximum(abs(curvatures), 1e-10) ** -0.5)
+
+
 def along_axes(latent: Latent, point: Host, guess: Affine | None = None) -> Affine:
     return Affine.diagonal(point, axis_scales(latent, point, 1.0 if guess is None else guess.deviations))
 
@@ -96,12 +108,12 @@ def find_mode(
     """
     normal, height = start, -np.inf
     rivals = [start]
-    trail: list[Host] = []
+    trail = start.scale[:0]
     evaluations = latent.base.effort.peak_evaluations
     for attempt in range(latent.base.effort.peak_rounds):
         most = evaluations if attempt else 3 * evaluations
         reached = maximise(latent.through(normal), np.zeros((1, latent.dim)), most, latent.least_gain)
-        trail = trail or [normal.colour(point) for point in reached.trail]
+        trail = trail if attempt else normal.colour(reached.trail)
         before, height = height, max(height, reached.values[0] - normal.log_det)
         if height > RUNAWAY:
             return Mode(start, np.inf, start, np.inf)
@@ -124,7 +136,7 @@ def find_mode(
     if not endless and np.isfinite(log_mass) and is_elliptical(latent.through(normal), rng):
         return replace(peak, log_mass=log_mass)
     # The peak may lie far from the mass, as in a funnel's neck, so try places on the way up as well.
-    rivals += [along_axes(latent, trail[n], start) for n in (2, 6, 18) if n < len(trail)]
+    rivals += [along_axes(latent, point, start) for point in trail]
     if thorough and latent.base.gradient != "numeric":
         rivals.append(Affine.diagonal(*mean_field(latent, start.loc, start.deviations, rng)))
     rival, rival_mass = hill.heaviest(rivals)

@@ -6,13 +6,14 @@ import numpy as np
 
 from jaxiid.execution import Host, Rng, precision
 from jaxiid.execution.errors import ImproperError, SamplingError
-from jaxiid.latent import Latent
+from jaxiid.latent.belief import resolution
 from jaxiid.maps import Affine, Box
 from jaxiid.models.wording import TURN_ON_FLOAT64, combination, listed
+from jaxiid.rounds import Latent
 from jaxiid.search.frames import framed, in_base
 from jaxiid.search.laplace import Mode, along_axes, find_mode
 from jaxiid.search.lbfgs import escape
-from jaxiid.search.probes import REACH, axis_scales, flat_direction, gradient_is_sound, resolution
+from jaxiid.search.probes import REACH, axis_scales, flat_direction, gradient_is_sound
 from jaxiid.search.walls import box_within, find_walls, meets_a_cliff, walls_near
 
 

@@ -9,12 +9,12 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.special import expit, logsumexp
+from scipy.special import expit
 
 from jaxiid.execution import Host, Rng
-from jaxiid.latent import Latent
 from jaxiid.maps import Affine, Identity
 from jaxiid.maps.matching import matched_normal
+from jaxiid.rounds import Latent
 from jaxiid.search.variational import mean_field
 
 WIDTHS = (5.0, 30.0, 300.0)  # a slab takes over from its spike a few deviations out, however wide it is itself
@@ -116,7 +116,7 @@ def _log_weights(latent: Latent, normal: Affine, noise: Host) -> tuple[Host, Hos
 def rough_log_mass(latent: Latent, normal: Affine) -> float:
     """With the same noise for every normal, so that their errors are alike."""
     noise = np.random.default_rng(0).standard_normal((POINTS, latent.dim))
-    return float(logsumexp(_log_weights(latent, normal, noise)[0]))
+    return float(np.logaddexp.reduce(_log_weights(latent, normal, noise)[0]))
 
 
 def _apart(latent: Latent, one: Host, other: Host) -> bool:

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxiid.execution import Host, Rng
-from jaxiid.latent import Latent
+from jaxiid.latent.belief import resolution
 from jaxiid.latent.density import Share
+from jaxiid.rounds import Latent
 from jaxiid.search.laplace import Mode, along_axes, degrees_of_freedom, find_mode
 from jaxiid.search.lbfgs import maximise
-from jaxiid.search.probes import resolution
 
 MAX_MODES = 32  # each has its own fit and test, and every proposal weighs them all
 MOST_CLIMBS, MOST_WORK = 6000, 1.5e10  # after which a target that still yields peaks is called rugged

@@ -6,15 +6,12 @@ import jax
 import numpy as np
 
 from jaxiid.execution import Host, Rng, precision
-from jaxiid.latent import Base, Latent
+from jaxiid.latent import Base
+from jaxiid.latent.belief import resolution
 from jaxiid.maps import Affine
+from jaxiid.rounds import Latent
 
 REACH = 62.0  # scales are sought within this many powers of two of 1, so that their squares fit in float32
-
-
-def resolution(values: Host | float) -> Host:
-    """Differences of log-densities smaller than this may be rounding."""
-    return 8 * float(np.finfo(precision()).eps) * np.abs(values)
 
 
 def axis_scales(latent: Latent, point: Host, guess: Host | float = 1.0) -> Host:

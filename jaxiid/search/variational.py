@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxiid.execution import Host, Rng
-from jaxiid.latent import Latent
+from jaxiid.execution import Host, Rng, Runner
+from jaxiid.latent import leap_work
+from jaxiid.rounds import Latent
+from jaxiid.rounds.climb import Field, mean_fields
+from jaxiid.rounds.engines import OnHost, climb_lanes, in_groups, in_lanes
 from jaxiid.search.lbfgs import maximise
 
 STEPS, PAIRS = 200, 4  # enough to cross many orders of magnitude; opposite points cancel most noise
-LEAST_PACE = 0.02  # in deviations; noise alone flips signs, and would otherwise freeze the fit
 LEGS, LEG_STEPS, CLIMB_EVALUATIONS = 6, 160, 60  # turns, and each method's share; it stops when a climb gains little
 REACH = 4.0  # of a log scale in one climb; far from the mass its slope is so steep that it would underflow
 GROUP = 2**14  # numbers in the noise of one job's starts
@@ -21,29 +23,30 @@ def mean_field(
 ) -> tuple[Host, Host]:
     """The diagonal normal with the highest evidence lower bound, from one start or from each of several rows.
 
-    Its entropy keeps it out of a neck. Each step goes by the gradient's sign alone (Rprop), since in a funnel its size
-    spans many orders of magnitude.
+    Its entropy keeps it out of a neck.
     """
-    if loc.ndim > 1 and (count := min(len(loc), loc.size * pairs // GROUP)) > 1:
-        groups = list(zip(np.array_split(loc, count), np.array_split(scales, count), rng.spawn(count), strict=True))
-        parts = latent.run.jobs(lambda run, group: mean_field(latent.on(run), *group, steps, pairs), groups)
-        loc, scales = map(np.concatenate, zip(*parts, strict=True))
-        return loc, scales
-    paces, last = np.full((2, *loc.shape), 0.2), np.zeros((2, *loc.shape))
-    mean, most = np.array([loc, np.log(scales)]), np.reshape([100.0, 0.5], (2, *[1] * loc.ndim))
-    for number in range(steps):
-        half = rng.standard_normal((pairs, *loc.shape))
-        z = np.r_[half, -half]
-        values, gradients = latent.scores((loc + scales * z).reshape(-1, latent.dim))
-        inside = np.isfinite(values).reshape(*z.shape[:-1], 1).mean(axis=0) >= 0.5
-        gradients = gradients.reshape(z.shape)
-        signs = np.sign([gradients.mean(axis=0), (scales * gradients * z + z**2).mean(axis=0)]) * inside
-        paces = np.where(inside, np.clip(paces * np.where(signs * last > 0, 1.25, 0.5), LEAST_PACE, most), paces)
-        loc, last = loc + scales * paces[0] * signs[0], np.where(inside, signs, last)
-        scales = scales * np.where(inside, np.exp(paces[1] * signs[1]), 0.7)
-        # The last fifth of the steps jitter about the optimum, so they are averaged.
-        mean += (np.array([loc, np.log(scales)]) - mean) / max(1, number - 0.8 * steps)
-    return mean[0], np.exp(mean[1])
+    normals = np.stack([loc, np.log(scales)], axis=-2).reshape(-1, 2, latent.dim)
+
+    def orders(some: Host) -> tuple[Field, Host, int]:
+        now = some.swapaxes(0, 1)
+        return (
+            Field(now, np.full(now.shape, 0.2), np.zeros(now.shape), now),
+            np.outer([1.0, -1.0], np.ones(pairs)),
+            steps,
+        )
+
+    def on_host(run: Runner, group: tuple[Host, Rng]) -> Host:
+        return mean_fields(OnHost(latent.on(run)), *orders(group[0]), group[1])
+
+    if lanes := climb_lanes(latent, len(normals), 2 * pairs):
+        parts = in_groups(latent, mean_fields, list(map(orders, in_lanes(normals, lanes))), rng)
+        latent.run.charge(count := 2 * pairs * steps * len(normals), count * leap_work(latent.piece))
+    elif (count := min(len(normals), loc.size * pairs // GROUP)) > 1:
+        parts = list(latent.run.jobs(on_host, list(zip(np.array_split(normals, count), rng.spawn(count), strict=True))))
+    else:
+        parts = [on_host(latent.run, (normals, rng))]
+    centres, log_scales = np.concatenate(parts, axis=1, dtype=float)[:, : len(normals)].reshape(2, *loc.shape)
+    return centres, np.exp(log_scales)
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ whatever lies behind it, so `leaks` looks there, both now and once there are dra
 import numpy as np
 
 from jaxiid.execution import Host, Rng, representable
-from jaxiid.latent import Latent
 from jaxiid.maps import Affine, Box
+from jaxiid.rounds import Latent
 from jaxiid.search.probes import axis_scales
 
 CLIFF = 1e3  # a fall of the log-density that leaves nothing

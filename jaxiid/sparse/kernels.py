@@ -1,5 +1,6 @@
 """The few steps of a sparse factorisation that NumPy and JAX spell differently. Points lie in columns."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -65,14 +66,19 @@ def subtract_on_device(state: jax.Array, steps: Array, target: int, amounts: Cal
     return jax.lax.scan(step, state, jnp.asarray(steps))[0] if steps.size else state
 
 
+def _each(function: Callable[[Any], jax.Array], stacked: Any) -> jax.Array:
+    """A CPU takes factorisations one at a time, since its batches of them can deadlock."""
+    return jax.lax.platform_dependent(stacked, cpu=functools.partial(jax.lax.map, function), default=jax.vmap(function))
+
+
 def _together(matrices: Host) -> bool:
     return matrices.shape[1] <= min(SMALL, len(matrices))
 
 
 def choleskys(matrices: Any) -> Any:
-    """From their lower triangles. XLA takes them one at a time, since its batches can deadlock."""
+    """From their lower triangles."""
     if not isinstance(matrices, np.ndarray):
-        return jax.lax.map(_device_cholesky, matrices)
+        return _each(_device_cholesky, matrices)
     roots, diagonal = _host_choleskys(matrices), np.arange(matrices.shape[1])
     for number in range(1, MAX_SHIFTS):
         if not (failed := np.isnan(roots[:, -1, -1])).any():
@@ -118,4 +124,4 @@ def triangular_solves(roots: Any, columns: Any, transposed: bool) -> Any:
         pairs = zip(roots, columns.T, strict=True)
         solved = [lapack.dtrtrs(root.T, column, trans=not transposed)[0] for root, column in pairs]
         return np.reshape(solved, columns.shape[::-1]).T
-    return jax.lax.map(lambda p: solve_triangular(p[0], p[1], trans=int(transposed), lower=True), (roots, columns.T)).T
+    return _each(lambda p: solve_triangular(p[0], p[1], trans=int(transposed), lower=True), (roots, columns.T)).T

@@ -1,12 +1,15 @@
-"""The mode and curvature of the other parameters, given the hubs, by Newton's method on many points at once."""
+"""The mode and curvature of the other parameters, given the hubs, by Newton's method: a climb in every lane."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from types import SimpleNamespace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxiid.execution import STATIC, Array, Host, Node, module_of, precision, representable
+from jaxiid.latent.belief import resolution
+from jaxiid.rounds.engines import Engine, OnHost
 from jaxiid.sparse.factor import Elimination, Factor
 
 Scorer: TypeAlias = Callable[[Host], tuple[Host, Host]]  # from rows to their log-densities and gradients
@@ -55,54 +58,95 @@ class Partition(Node):
         values, gradients = scorer(x.reshape(-1, x.shape[2]))
         return values.reshape(x.shape[:2]), gradients.reshape(x.shape).transpose(0, 2, 1)
 
-    def _slopes(self, scorer: Scorer, hubs: Host, point: Host) -> tuple[Host, Host]:
-        values, gradients = self.scores(scorer, hubs, point[None])
-        return values[0], gradients[0, self.rest]
-
-    def _entries(self, scorer: Scorer, hubs: Host, point: Host, slopes: Host) -> Host:
-        stepped, which = representable(point + self.steps[:, None]), self.colours == np.arange(self.count)[:, None]
-        parts = np.array_split(which, min(self.count, 1 + self.count * point.size // AT_ONCE))
-        moved = [self.scores(scorer, hubs, np.where(part[:, :, None], stepped, point))[1] for part in parts]
-        falls = slopes - np.concatenate(moved)[:, self.rest]
-        return falls.reshape(-1, point.shape[1])[self.reads] / (stepped - point)[self.moved]
-
-    def _ascend(self, scorer: Scorer, hubs: Host, at: tuple[Host, Host, Host], lanes: Host, step: Host) -> Host:
-        """Move these columns of `at`, a point with its value and slopes, by as much of the step as rises. Which did?"""
-        (point, value, slopes), eps, taken = at, np.finfo(precision()).eps, []
-        for _ in range(MAX_CUTS):
-            trial = representable(point[:, lanes] + step)
-            new_value, new_slopes = self._slopes(scorer, hubs[:, lanes], trial)
-            up = np.isfinite(new_value + new_slopes.sum(axis=0))
-            up &= new_value >= value[lanes] - 8 * eps * abs(value[lanes])
-            taken.append(done := lanes[up])
-            point[:, done], value[done], slopes[:, done] = trial[:, up], new_value[up], new_slopes[:, up]
-            lanes, step = lanes[~up], step[:, ~up] / 5
-            if not len(lanes):
-                break
-        return np.concatenate(taken)
+    def in_turns(self, each: int) -> Array:
+        """Masks of the coordinates that move together: (turns, colours, rest), with so many colours in `each`."""
+        return (self.colours == np.arange(-(-self.count // each) * each)[:, None]).reshape(-1, each, len(self.rest))
 
     def solve(self, scorer: Scorer, hubs: Host, start: Host, tolerance: float, limit: int) -> Solution:
-        """Each column stops by itself, so its result does not depend on the others."""
-        point, elimination = representable(start), self.elimination
-        value, slopes = self._slopes(scorer, hubs, point)
-        entries, moved = np.empty((len(self.reads), len(value))), np.arange(len(value))
-        for number in range(1, limit + 1):
-            entries[:, moved] = self._entries(scorer, hubs[:, moved], point[:, moved], slopes[:, moved])
-            factor, risen = elimination.factor(entries[:, moved]), moved[:0]
-            going = np.full(len(moved), number < limit)
-            # Where the curvature takes many gradients, it serves for several steps.
-            for _ in range(1 + min(self.count // COLOURS_PER_STEP, 3)):
-                white = elimination.whiten(factor, slopes[:, moved])
-                going &= (white**2).sum(axis=0) > tolerance
-                if not going.any():
-                    break
-                step = elimination.colour(factor, white)[:, going]
-                taken = self._ascend(scorer, hubs, (point, value, slopes), moved[going], step)
-                going, risen = np.isin(moved, taken), np.union1d(risen, taken)
-            if not len(risen):
-                break
-            moved = risen
-        if len(moved) < len(value):
-            factor = elimination.factor(entries)
-            white = elimination.whiten(factor, slopes)
-        return Solution(point, value, entries, factor, white)
+        """In NumPy."""
+        on, masks = OnHost(SimpleNamespace(scores=scorer)), self.in_turns(np.clip(AT_ONCE // start.size, 1, self.count))
+        return newton(on, self, masks, hubs, representable(start), tolerance, limit)
+
+
+class _Search(NamedTuple):
+    """Steps with one curvature. Each field has a column for each point."""
+
+    point: Any
+    value: Any
+    slopes: Any
+    white: Any
+    step: Any  # that is being tried
+    cuts: Any  # of that
+    taken: Any  # steps so far
+    going: Any
+
+
+def _rows(split: Partition, hubs: Any, rest: Any, wanted: Any) -> Any:
+    return module_of(rest).where(wanted[:, None], split.joined(hubs, rest).T, np.nan)
+
+
+def _begun(split: Partition, point: Any, value: Any, gradients: Any) -> tuple[_Search, Any]:
+    xp, slopes = module_of(point), gradients.T[split.rest]
+    none, entries = xp.zeros(len(value), np.int32), xp.full((len(split.reads), len(value)), np.nan, point.dtype)
+    return _Search(point, value, slopes, slopes, slopes, none, none + 1, none > 0), entries
+
+
+def _nudged(split: Partition, masks: Any, turn: Any, hubs: Any, at: _Search) -> tuple[Any, Any]:
+    """Rows for the colours of one turn, beside the points that have moved; and the steps as floats hold them."""
+    xp, mask = module_of(hubs), masks[turn]
+    stepped = (at.point + split.steps[:, None]).astype(precision()).astype(at.point.dtype)
+    rest = xp.where(mask.T[:, :, None], stepped[:, None], at.point[:, None]).reshape(len(stepped), -1)
+    wanted = (mask.any(axis=1)[:, None] & (at.taken > 0)).ravel()
+    return _rows(split, xp.tile(hubs, len(mask)), rest, wanted), stepped - at.point
+
+
+def _measured(split: Partition, turn: Any, at: _Search, entries: Any, steps: Any, gradients: Any) -> Any:
+    xp, (size, points) = module_of(steps), steps.shape
+    falls = (at.slopes - gradients[:, split.rest].reshape(-1, points, size).swapaxes(1, 2)).reshape(-1, points)
+    shown = (split.reads // len(falls) == turn)[:, None] & (at.taken > 0)
+    return xp.where(shown, falls[split.reads % len(falls)] / steps[split.moved], entries)
+
+
+def _factored(split: Partition, entries: Any) -> Factor:
+    return split.elimination.factor(entries)
+
+
+def _aimed(split: Partition, factor: Factor, hubs: Any, at: _Search, tolerance: Any) -> tuple[_Search, Any, Any]:
+    """With its next step, the rows at which to try that, and whether there are any."""
+    white = split.elimination.whiten(factor, at.slopes)
+    step = split.elimination.colour(factor, white) / 5.0**at.cuts
+    # Where the curvature takes many gradients, it serves for several steps.
+    going = at.going & ((white**2).sum(axis=0) > tolerance) & (at.taken <= min(split.count // COLOURS_PER_STEP, 3))
+    step = (at.point + step).astype(precision()).astype(white.dtype) - at.point
+    return at._replace(white=white, step=step, going=going), _rows(split, hubs, at.point + step, going), going.any()
+
+
+def _tried(split: Partition, at: _Search, value: Any, gradients: Any) -> _Search:
+    xp, slopes = module_of(value), gradients.T[split.rest]
+    up = at.going & xp.isfinite(value + slopes.sum(axis=0)) & (value >= at.value - resolution(at.value))
+    point, value, slopes = (xp.where(up, *pair) for pair in zip((at.point + at.step, value, slopes), at, strict=False))
+    cuts = (at.cuts + 1) * ~up
+    return _Search(point, value, slopes, at.white, at.step, cuts, at.taken + up, at.going & (cuts < MAX_CUTS))
+
+
+def _afresh(at: _Search, may_step: Any) -> _Search:
+    return at._replace(cuts=0 * at.cuts, taken=0 * at.taken, going=(at.taken > 0) & may_step)
+
+
+def newton(on: Engine, split: Partition, masks: Any, hubs: Any, start: Any, tolerance: Any, limit: Any) -> Solution:
+    """Each column stops by itself, so its result does not depend on the others. The host ends the loops."""
+    everywhere = np.ones(start.shape[1], bool)
+    at, entries = on.piece(_begun, split, start, *on.scores(on.piece(_rows, split, hubs, start, everywhere)))
+    for number in range(1, limit + 1):
+        for turn in np.arange(len(masks), dtype=np.int32):
+            rows, steps = on.piece(_nudged, split, masks, turn, hubs, at)
+            entries = on.piece(_measured, split, turn, at, entries, steps, on.scores(rows)[1])
+        factor = on.piece(_factored, split, entries)
+        at, rows, going = on.piece(_aimed, split, factor, hubs, on.piece(_afresh, at, number < limit), tolerance)
+        while going:
+            at, rows, going = on.piece(
+                _aimed, split, factor, hubs, on.piece(_tried, split, at, *on.scores(rows)), tolerance
+            )
+        if not np.any(np.asarray(at.taken)):
+            break
+    return Solution(at.point, at.value, entries, factor, at.white)

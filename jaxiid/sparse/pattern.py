@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxiid.execution import Host, Rng, precision
-from jaxiid.latent import Latent
+from jaxiid.rounds import Latent
 from jaxiid.sparse.ordering import MAX_ROOT, greedy_colours
 
 FIRST_RUNS, FAN = 256, 8  # how many runs there are at first, and into how many each is then split

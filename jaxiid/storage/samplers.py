@@ -12,8 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxiid.chains.engines import Chains
-from jaxiid.chains.kernel import Points, Settings
+from jaxiid.chains.chains import Chains
 from jaxiid.endings.coupling.meetings import Meetings
 from jaxiid.endings.coupling.source import Coupled
 from jaxiid.endings.shells.checks import Family
@@ -30,7 +29,6 @@ from jaxiid.execution.runner import Cost, Runner
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.plan import Plan
 from jaxiid.fitting.start import identity, suit_threads
-from jaxiid.latent import Latent
 from jaxiid.latent.belief import Home
 from jaxiid.latent.density import Base, Piece, Share
 from jaxiid.maps import Affine, Box
@@ -41,6 +39,8 @@ from jaxiid.models.layout import Layout
 from jaxiid.models.model import build_model
 from jaxiid.models.packaged import Hosted, Wrapped
 from jaxiid.models.supports import Bounded, Ordered, Simplex, Support
+from jaxiid.rounds import Latent
+from jaxiid.rounds.walk import Points, Settings
 from jaxiid.search.frames import framed
 from jaxiid.search.laplace import Mode
 from jaxiid.sparse.factor import Elimination
@@ -122,13 +122,8 @@ def _given(saved: Any, given: Any, name: str) -> Any:
 
 
 def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
-    """It has no salt, and its draws came from coarse normals and from NumPyro's own bijections."""
-    families = [
-        replace(f, envelope=replace(f.envelope, geometry=replace(f.envelope.geometry, coarse=True)))
-        for f in content["families"]
-    ]
+    """It has no salt, and its draws came from NumPyro's own bijections."""
     return content | {
-        "families": families,
         "salt": "",
         "starts": content["peaks"],
         "at_bounds": {},
@@ -162,7 +157,7 @@ def read_fitted(
     version, content = archive.read(path, CLASSES, ("x64", "options", "layout", "fingerprint"))
     for migration in (_from_format_1, _from_format_2, _from_format_3)[version - 1 :]:
         content = migration(content)
-    run.x64, platform = content["x64"], run.devices[0].platform
+    run.x64 = content["x64"]
     if isinstance(logdensity, Wrapped):
         logdensity = logdensity.current() or logdensity
         logdensity = (content["clipped"] and logdensity.clipped) or logdensity
@@ -189,7 +184,7 @@ def read_fitted(
         except (TypeError, ValueError, KeyError, IndexError, AttributeError) as error:
             raise ValueError(f"This is a different density: it fails on the saved parameters ({error}).") from error
         frame = options.frame.bind(layout) if options.frame else content["frame"]
-        base = framed(Base.of(model.density, None, platform), frame, content["gradient"])
+        base = framed(Base.of(model.density, None, run.course), frame, content["gradient"])
         base = replace(base, home=content["home"] or base.home, copy=content["copy"])
         suit_threads(run, base)
         content |= {"model": model, "plan": options, "sources": [source.on_base(base) for source in content["sources"]]}

@@ -5,11 +5,11 @@ each is tried, and the density decides.
 """
 
 import functools
+from typing import Any
 
 import numpy as np
-from scipy import special
 
-from jaxiid.execution import Host
+from jaxiid.execution import Host, module_of
 
 CODINGS = ("sticks", "even sticks", "helmert", "last is the rest", "last is zero", "householder")
 
@@ -32,13 +32,14 @@ def _offsets(coding: str, count: int) -> Host:
     return np.log(np.arange(count - 1, 0, -1)) * (coding == "even sticks")
 
 
-def expanded(coding: str, free: Host) -> Host:
+def expanded(coding: str, free: Any) -> Any:
     """Along the last axis."""
     if not coding.endswith("sticks"):
         return free @ _basis(coding, free.shape[-1] + 1)[0]
-    free, zero = free - _offsets(coding, free.shape[-1] + 1), np.zeros_like(free[..., :1])
-    left = np.concatenate([zero, np.cumsum(special.log_expit(-free), axis=-1)], axis=-1)
-    logs = left + np.concatenate([special.log_expit(free), zero], axis=-1)
+    xp, free = module_of(free), free - _offsets(coding, free.shape[-1] + 1)
+    zero = xp.zeros_like(free[..., :1])
+    left = xp.concatenate([zero, -xp.logaddexp(0, free).cumsum(axis=-1)], axis=-1)
+    logs = left + xp.concatenate([-xp.logaddexp(0, -free), zero], axis=-1)
     return logs - logs.mean(axis=-1, keepdims=True)
 
 

@@ -3,17 +3,19 @@
 Outside it the density counts as zero, so nothing is counted twice. A random member of the group then moves each draw.
 """
 
+import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import connected_components
 
-from jaxiid.execution import Host, Rng
+from jaxiid.execution import Host, Rng, module_of
 from jaxiid.symmetry.groups import Labels, Mirror
 
 VALLEY = 1.0  # in logs, between a peak and its image, for the two to be copies and not one hill
@@ -29,10 +31,12 @@ class Side(NamedTuple):
     def log_copies(self) -> float:
         return math.log(2)
 
-    def turns(self, x: Host) -> tuple[Host, Host]:
-        """The rows that lie outside, and the member of the group that brings each of them in."""
-        rows = np.flatnonzero(x @ self.normal < 0)
-        return rows, np.ones(len(rows), bool)
+    def outside(self, x: Any) -> Any:
+        return x @ self.normal < 0
+
+    def turns(self, x: Host) -> Host:
+        """For rows that lie outside, the member of the group that brings each of them in."""
+        return np.ones(len(x), bool)
 
 
 class Slots(NamedTuple):
@@ -48,14 +52,23 @@ class Slots(NamedTuple):
     def log_copies(self) -> float:
         return math.lgamma(len(self.kinds) + 1) - sum(math.lgamma(size + 1) for size in np.bincount(self.kinds))
 
-    def turns(self, x: Host) -> tuple[Host, Host]:
-        features = np.clip(np.nan_to_num(self.group.features(np.where(self.unsigned, abs(x), x))), -1e30, 1e30)
-        costs = features**2 @ self.weights.T - 2 * features @ (self.weights * self.centres).T
-        costs += (self.weights * self.centres**2).sum(axis=1)
-        rows = np.flatnonzero((self.kinds[costs.argmin(axis=2)] != self.kinds).any(axis=1))
-        orders = np.array([linear_sum_assignment(cost.T)[1] for cost in costs[rows]], int).reshape(-1, len(self.kinds))
-        outside = (self.kinds[orders] != self.kinds).any(axis=1)
-        return rows[outside], orders[outside]
+    def _costs(self, x: Any) -> Any:
+        """Of each label in each slot."""
+        xp = module_of(x)
+        features = xp.clip(xp.nan_to_num(self.group.features(xp.where(self.unsigned, abs(x), x))), -1e12, 1e12)
+        slots = zip(self.centres, self.weights, strict=True)
+        return xp.stack([((features - centre) ** 2 * weights).sum(axis=2) for centre, weights in slots], axis=2)
+
+    def outside(self, x: Any) -> Any:
+        """Whether some labels would cost less if they passed their slots round, by Floyd and Warshall's method."""
+        costs = self._costs(x)
+        paths = costs - costs.diagonal(0, 1, 2)[..., None]
+        for n in range(self.group.count):
+            paths = module_of(x).minimum(paths, paths[:, :, n, None] + paths[:, None, n])
+        return (paths.diagonal(0, 1, 2) < 0).any(axis=1)
+
+    def turns(self, x: Host) -> Host:
+        return np.array([linear_sum_assignment(cost.T)[1] for cost in self._costs(x)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,16 +115,15 @@ class Copy:
     def names(self) -> tuple[str, ...]:
         return tuple(str(cut.group) for cut in self.cuts)
 
-    def outside(self, x: Host) -> Host:
-        """The rows, some perhaps twice."""
-        return np.concatenate([np.zeros(0, int), *(cut.turns(x)[0] for cut in self.cuts if len(x))])
+    def outside(self, x: Any) -> Any:
+        """A mask of the rows."""
+        return functools.reduce(operator.or_, (cut.outside(x) for cut in self.cuts if len(x)), np.zeros(len(x), bool))
 
     def folded(self, x: Host) -> Host:
         x = np.array(x, float)
         for cut in self.cuts if len(x) else ():
-            rows, members = cut.turns(x)
-            if len(rows):
-                x[rows] = cut.group.act(x[rows], members)
+            if (rows := cut.outside(x)).any():
+                x[rows] = cut.group.act(x[rows], cut.turns(x[rows]))
         return x
 
     def spread(self, x: Host, rng: Rng) -> Host:
@@ -128,5 +140,13 @@ def _keeps(labels: Labels, mirrors: list[Mirror], dim: int) -> bool:
     return plain and all(any(np.allclose(image, mirror.signs) for mirror in touched) for image in images)
 
 
-# Compiled programs never see it, so that finding a symmetry compiles nothing anew.
-jax.tree_util.register_pytree_node(Copy, lambda _: ((), None), lambda *_: Copy())
+def _flattened(copy: Copy) -> tuple[list[Any], tuple[Any, ...]]:
+    """Programs only ask what lies outside, and for that a mirror's normal is enough."""
+    return [cut[1:] for cut in copy.cuts], tuple(cut.group if isinstance(cut, Slots) else None for cut in copy.cuts)
+
+
+def _unflattened(groups: tuple[Any, ...], arrays: Any) -> Copy:
+    return Copy(tuple((Slots if group else Side)(group, *own) for group, own in zip(groups, arrays, strict=True)))
+
+
+jax.tree_util.register_pytree_node(Copy, _flattened, _unflattened)

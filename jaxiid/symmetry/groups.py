@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxiid.execution import Host, Rng
+from jaxiid.execution import Host, Rng, module_of
 from jaxiid.symmetry.codings import coded, expanded
 
 
@@ -29,7 +29,7 @@ class Carrier(NamedTuple):
         x[:, self.start : self.stop] = block.reshape(len(x), -1)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Labels:
     """Every order of so many labels."""
 
@@ -57,8 +57,8 @@ class Labels:
     def features(self, x: Host) -> Host:
         """The values that belong to each label alone, as (rows, labels, values)."""
         blocks = [(each.read(x, self.count), each.square) for each in self.carriers]
-        own = [np.einsum("nakk->nka", b) if square else b.swapaxes(1, 2) for b, square in blocks]
-        return np.concatenate([block.reshape(len(x), self.count, -1) for block in own], axis=2)
+        own = [(b.diagonal(0, 2, 3) if square else b).swapaxes(1, 2) for b, square in blocks]
+        return module_of(x).concatenate([block.reshape(len(x), self.count, -1) for block in own], axis=2)
 
     def __str__(self) -> str:
         return f"{self.count} labels of {', '.join(carrier.name for carrier in self.carriers)}"

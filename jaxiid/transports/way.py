@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from jaxiid.chains.visits import Visits
 from jaxiid.execution import Rng, Runner
-from jaxiid.latent import Visits, Widened
 from jaxiid.maps import Transport
+from jaxiid.search.widened import Widened
 
 
 class Trial(NamedTuple):

@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxiid.chains.engines import Chains
+from jaxiid.chains.chains import Chains
 from jaxiid.endings.coupling.evidence import annealed_mass
 from jaxiid.endings.coupling.meetings import Meetings, Pairs
 from jaxiid.endings.coupling.source import Coupled
 from jaxiid.endings.error import pairs_needed
 from jaxiid.endings.step import Request
 from jaxiid.execution import Rng, Runner
-from jaxiid.latent import COMPILING_WORK
 
 SCOUTS = 64  # pairs that forecast a length
 PAIR = 0.5  # of a draw's work: its leader's start, and two chains until they meet
@@ -27,7 +26,7 @@ def chains_work(chains: Chains, request: Request, length: float, testing: float 
     """Of the draws, the evidence and the test, whose moves are `testing` if they are known."""
     testing = PAIR * pairs_needed(0, request.tolerance) * length if testing is None else testing
     fused = chains.fused_for(moves := (request.draws * length + testing) * (1 + request.mass_work))
-    return moves * fused.move_work + COMPILING_WORK * (fused.fused > chains.fused)
+    return moves * fused.move_work + chains.piece.base.course.compiling * (fused.fused > chains.fused)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +40,12 @@ class Testing:
     tries: int = 0  # 0 for the scouts
     pace: float = np.inf  # work for each second, if the clock counts
     late: bool = False  # whether the time for them is up
+    failed: int = 0  # earlier tests of this mode, which have spent their part of the level
 
     @classmethod
     def scouting(cls, chains: Chains, request: Request, guess: float) -> "Testing":
         lead = chains.settings.cycle * math.ceil(min(guess / 6, 16) / chains.settings.cycle)
-        pairs = Pairs.of(replace(chains, lanes=2 * SCOUTS, fused=False), SCOUTS, lead, MOST_MOVES)
+        pairs = Pairs.of(chains.for_few(SCOUTS), SCOUTS, lead, MOST_MOVES)
         return cls(chains, request, pairs, guess)
 
     @property
@@ -91,7 +91,9 @@ class Testing:
 
     @property
     def _more(self) -> int:
-        return pairs_needed(SPARED, self.request.tolerance) - pairs_needed(0, self.request.tolerance)
+        return pairs_needed(SPARED, self.request.tolerance, self.failed) - pairs_needed(
+            0, self.request.tolerance, self.failed
+        )
 
     def following(self, seconds: float = np.inf) -> "Testing | None":
         """These pairs while they run, and then the next test, if one is worth making in the seconds that are left."""
@@ -102,12 +104,15 @@ class Testing:
             return self
         if not self.tries:
             median, late = np.quantile(self.pairs.ages[0], [0.5, 0.9])
-            count, lead = pairs_needed(0, request.tolerance), cycle * math.ceil(max(late - median, median / 2) / cycle)
+            count, lead = (
+                pairs_needed(0, request.tolerance, self.failed),
+                cycle * math.ceil(max(late - median, median / 2) / cycle),
+            )
             moves = min((request.draws + PAIR * count) * self.length, 1e9 * seconds / self.chains.move_work)
             chains = self.chains.fused_for(moves)
             timely = self.pace * seconds * BESIDE_DRAWS / (PAIR * self.length * chains.move_work)
             pairs = Pairs.of(chains, count, lead, int(10 * self.length), timely=timely)
-            return Testing(chains, request, pairs, self.length, 1, self.pace)
+            return replace(self, chains=chains, pairs=pairs, guess=self.length, tries=1)
         passes = self.meetings().error <= request.tolerance
         if self.tries > 1 or (passes and self.work >= chains_work(self.chains, request, self.length, 0)):
             return None
@@ -115,7 +120,7 @@ class Testing:
 
     def stricter(self, request: Request) -> "Testing":
         """With more pairs. Their number owes nothing to how the others did, so this is still the same try."""
-        more = pairs_needed(self._spared, request.tolerance) - len(self.pairs.ages[0])
+        more = pairs_needed(self._spared, request.tolerance, self.failed) - len(self.pairs.ages[0])
         return replace(self, request=request, pairs=self.pairs.with_more(max(more, 1)))
 
     def advanced(self, run: Runner, rng: Rng) -> "Testing":
@@ -132,7 +137,7 @@ class Testing:
         return replace(now, pace=pace, late=late)
 
     def meetings(self) -> Meetings:
-        return self.pairs.meetings().vouched(self._spared, max(self.tries, 1))
+        return self.pairs.meetings().vouched(self._spared, self.failed + max(self.tries, 1))
 
     def source(self, run: Runner, rng: Rng) -> Coupled:
         request, meetings, mass, most = self.request, self.meetings(), (np.nan, np.inf), np.inf

@@ -11,10 +11,10 @@ import numpy as np
 from scipy import special
 from scipy.special import logsumexp
 
-from jaxiid.chains.engines import Chains, points_at
-from jaxiid.chains.kernel import NEVER, Points, fresh_lanes
+from jaxiid.chains.chains import Chains, points_at
 from jaxiid.execution import Host, Rng, Runner
-from jaxiid.latent import COMPILING_WORK, Latent
+from jaxiid.rounds import Latent
+from jaxiid.rounds.walk import NEVER, Points, fresh_lanes
 
 FIRST_MOVES, MOST_GROWTH = 3, 8  # of the paths from one try to the next; poor overlap overstates what is needed
 MOST_TRIES = 2**17  # normal points that measure how much of the normal lies behind walls
@@ -63,10 +63,15 @@ def annealed_mass(run: Runner, rng: Rng, chains: Chains, goal: float, work: floa
         starts = (points_at(latent, z) for z in np.resize(rng.permutation(inside), (len(leaders), half, dim)))
         ends = map(Points.joined, zip(starts, leaders, strict=True))
         groups = [fresh_lanes(at)._replace(phase=1.0 * (ways < 0)) for at in ends]
-        chains = chains.fused_for(moves * len(leaders) * chains.lanes) if work > COMPILING_WORK * 2 else chains
+        chains = (
+            chains.fused_for(moves * len(leaders) * chains.lanes)
+            if work > 2 * chains.piece.base.course.compiling
+            else chains
+        )
         paths = chains.advanced(run, rng, groups, moves, ways / moves)
-        log_weights = np.array([lanes.log_weight for lanes in paths], float)
-        log_ratio, error = bennett(log_weights[:, :half].ravel(), log_weights[:, half:].ravel())
+        log_weights = np.array([lanes.log_weight for lanes in paths], float).reshape(-1, 2, half).swapaxes(0, 1)
+        # Paths that set out again from one point of the pool only fill lanes, and are not counted.
+        log_ratio, error = bennett(*log_weights.reshape(2, -1)[:, : len(chains.pool.z)])
         if error <= goal or moves > most / 2:
             return log_ratio + log_share + dim * np.log(2 * np.pi) / 2, float(np.hypot(error, share_error))
         moves = min(most, math.ceil(moves * np.clip(1.2 * (error / goal) ** 2, 1.5, MOST_GROWTH)))

@@ -3,14 +3,15 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxiid.chains.engines import Chains
-from jaxiid.chains.kernel import Counts, Points, fresh_lanes
+from jaxiid.chains.chains import Chains
 from jaxiid.endings.error import lingering, unmet, upper_chance
-from jaxiid.execution import Host, Rng, Runner, Seed
+from jaxiid.execution import Host, Rng, Runner, Seed, module_of
+from jaxiid.rounds.engines import beside
+from jaxiid.rounds.walk import Counts, Points, fresh_lanes, refilled
 
 SLICE_WORK = 2e8  # of one job, so that Ctrl-C, a time limit and the progress bar stay prompt
 
@@ -26,6 +27,7 @@ class Meetings:
     lead: int = 0  # the moves by which each leader was ahead. Files before format 4 had long-running leaders
     shown: int = 0  # the length at which the pairs that are late are counted, if there is a lead
     tries: int = 1
+    infinite: bool = False  # whether any trajectory ended at a log-density of +inf
 
     @classmethod
     def none(cls, dim: int) -> "Meetings":
@@ -35,7 +37,7 @@ class Meetings:
     @classmethod
     def of(cls, times: Host, patience: int, lead: int, lag: Host, counts: Counts) -> "Meetings":
         length, divergent = min(int(times.max()), patience), float(counts.diverged / max(counts.cautious, 1))
-        return cls(times, patience, length, lag, divergent, bool(counts.walled), lead, length)
+        return cls(times, patience, length, lag, divergent, bool(counts.walled), lead, length, 1, bool(counts.infinite))
 
     def vouched(self, spared: int, tries: int) -> "Meetings":
         """The length is an order statistic whose rank was fixed beforehand, so its limit holds whatever the times' law.
@@ -61,10 +63,11 @@ class Meetings:
 class _Group(NamedTuple):
     """Pairs that share one set of lanes. As one ends, the next takes its place."""
 
-    leaders: Points  # of the pairs that are running
-    followers: Points
-    running: Host  # their numbers
+    at: Points  # the leaders, and then their followers
+    running: Host  # the numbers of the pairs that are
+    slots: Host  # and their places among the leaders
     waiting: Points  # leaders that are ahead already
+    used: int  # of those
     begun: Host  # by pair, on the group's clock; -1 until then
     times: Host  # by pair; 0 until it has met
     clock: int
@@ -74,6 +77,10 @@ class _Group(NamedTuple):
     @property
     def done(self) -> bool:
         return not len(self.running) and self.begun[-1] >= 0
+
+
+def _gaps(z: Any, emphasis: Any) -> Any:
+    return emphasis @ module_of(z).minimum((z[: len(z) // 2] - z[len(z) // 2 :]) ** 2, 100)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,10 +96,11 @@ class Pairs:
     ) -> "Pairs":
         """There are few groups, since the last pairs of each leave most of its lanes idle. Under a time limit the last
         are those of the `timely` pairs, for which it leaves room."""
-        none, parts = chains.pool.take(slice(0)), int(np.clip(min(count, timely) // (4 * chains.lanes), 1, 4))
+        none, count_by_work = chains.pool.take(slice(0)), int(np.clip(min(count, timely) // (4 * chains.lanes), 1, 4))
+        parts = max(count_by_work, min(chains.piece.base.course.groups, -(-2 * count // chains.lanes)))
         blank = np.zeros(-(-count // parts), int)
         sums, gaps = np.zeros(len(Counts._fields)), np.zeros(chains.piece.base.dim)
-        group = _Group(none, none, blank[:0], leaders or none, blank - 1, blank, 0, sums, gaps)
+        group = _Group(none, blank[:0], blank[:0], leaders or none, 0, blank - 1, blank, 0, sums, gaps)
         return cls(chains, lead, patience, [group] * parts)
 
     def with_more(self, count: int) -> "Pairs":
@@ -134,34 +142,29 @@ class Pairs:
         return replace(self, groups=list(run.jobs(job, range(len(self.groups)))))
 
     def _refilled(self, run: Runner, rng: Rng, group: _Group) -> _Group:
-        chains, waiting = self.chains, group.waiting
-        new = np.flatnonzero(group.begun < 0)[: chains.lanes // 2 - len(group.running)]
-        if len(new) > len(waiting.z):
-            count = chains.lanes if chains.fused else min(chains.lanes, (group.begun < 0).sum())
-            lanes = fresh_lanes(chains.picked(rng, count))
-            waiting = Points.joined([waiting, chains.advanced(run, rng, [lanes], self.lead)[0].at])
-        begun = group.begun.copy()
+        chains, unbegun = self.chains, np.flatnonzero(group.begun < 0)
+        if len(unbegun) and group.used == len(group.waiting.z):
+            lanes = fresh_lanes(chains.picked(rng, chains.lanes if chains.fixed else min(chains.lanes, len(unbegun))))
+            group = group._replace(waiting=chains.advanced(run, rng, [lanes], self.lead)[0].at, used=0)
+        new = unbegun[: min(chains.lanes // 2 - len(group.running), len(group.waiting.z) - group.used)]
+        begun, running, held = group.begun.copy(), np.r_[group.running, new], len(group.at.z)
         begun[new] = group.clock
-        return group._replace(
-            leaders=Points.joined([group.leaders, waiting.take(slice(len(new)))]),
-            followers=Points.joined([group.followers, chains.picked(rng, len(new))]),
-            running=np.r_[group.running, new],
-            waiting=waiting.take(slice(len(new), None)),
-            begun=begun,
-        )
+        leaders = np.r_[group.slots, held + group.used + np.arange(len(new))]
+        picks = held + len(group.waiting.z) + rng.integers(len(chains.pool.z), size=len(new))
+        rows = np.array([leaders, np.r_[held // 2 + group.slots, picks]], np.int32)
+        rows = rows[:, np.arange(chains.lanes // 2) % len(running)] if chains.fixed else rows
+        at = beside(refilled, chains.piece.base.dim, rows.ravel(), group.at, group.waiting, chains.pool)
+        return group._replace(at=at, running=running, used=group.used + len(new), begun=begun)
 
     def _cycle(self, run: Runner, rng: Rng, group: _Group) -> _Group:
-        chains, count, clock = self.chains, len(group.running), group.clock + self.chains.settings.cycle
-        half = chains.lanes // 2 if chains.fused else count  # a compiled program has one shape
-        rows = np.arange(half) % count
-        lanes = fresh_lanes(Points.joined([group.leaders.take(rows), group.followers.take(rows)]))
-        lanes = lanes._replace(leader=np.tile(np.arange(half, dtype=np.int32), 2))
-        (lanes,) = chains.advanced(run, rng, [lanes], chains.settings.cycle)
-        met, ages, times = lanes.met[half:][:count], clock - group.begun[group.running], group.times.copy()
-        times[group.running[met]], going = ages[met], np.flatnonzero(~met & (ages < self.patience))
-        leaders, followers = lanes.at.take(going), lanes.at.take(half + going)
-        gaps = group.gaps + ages[going] ** 2.0 @ np.minimum((leaders.z - followers.z) ** 2, 100)
-        group = group._replace(leaders=leaders, followers=followers, running=group.running[going])
+        chains, half, clock = self.chains, len(group.at.z) // 2, group.clock + self.chains.settings.cycle
+        lanes = fresh_lanes(group.at)._replace(leader=np.tile(np.arange(half, dtype=np.int32), 2))
+        lanes = chains.walked(run, lanes, chains.settings.cycle, 0.0, rng.integers(2**32, size=4, dtype=np.uint32))
+        met, ages = np.asarray(lanes.met)[half:][: len(group.running)], clock - group.begun[group.running]
+        times, going, emphasis = group.times.copy(), np.flatnonzero(~met & (ages < self.patience)), np.zeros(half)
+        times[group.running[met]], emphasis[going] = ages[met], ages[going] ** 2
+        gaps = group.gaps + np.asarray(beside(_gaps, chains.piece.base.dim, lanes.at.z, emphasis))
+        group = group._replace(at=lanes.at, running=group.running[going], slots=going)
         return group._replace(times=times, clock=clock, sums=group.sums + lanes.sums, gaps=gaps)
 
     def meetings(self) -> Meetings:

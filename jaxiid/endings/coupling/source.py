@@ -7,14 +7,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxiid.chains.engines import Chains, Task, points_at
-from jaxiid.chains.kernel import Lanes, Orders, Points
+from jaxiid.chains.chains import Chains, gathered, points_at
 from jaxiid.endings.coupling.meetings import Meetings, Pairs
 from jaxiid.endings.coupling.plots import plot_meetings
 from jaxiid.endings.source import Decode, Draws, Source
 from jaxiid.execution import Host, Rng, Runner, Seed
-from jaxiid.latent import Latent, Piece
+from jaxiid.latent import Piece
 from jaxiid.models.wording import listed
+from jaxiid.rounds import Latent
+from jaxiid.rounds.walk import Points
 
 STEIN_DRAWS = (500, 100_000)  # fewer are too few for the test; more would show faults below any tolerance
 STEIN_LIMIT = 6.5  # standard errors: about one false alarm in a million runs, with a margin for the terms' skew
@@ -69,6 +70,10 @@ class Coupled(Source):
         return found
 
     @property
+    def tries(self) -> int:
+        return self.meetings.tries
+
+    @property
     def cost(self) -> float:
         return self.meetings.length * self.chains.settings.gradients
 
@@ -78,29 +83,29 @@ class Coupled(Source):
 
     def resample(self, run: Runner, rng: Rng, count: int) -> Host:
         chains = replace(self.chains, pool=points_at(Latent(run, self.piece), self.leaders))
-        groups = [chains.from_pool(rng) for _ in range(-(-count // chains.lanes))]
-        moved = chains.advanced(run, rng, groups, RESAMPLING_MOVES)
-        return np.concatenate([lanes.at.z for lanes in moved], dtype=float)[:count]
+        return chains.moved(run, rng, chains.picked(rng, count), RESAMPLING_MOVES).z
+
+    @property
+    def infinities(self) -> tuple[bool, bool]:
+        return self.meetings.infinite, False
 
     @property
     def log_rate(self) -> float:
         return self.mass[0]
 
     def draws(self, run: Runner, seed: Seed, expected: float, decode: Decode) -> Iterator[tuple[Draws, Source]]:
-        chains, latent, stein = self.chains, Latent(run, self.piece), self.stein
-        orders, costs = Orders(self.meetings.length, np.zeros(chains.lanes)), np.full(chains.lanes, int(self.cost))
+        chains, stein, costs = self.chains, self.stein, np.full(self.chains.lanes, int(self.cost))
 
-        def task(index: int) -> Task:
-            return Task(chains.from_pool(seed.child(index, 0).rng()), seed.child(index, 1).key(), orders)
-
-        def finish(alone: Runner, index: int, lanes: Lanes) -> tuple[Draws, Host]:
-            _, x, value = latent.on(alone).evaluate(lanes.at.z.astype(float))
-            return Draws.decoded(decode, seed.child(index), x, value, costs, costs < 0), stein_sums(lanes.at)
+        def block(alone: Runner, index: int) -> tuple[Draws, Host]:
+            lanes, key = chains.from_pool(seed.child(index, 0).rng()), seed.child(index, 1).key()
+            at = gathered([chains.walked(alone, lanes, self.meetings.length, 0.0, key).at], chains.lanes)
+            _, x, value = Latent(alone, self.piece).evaluate(at.z)
+            return Draws.decoded(decode, seed.child(index), x, value, costs, costs < 0), stein_sums(at)
 
         start = 0
         while True:
             indices = range(start, max(start + 1, math.ceil(expected / chains.lanes)))
-            for draws, sums in chains.run(run, task, indices, finish):
+            for draws, sums in run.jobs(block, indices):
                 stein = stein + sums if stein[0, 0] < STEIN_DRAWS[1] else stein
                 yield draws, replace(self, stein=stein)
             start = indices.stop
@@ -152,7 +157,7 @@ def unreached(run: Runner, rng: Rng, chains: Chains, z: Host, length: float) -> 
 
     Mass that chains leave so soon is mass that they also enter, and the pairs of the test judge that.
     """
-    chains = replace(chains, fused=False, lanes=2 * len(z))
+    chains = chains.for_few(len(z))
     pairs = Pairs.of(chains, len(z), 0, int(length), points_at(Latent(run, chains.piece), z))
     while not pairs.done:
         pairs = pairs.advanced(run, rng)

@@ -5,23 +5,27 @@ and each runs until it is back there. By Kac's formula, what they see on the way
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxiid.chains.engines import Chains, points_at
+from jaxiid.chains.chains import Chains, lane_count, points_at
 from jaxiid.chains.gradient_free import rescaled, tmcmc
-from jaxiid.chains.kernel import NEVER, Points, fresh_lanes
 from jaxiid.chains.warmup import first_settings, tuned
 from jaxiid.endings.error import upper_mean
-from jaxiid.endings.shells.blocks import Block, run_in_shells
+from jaxiid.endings.shells.blocks import rows_of, run_in_shells
 from jaxiid.endings.shells.bounds import HighRatios, raised_bounds
 from jaxiid.endings.shells.envelope import Envelope
 from jaxiid.endings.shells.tally import Tally
 from jaxiid.execution import Host, Rng, Runner, Seed
-from jaxiid.latent import Latent, Piece, proposal_work
+from jaxiid.latent import Piece, proposal_work
+from jaxiid.rounds import Latent
+from jaxiid.rounds.batching import block_rows
+from jaxiid.rounds.propose import Block
+from jaxiid.rounds.walk import NEVER, Points
 
 EXCURSION = 32  # moves that a chain may stay above the envelope; one that does has failed the test
 PROLONGED = 3  # times its size, to which a test that may yet pass is carried on
@@ -35,7 +39,7 @@ class Family:
     tally: Tally  # the proposals' side
     missed: float  # the chains' side: an upper limit of the target's mean of (1 − 2/w)₊
     typical: Host  # some latent points from the target
-    tries: int = 0  # of envelopes for this mode, this one included. Files before format 4 have none
+    tries: int = 0  # tests of this mode, this one included. Files before format 4 have none
 
     @cached_property
     def errors(self) -> dict[str, float]:
@@ -68,6 +72,7 @@ class Excursions(NamedTuple):
 
 
 Tested = tuple[Family, Excursions]
+Move = Callable[[Runner, Rng, Points], Points]
 
 
 def checked_draws(piece: Piece, tolerance: float, cost: float) -> tuple[float, float]:
@@ -76,65 +81,75 @@ def checked_draws(piece: Piece, tolerance: float, cost: float) -> tuple[float, f
     return max(effort.check_chains, 3 * effort.check_draws / max(cost, 3)) / tolerance, effort.check_chains / tolerance
 
 
-def _propose(run: Runner, rng: Rng, envelope: Envelope, count: float, wanted: float) -> tuple[Tally, Host]:
-    """Fresh proposals, widened so that every shell gets some, and about `wanted` draws from where w is at most 1."""
+def _propose(run: Runner, rng: Rng, envelope: Envelope, count: float, wanted: float) -> tuple[Tally, Points]:
+    """Fresh proposals, widened so that every shell gets some, and about `wanted` draws from where w is at most 1.
+
+    The draws have no forces yet.
+    """
     shares = envelope.shares
     counts = np.ceil(count * (shares + 0.15 / len(shares))).astype(int) + 2
     chances = min(wanted * envelope.cost, count) * shares / counts
 
-    def finish(_: int, block: Block) -> tuple[Tally, Host]:
-        tally, weights = Tally.of(envelope, block)
-        return tally, block.z[(block.uniform < weights * chances[block.shell]) & (weights <= 1)]
+    def finish(block: Block, wanted: int) -> tuple[Tally, Points]:
+        tally, log_weights, kept = Tally.of(envelope, block, wanted, chances)
+        z, value = (
+            a.astype(float, copy=False) for a in rows_of(kept[log_weights[kept] <= 0], block.z, block.log_density)
+        )
+        return tally, Points(z, value, value)
 
     blocks = run_in_shells(run, envelope.piece, envelope.table, envelope.blocks, Seed.drawn_from(rng), counts, finish)
-    tallies, points = zip(*blocks, strict=True)
-    return sum(tallies, Tally.empty(envelope)), rng.permutation(np.concatenate(points, dtype=float))
+    tallies, parts = zip(*blocks, strict=True)
+    draws = Points.joined(parts)
+    return sum(tallies[1:], tallies[0]), draws.take(rng.permutation(len(draws.z)))
 
 
 def resample(run: Runner, rng: Rng, family: Family, count: int) -> Host:
     """Latent points from about the target's law."""
-    found = _propose(run, rng, family.envelope, count * min(family.envelope.cost, 10), count)[1]
+    found = _propose(run, rng, family.envelope, count * min(family.envelope.cost, 10), count)[1].z
     return np.resize(np.r_[found, family.typical], (count, family.typical.shape[1]))
 
 
-def _kernel(run: Runner, rng: Rng, piece: Piece, starts: Host, pilot: str) -> Chains:
-    settings = first_settings(piece)._replace(turn=0.0)
-    chains = Chains(piece, settings, points_at(Latent(run, piece), starts[:64]), 0, False)
-    settings = tuned(run, rng, chains, 3, 3, pilot)[1]
-    return replace(chains, settings=settings._replace(short=0.3, period=NEVER))
+def _kernel(run: Runner, rng: Rng, piece: Piece, starts: Host, pilot: str) -> Move:
+    """One move of each chain. With gradients, a quarter of the moves, at random, only rescale the point."""
+    if pilot == "steps":
+        return lambda run, rng, at: rescaled(Latent(run, piece), rng, at, 0.5)
+    chains = Chains(piece, first_settings(piece), points_at(Latent(run, piece), starts[:64]), lane_count(piece), False)
+    chains = replace(chains, settings=tuned(run, rng, chains, 3, 3, pilot).settings._replace(short=0.3, period=NEVER))
+    if pilot == "tmcmc":
+        return lambda run, rng, at: tmcmc(Latent(run, piece), rng, at, chains.settings.step)[0]
+
+    def move(run: Runner, rng: Rng, at: Points) -> Points:
+        latent, plain, (z, value) = Latent(run, piece), rng.random(len(at.z)) < 0.25, map(np.array, at[:2])
+        if plain.any():
+            z[plain], value[plain] = rescaled(latent, rng, at.take(plain))[:2]
+        if not plain.all():
+            z[~plain], value[~plain] = chains.moved(run, rng, points_at(latent, z[~plain]), 1)[:2]
+        return Points(z, value, at.force)
+
+    return move
 
 
-def _moved(run: Runner, rng: Rng, chains: Chains, z: Host, pilot: str) -> Points:
-    """One move of each. A quarter of the moves, at random, rescale the point."""
-    latent, plain = Latent(run, chains.piece), (rng.random(len(z)) < 0.25) | (pilot == "tmcmc")
-    moved = Points(z.copy(), np.empty(len(z)), z)
-    if plain.any():
-        at = Points(z[plain], latent.values(z[plain]), z[plain])
-        at = tmcmc(latent, rng, at, chains.settings.step)[0] if pilot == "tmcmc" else rescaled(latent, rng, at)
-        moved.z[plain], moved.value[plain] = at[:2]
-    if not plain.all():
-        (lanes,) = chains.advanced(run, rng, [fresh_lanes(points_at(latent, z[~plain]))], 1)
-        moved.z[~plain], moved.value[~plain] = lanes.at[:2]
-    return moved
-
-
-def _excursions(run: Runner, rng: Rng, chains: Chains, envelope: Envelope, z: Host, pilot: str) -> Excursions:
-    """In groups that stay in the cache, each a job of its own."""
-    groups = np.array_split(z, -(-len(z) // np.clip(2**17 // z.shape[1], 64, 2048)))
-    tasks = list(zip(rng.spawn(len(groups)), groups, strict=True))
-    parts = run.jobs(lambda alone, task: _followed(alone, task[0], chains, envelope, task[1], pilot), tasks)
+def _excursions(run: Runner, rng: Rng, move: Move, envelope: Envelope, starts: Points) -> Excursions:
+    """In groups that stay in the cache or fill a device's lanes, each a job of its own."""
+    size = max(np.clip(2**17 // starts.z.shape[1], 64, 2048), 8 * block_rows(envelope.piece.base))
+    groups = np.array_split(np.arange(len(starts.z)), -(-len(starts.z) // size))
+    tasks = [
+        (own, starts.take(slice(rows[0], rows[-1] + 1)))
+        for own, rows in zip(rng.spawn(len(groups)), groups, strict=True)
+    ]
+    parts = run.jobs(lambda alone, task: _followed(alone, *task, move, envelope), tasks)
     missed, shells, log_weights, worst, heights = map(np.concatenate, zip(*parts, strict=True))
     return Excursions(missed, shells, log_weights, worst[np.argsort(-heights)[:16]])
 
 
-def _followed(run: Runner, rng: Rng, chains: Chains, envelope: Envelope, z: Host, pilot: str) -> tuple[Host, ...]:
-    missed, away, seen = np.zeros(len(z)), np.arange(len(z)), list[tuple[Host, Host, Host]]()
+def _followed(run: Runner, rng: Rng, at: Points, move: Move, envelope: Envelope) -> tuple[Host, ...]:
+    missed, away, seen = np.zeros(len(at.z)), np.arange(len(at.z)), list[tuple[Host, Host, Host]]()
     while len(away) and len(seen) < EXCURSION:
-        shell, log_weights = envelope.locate(*(at := _moved(run, rng, chains, z, pilot))[:2])
-        above = log_weights > 0
-        away, z = away[above], at.z[above]
+        shell, log_weights = envelope.locate(*(at := move(run, rng, at))[:2])
+        above = np.flatnonzero(log_weights > 0)
+        away, at = away[above], at.take(above)
         missed[away] += np.maximum(1 - 2 * np.exp(-log_weights[above]), 0)
-        seen.append((shell[above], log_weights[above], z))
+        seen.append((shell[above], log_weights[above], at.z))
     shells, log_weights, points = map(np.concatenate, zip(*seen, strict=True))
     highest = np.argsort(-log_weights)[:16]
     return missed, shells, log_weights, points[highest], log_weights[highest]
@@ -146,19 +161,23 @@ def check_envelope(
     """In parts, since its limits hold wherever it stops. None if nothing was accepted, or the time was too short."""
     piece, found, kernel = envelope.piece, before, None
     draws, chains = checked_draws(piece, tolerance, envelope.cost)
-    parts = math.ceil(max(2, chains * piece.base.dim / 2**22, draws * envelope.cost * proposal_work(piece) / 5e8))
+    parts = math.ceil(
+        max(1 + (pilot != "steps"), chains * piece.base.dim / 2**22, draws * envelope.cost * proposal_work(piece) / 5e8)
+    )
     tally, seen = (before[0].tally, [before[1]]) if before else (Tally.empty(envelope), [])
     with run.within(0.6):
         for part in range(1, PROLONGED * parts + 1):
             more, starts = _propose(run, rng, envelope, draws * envelope.cost / parts, chains / parts)
-            if not len(starts):
+            if not len(starts.z):
                 break
-            tally, kernel = tally + more, kernel or _kernel(run, rng, piece, starts, pilot)
-            seen.append(_excursions(run, rng, kernel, envelope, starts, pilot))
+            tally, kernel = tally + more, kernel or _kernel(run, rng, piece, starts.z, pilot)
+            seen.append(_excursions(run, rng, kernel, envelope, starts))
             whole = Excursions(*map(np.concatenate, zip(*seen, strict=True)))
             mean, unit = whole.missed.mean(), 1 / len(whole.missed)
             beyond = min(1.0, upper_mean(mean, np.sum((unit * whole.missed) ** 2), unit, tries))
-            typical = np.r_[found[0].typical if found else starts[:0], starts][: min(256, 2**16 // piece.base.dim + 32)]
+            typical = np.r_[found[0].typical if found else starts.z[:0], starts.z[:256]][
+                : min(256, 2**16 // piece.base.dim + 32)
+            ]
             found = Family(envelope, tally, beyond, typical.copy(), tries), whole
             plain = mean + tally.excess(envelope)[0]
             done = 1.0 if before else min(part / parts, 1.0)

@@ -4,13 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxiid.chains.visits import Visits
 from jaxiid.endings.shells.bounds import pooled_bounds
 from jaxiid.endings.shells.checks import Excursions, Family, Tested, check_envelope, checked_draws, raised_envelope
 from jaxiid.endings.shells.envelope import UNCONTAINED, Envelope, build_envelope
 from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.step import Request, Taken
 from jaxiid.execution import Host, Rng, Runner
-from jaxiid.latent import Latent, Piece, Visits, Widened, leap_work, proposal_work
+from jaxiid.latent import Piece, leap_work, proposal_work
+from jaxiid.rounds import Latent
+from jaxiid.search.widened import Widened
 from jaxiid.transports.way import Trial
 
 HOPELESS_COST = 1e5  # proposals for each draw; past this, not even the test could be paid for
@@ -30,7 +33,7 @@ class ByShells:
     request: Request
     trial: Trial
     envelope: Envelope | None = None
-    tries: int = 1
+    tries: int = 1  # of envelopes around this map
     tested: Tested | None = None  # at a looser tolerance
 
     @property
@@ -47,7 +50,7 @@ class ByShells:
     def outlook(self, spent: float) -> float:
         return self.finishing
 
-    def take(self, run: Runner, rng: Rng, name: str, improving: bool) -> Taken:
+    def take(self, run: Runner, rng: Rng, name: str, improving: bool, failed: int) -> Taken:
         request, envelope = self.request, self.envelope
         if envelope is None:
             with run.stage("shells"):
@@ -56,18 +59,19 @@ class ByShells:
             return Taken({name: replace(self, envelope=envelope)}, leads=None if smooth else self._leads(run, maxima))
         envelope = envelope.for_draws(request.draws + checked_draws(self.piece, request.tolerance, envelope.cost)[0])
         with run.stage("checks"):
-            tested = check_envelope(run, rng, envelope, request.tolerance, request.pilot, self.tries, self.tested)
+            number = self.tested[0].tries if self.tested else failed + 1
+            tested = check_envelope(run, rng, envelope, request.tolerance, request.pilot, number, self.tested)
         if not tested:
             return Taken({name: None})
         family, seen = tested
         if family.excess <= request.tolerance:
             return Taken({name: None}, Rejection(family), lambda asked: replace(self, request=asked, tested=tested))
-        breaches = family.tally.breach_points[np.argsort(-family.tally.breach_log_weights)]
+        breaches = family.tally.highest(self.piece.base.effort.restart_points)
         leads = self._leads(run, np.r_[breaches[:4], seen.worst[:16], breaches[4:]]) if self.tries <= 2 else None
         return Taken({name: self.raised(family, seen)}, Rejection(family), leads=leads)
 
     def raised(self, family: Family, seen: Excursions | None) -> "ByShells | None":
-        envelope, tries = raised_envelope(family, seen, self.request.tolerance), max(family.tries, 1) + 1
+        envelope, tries = raised_envelope(family, seen, self.request.tolerance), self.tries + 1
         # One that must be raised very far has a tail that no envelope will cover.
         within = envelope.cost <= max(30, 3 * family.envelope.cost, 3e6 / self.piece.work)
         return replace(self, envelope=envelope, tries=tries, tested=None) if tries <= MAX_TRIES and within else None

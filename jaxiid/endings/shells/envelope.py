@@ -4,15 +4,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import logsumexp
 
+from jaxiid.chains.visits import Visits
 from jaxiid.endings.shells.blocks import Blocking, blocking
 from jaxiid.endings.shells.bounds import first_bounds
-from jaxiid.endings.shells.geometry import Geometry, Table
+from jaxiid.endings.shells.geometry import Geometry
 from jaxiid.endings.shells.radii import MAX_LOG_RADIUS, Profile, Shells, automatic_edges, doubled, shape_shells
 from jaxiid.endings.shells.survey import Survey, ascend, survey_shells
 from jaxiid.execution import Host, Rng, Runner, SamplingError
-from jaxiid.latent import Latent, Piece, Visits
+from jaxiid.latent import Piece
+from jaxiid.rounds import Latent
+from jaxiid.rounds.propose import Table
 
 UNCONTAINED = 0.1  # a tail share that shows the mass to lie beyond the reach of any shell
 DRAWS_PER_POINT, LEAST_SURVEY = 50, 256  # for each shell: the survey then costs about half of what the draws do
@@ -36,12 +38,12 @@ class Envelope:
 
     def for_draws(self, count: float) -> "Envelope":
         """With the blocks that suit so many draws."""
-        size, fused = blocking(self.piece, count * self.cost)
+        size, fused = blocking(self.piece, count * self.cost, len(self.bounds))
         return replace(self, block_size=size, fused=fused)
 
     def blocks_for(self, proposals: float) -> Blocking:
         """Its own, unless so many more proposals would repay better ones."""
-        return max(self.blocks, blocking(self.piece, proposals), key=lambda blocks: blocks.fused)
+        return max(self.blocks, blocking(self.piece, proposals, len(self.bounds)), key=lambda blocks: blocks.fused)
 
     def locate(self, z: Host, values: Host) -> tuple[Host, Host]:
         """The shell of each latent point, and the log of the density over the envelope there."""
@@ -87,7 +89,7 @@ class Envelope:
 
 
 def _tail_share(log_masses: Host) -> float:
-    return float(np.exp(logsumexp(log_masses[-2:]) - logsumexp(log_masses)))
+    return float(np.exp(np.logaddexp.reduce(log_masses[-2:]) - np.logaddexp.reduce(log_masses)))
 
 
 def _lay_shells(
@@ -131,5 +133,5 @@ def build_envelope(
         )
     maxima, ratios = ascend(Latent(run, piece), geometry, survey)
     bounds = first_bounds(geometry, survey, ratios, geometry.locate(visits.points, visits.values), tolerance)
-    envelope = Envelope(piece, geometry, bounds, survey.lowest, log_masses, *blocking(piece, 0))
+    envelope = Envelope(piece, geometry, bounds, survey.lowest, log_masses, *blocking(piece, 0, len(bounds)))
     return envelope, maxima[np.argsort(-(ratios + geometry.log_volumes), kind="stable")]

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxiid.endings.shells.blocks import Block, run_in_shells
+from jaxiid.endings.shells.blocks import run_in_shells
 from jaxiid.endings.shells.checks import Family
 from jaxiid.execution import Host, Rng, Runner, Seed
+from jaxiid.rounds.propose import Block
 
 MOST_WORK = 2e11  # rough nanoseconds; past this the error is reported rather than reduced
 
@@ -22,8 +23,9 @@ def _pair_sums(run: Runner, rng: Rng, family: Family, pairs: Host) -> Host:
     """By shell: the count, sum and sum of squares of w averaged over z and −z, which cancels its skew."""
     envelope, sums = family.envelope, np.zeros((3, len(pairs)))
 
-    def weigh(_: int, block: Block) -> tuple[Host, Host]:
-        return block.shell, np.exp(np.minimum(block.log_ratio - envelope.bounds[block.shell], 80)).astype(np.float32)
+    def weigh(block: Block, count: int) -> tuple[Host, Host]:
+        shell, log_ratio = np.asarray(block.shell)[:count], np.asarray(block.log_ratio)[:count]
+        return shell, np.exp(np.minimum(log_ratio - envelope.bounds[shell], 80)).astype(np.float32)
 
     if pairs.any():
         seed, piece = Seed.drawn_from(rng), envelope.piece

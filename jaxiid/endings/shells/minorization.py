@@ -16,13 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from jaxiid.endings.shells.blocks import Block, Task, run_blocks
+from jaxiid.endings.shells.blocks import Task, run_blocks
 from jaxiid.endings.shells.checks import Family
 from jaxiid.endings.shells.masses import Masses
 from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.shells.tally import Tally
 from jaxiid.endings.source import Decode, Draws, Source
 from jaxiid.execution import Host, Rng, Runner, Seed, compiled, precision
+from jaxiid.rounds.engines import fetched
+from jaxiid.rounds.propose import Block
 
 ETA = 1e-5  # the paper's η, which keeps p below s/S
 LEAST_CHANCE = 0.01  # a shell whose p is lower is drawn by rejection within it, which has the same law
@@ -150,8 +152,8 @@ class Minorization(Rejection):
                 break
             now = pending[: max(1, np.searchsorted(np.cumsum(lengths[pending]), 2 * room))]
             block = self._evaluate(run, seed.child(attempt), np.repeat(shells[now], lengths[now]))
-            more, weights = Tally.of(envelope, block)
-            chosen = self._choose(block, weights, lengths[now], chained[now])
+            more, log_weights, _ = Tally.of(envelope, block, len(block.shell))
+            chosen = self._choose(block, np.exp(log_weights), lengths[now], chained[now])
             done = chosen >= 0
             x[now[done]], value[now[done]] = block.x[chosen[done]], block.value[chosen[done]]
             tally, spent[now] = tally + more, spent[now] + lengths[now]
@@ -174,7 +176,7 @@ class Minorization(Rejection):
             return Task(seed.child(index).key(), rows[index])
 
         piece, indices = envelope.piece, range(len(rows))
-        blocks = run_blocks(run, piece, envelope.table, envelope.blocks, task, indices, lambda _, block: block)
+        blocks = run_blocks(run, piece, envelope.table, envelope.blocks, task, indices, lambda _, block: fetched(block))
         return Block(*(np.concatenate(column)[: len(shells)] for column in zip(*blocks, strict=True)))
 
     def _choose(self, block: Block, weights: Host, lengths: Host, chained: Host) -> Host:

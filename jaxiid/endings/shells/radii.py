@@ -10,7 +10,7 @@ from scipy.special import logsumexp, ndtr
 
 from jaxiid.endings.shells.geometry import Geometry
 from jaxiid.execution import Host, Rng, representable
-from jaxiid.latent import Latent
+from jaxiid.rounds import Latent
 
 MAX_SHELLS = 100_000  # each has its own survey, so more would take hours
 MAX_LOG_RADIUS = 36.0  # squares of radii must not overflow float32

@@ -10,14 +10,14 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import softmax
 
-from jaxiid.endings.shells.accepting import Taken, accepted_blocks
+from jaxiid.endings.shells.blocks import Task, rows_of, run_blocks
 from jaxiid.endings.shells.checks import Family, resample
 from jaxiid.endings.shells.plots import plot_shells
 from jaxiid.endings.shells.tally import Tally
 from jaxiid.endings.source import Decode, Draws, Source
 from jaxiid.execution import Host, Rng, Runner, Seed
-from jaxiid.execution.normals import COARSE_CUT
 from jaxiid.latent import Piece
+from jaxiid.rounds.propose import ANY_SHELL, Block
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,8 @@ class Rejection(Source):
 
     def on_base(self, base: Any) -> Self:
         envelope = replace(self.family.envelope, piece=replace(self.piece, base=base))
+        if base and envelope.piece.in_pieces:  # a file may come from another kind of device
+            envelope = envelope.for_draws(0)
         return replace(self, family=replace(self.family, envelope=envelope))
 
     @property
@@ -40,11 +42,14 @@ class Rejection(Source):
 
     @property
     def errors(self) -> dict[str, float]:
-        geometry = self.family.envelope.geometry
-        return self.family.errors | {"rounding": COARSE_CUT * geometry.dim * geometry.coarse}
+        return self.family.errors
 
     def uncovered(self, run: Runner, rng: Rng, z: Host, values: Host, weights: Host) -> Host:
         return self.family.envelope.above(z, values)
+
+    @property
+    def tries(self) -> int:
+        return max(self.family.tries, 1)
 
     @property
     def cost(self) -> float:
@@ -73,17 +78,21 @@ class Rejection(Source):
     def _tallied(self, run: Runner, seed: Seed, expected: float, decode: Decode) -> Iterator[tuple[Draws, Tally]]:
         envelope, cost = self.family.envelope, self.cost
 
-        def decoded(index: int, taken: Taken) -> tuple[Draws, Tally, int]:
-            gaps, none = np.diff(taken.places, prepend=-1).astype(np.int32), np.zeros(len(taken.places), bool)
-            return Draws.decoded(decode, seed.child(index), taken.x, taken.value, gaps, none), taken.tally, taken.used
+        def task(index: int) -> Task:
+            return Task(seed.child(index).key(), np.full(envelope.block_size, ANY_SHELL))
+
+        def decoded(index: int, block: Block) -> tuple[Draws, Tally]:
+            tally, _, kept = Tally.of(envelope, block, envelope.block_size)
+            gaps, (x, value) = np.diff(kept, prepend=-1).astype(np.int32), rows_of(kept, block.x, block.value)
+            return Draws.decoded(decode, seed.child(index), x, value, gaps, gaps < 0), tally
 
         start = made = unused = 0  # `unused` proposals have been rejected since the last draw
         while True:
             wanted = max(expected - made, expected / 100) * cost
             indices = range(start, start + max(1, int(np.ceil(wanted / envelope.block_size))))
-            for draws, tally, used in accepted_blocks(run, envelope, cost, seed, indices, decoded):
+            for draws, tally in run_blocks(run, self.piece, envelope.table, envelope.blocks, task, indices, decoded):
                 draws.evaluations[:1] += unused
-                unused += used - int(draws.evaluations.sum())
+                unused += envelope.block_size - int(draws.evaluations.sum())
                 made += len(draws.rows)
                 yield draws, tally
             start = indices.stop

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxiid.endings.shells.blocks import Block, blocking, run_in_shells
+from jaxiid.endings.shells.blocks import blocking, rows_of, run_in_shells
 from jaxiid.endings.shells.geometry import Geometry
 from jaxiid.execution import Host, Rng, Runner, Seed
-from jaxiid.latent import Latent, Piece
+from jaxiid.latent import Piece
+from jaxiid.rounds import Latent
+from jaxiid.rounds.propose import Block
 
 CLIMBERS, ASCENT_STEPS = 64, 24  # the shells that hold the mass; a bound goes only part way to a maximum anyway
 MOST_KEPT = 2**20  # ratios kept over all shells
@@ -32,11 +34,13 @@ def survey_shells(run: Runner, rng: Rng, piece: Piece, geometry: Geometry, size:
     total, lowest = np.full(count, -np.inf), np.full(count, np.inf)
     highest, best_points = np.full((count, kept), -np.inf), np.zeros((count, geometry.dim))
 
-    def summarise(_: int, block: Block) -> list[tuple[Any, ...]]:
-        shells, starts = np.unique(block.shell, return_index=True)
+    def summarise(block: Block, wanted: int) -> list[tuple[Any, ...]]:
+        shells, starts = np.unique(np.asarray(block.shell)[:wanted], return_index=True)
+        parts = np.split(np.asarray(block.log_ratio)[:wanted], starts[1:])
+        (points,) = rows_of(starts + [ratios.argmax() for ratios in parts], block.z)
+        rows = zip(shells, parts, points, strict=True)
         return [
-            (shell, logsumexp(ratios), ratios.min(), np.sort(ratios)[-kept:], block.z[start + ratios.argmax()].copy())
-            for shell, start, ratios in zip(shells, starts, np.split(block.log_ratio, starts[1:]), strict=True)
+            (shell, logsumexp(ratios), ratios.min(), np.sort(ratios)[-kept:], point) for shell, ratios, point in rows
         ]
 
     sizes, blocks = np.full(count, size), blocking(piece, count * size)

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxiid.endings.shells.blocks import Block
+from jaxiid.endings.shells.blocks import rows_of
 from jaxiid.endings.shells.envelope import Envelope
 from jaxiid.execution import Host
+from jaxiid.rounds.engines import beside, fetched
+from jaxiid.rounds.propose import Block, tallied
 
 BREACHES_KEPT = 2048  # a raised envelope is set by the highest alone
 
@@ -26,17 +28,21 @@ class Tally:
         return cls(np.zeros((6, len(geometry))), np.zeros(0, int), np.zeros(0), np.zeros((0, geometry.dim)))
 
     @classmethod
-    def of(cls, envelope: Envelope, block: Block) -> tuple["Tally", Host]:
-        """The tally of a block, and its w."""
-        shell, count = block.shell.astype(np.intp), len(envelope.bounds)
-        weights = np.exp(np.minimum(block.log_ratio - envelope.bounds[shell], 100))
-        above = np.flatnonzero(weights > 1)
-        excess = weights[above] - 1
-        sums = np.empty((6, count))
-        sums[:3] = [np.bincount(shell, term, count) for term in (None, weights, weights**2)]
-        sums[3:5] = [np.bincount(shell[above], term, count) for term in (excess, excess**2)]
-        sums[5] = np.bincount(shell[block.value == np.inf], None, count)
-        return cls(sums, shell[above], np.log(weights[above]), block.z[above])._trimmed(64), weights
+    def of(
+        cls, envelope: Envelope, block: Block, count: int, chances: Host | float = 1.0
+    ) -> tuple["Tally", Host, Host]:
+        """Of the first `count` of a block; their log w; and the accepted rows, thinned by each shell's chance."""
+        shells, room = len(envelope.bounds), len(envelope.table.rows)
+        given = np.resize(envelope.bounds, room), np.resize(chances, room), np.int32(count)
+        sums, log_weights, kept = fetched(beside(tallied, envelope.geometry.dim, block, *given))
+        above = np.flatnonzero(log_weights > 0)
+        above = above[np.argsort(-log_weights[above], kind="stable")[:64]]
+        z, shell = rows_of(above, block.z, block.shell)
+        return (
+            cls(sums[:, :shells].astype(float), shell, log_weights[above].astype(float), z),
+            log_weights,
+            np.flatnonzero(kept),
+        )
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(
@@ -44,14 +50,18 @@ class Tally:
             np.concatenate([self.breach_shells, other.breach_shells]),
             np.concatenate([self.breach_log_weights, other.breach_log_weights]),
             np.concatenate([self.breach_points, other.breach_points]),
-        )._trimmed(BREACHES_KEPT)
+        )._trimmed()
 
-    def _trimmed(self, most: int) -> "Tally":
-        most = min(most, max(16, 2**21 // self.breach_points.shape[1]))
+    def _trimmed(self) -> "Tally":
+        most = min(BREACHES_KEPT, max(16, 2**21 // self.breach_points.shape[1]))
         if len(self.breach_shells) <= most:
             return self
         kept = np.argsort(-self.breach_log_weights, kind="stable")[: most // 2]
         return Tally(self.sums, self.breach_shells[kept], self.breach_log_weights[kept], self.breach_points[kept])
+
+    def highest(self, count: int) -> Host:
+        """The latent points that stood highest above the envelope."""
+        return self.breach_points[np.argsort(-self.breach_log_weights)[:count]]
 
     @property
     def counts(self) -> Host:

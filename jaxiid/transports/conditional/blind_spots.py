@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import softmax
 
 from jaxiid.execution import Host, Rng
-from jaxiid.latent import Latent
-from jaxiid.latent.widened import widened_normals
+from jaxiid.rounds import Latent
+from jaxiid.search.widened import widened_normals
 from jaxiid.transports.conditional.hub_probes import astray, hub_probes, misfits
 from jaxiid.transports.conditional.map import LEAST_DIGITS, Conditional
 from jaxiid.transports.conditional.marginal import Solver

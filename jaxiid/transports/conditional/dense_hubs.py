@@ -7,7 +7,7 @@ All the third derivatives are affordable, though, and show what holding each coo
 import numpy as np
 
 from jaxiid.execution import Host
-from jaxiid.latent import Latent
+from jaxiid.rounds import Latent
 
 MAX_DIMENSION = 64  # it takes half the square of this in gradients
 MOST_HUBS = 6  # a dense rest that needs more is not nearly normal given any few

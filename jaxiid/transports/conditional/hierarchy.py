@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxiid.execution import Host, Rng, Runner
-from jaxiid.latent import Latent, Widened
-from jaxiid.latent.density import GPU_LANES, GPU_WORKING_SET, Piece, power_of_two
+from jaxiid.latent.density import Piece, power_of_two
 from jaxiid.maps.splines import KNOTS
+from jaxiid.rounds import Latent
+from jaxiid.search.widened import Widened
 from jaxiid.sparse.newton import NEWTON_STEPS
 from jaxiid.transports.conditional.features import features_for, regression_matrix
 from jaxiid.transports.conditional.hub_probes import hub_probes
@@ -39,7 +40,7 @@ DESIGN_TOLERANCE = 0.003  # of Newton's method; a curvature taken off the mode i
 SWEEP_WORK, SWEEP_VALUES = 5e9, 16_000  # rough sweeps may take so much work, or as much as so many values
 NEARLY_NORMAL = 30.0  # proposals for each draw of the hubs from their normal
 LEAST_DESIGN = 32  # solved points; a regression on fewer could not even fit its fewest terms
-DESIGN_NUMBERS, WORKING_SET = 2**24, 2**19  # numbers kept of a design, and in the arrays of one batch
+DESIGN_NUMBERS = 2**24  # that are kept of a design
 
 
 class _Drawn(NamedTuple):
@@ -103,7 +104,7 @@ class Hierarchy:
     def _unbent(self, features: Features, source: Regressed | Solved) -> Conditional:
         elimination = self._partition.elimination
         numbers = elimination.sources.size + len(KNOTS) * elimination.size * self._structure.skewed
-        room, most = (WORKING_SET, 64) if self._piece.base.on_cpu else (GPU_WORKING_SET, GPU_LANES)
+        course = self._piece.base.course
         return Conditional(
             hub_map=self._pool.transport,
             partition=self._partition,
@@ -112,7 +113,7 @@ class Hierarchy:
             shifts=np.zeros((elimination.size, features.size)),
             axes=np.zeros(0, np.int32),
             slopes=np.ones((len(KNOTS), 0, 1)),
-            lanes=power_of_two(room / numbers, 4, most),
+            lanes=power_of_two(2 * course.working_set / numbers, 4, course.lanes // 8),
         )
 
     def _source(self, features: Features, may_regress: bool, bend: bool) -> Regressed | Solved:

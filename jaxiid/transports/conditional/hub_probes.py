@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxiid.execution import Host, Rng
-from jaxiid.latent import Latent, Widened
+from jaxiid.rounds import Latent
+from jaxiid.search.widened import Widened
 from jaxiid.transports.conditional.map import Conditional
 from jaxiid.transports.triangular.importance import Proposed
 

@@ -7,8 +7,8 @@ is triangular, so any m, R and g make a valid transport. Points lie in columns.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -100,7 +100,7 @@ class Solved(NamedTuple):
     guess: Any  # (rest, smooth features)
     work: Any
 
-    def normal(self, transport: "Conditional", hubs: Host, scorer: Scorer) -> tuple[Host, Factor, Host]:
+    def normal(self, transport: "Conditional", hubs: Any, scorer: Scorer) -> tuple[Host, Factor, Host]:
         start = self.guess @ transport.features.smooth(hubs, np)
         found = transport.partition.solve(scorer, hubs, start, NEWTON_TOLERANCE, NEWTON_LIMIT)
         return found.point, found.factor, found.white
@@ -118,25 +118,32 @@ class Conditional(Transport):
     axes: Array  # of the rest, those that are bent; along the others g has a slope of 1
     slopes: Array  # (knots, kinds of axes, leading smooth features): of g
     kinds: Array | None = None  # of each bent axis, if groups with the same data make many alike
+    held: Any = None  # see `holding`
     lanes: int = field(metadata=STATIC)  # points at once
 
-    def forward_rows(self, z: Array) -> tuple[jax.Array, jax.Array]:
-        """Its derivative along z₁ is that of a perfect map. A chain stays valid with any gradient."""
-        count, lanes = len(self.partition.hubs), math.gcd(self.lanes, len(z))
-        hubs, log_det = jax.lax.stop_gradient(self.hub_map.forward_rows(jax.lax.stop_gradient(z[:, :count])))
-        batches = (a.reshape(-1, lanes, a.shape[1]).transpose(0, 2, 1) for a in (hubs, z[:, count:]))
-        x, more = jax.lax.map(lambda pair: self._columns(*pair), tuple(batches))
-        pull = (z[:, :count] ** 2).sum(axis=1) / 2
-        return x.reshape(z.shape), log_det + more.ravel() + (jax.lax.stop_gradient(pull) - pull)
+    def hold(self, z: Any, scorer: Any) -> tuple[Any, ...]:
+        """The hubs, the log-Jacobian of their map, their smooth features, and the normal of the rest."""
+        xp, leading = module_of(z), z[:, : self.hub_count]
+        hubs, log_det = self.hub_map.push(leading) if xp is np else self.hub_map.forward_rows(leading)
+        return hubs.T, log_det, self.features.smooth(hubs.T, xp), self.source.normal(self, hubs.T, scorer)
 
-    def _columns(self, hubs: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
-        smooth, count, log_slope = self.features.smooth(hubs, jnp), len(self.axes), jnp.zeros_like(z[0])
+    def holding(self, held: Any) -> "Conditional":
+        return replace(self, held=held)
+
+    def forward_rows(self, z: Any) -> tuple[jax.Array, jax.Array]:
+        """Its derivative along z₁ is that of a perfect map. A chain stays valid with any gradient."""
+        if self.held is None:
+            batches = z.reshape(-1, math.gcd(self.lanes, len(z)), z.shape[1])
+            x, log_det = jax.lax.map(
+                lambda some: self.holding(self.hold(jax.lax.stop_gradient(some), None)).forward_rows(some), batches
+            )
+            return x.reshape(z.shape), log_det.ravel()
+        (hubs, log_det, smooth, normal), count, y = self.held, len(self.axes), z[:, self.hub_count :].T
         if count:
-            y, slope, _ = bend_each(_slopes(self.slopes, smooth), z if count == len(z) else z[self.axes], self.kinds)
-            z, log_slope = y if count == len(z) else z.at[self.axes].set(y), jnp.log(slope).sum(axis=0)
-        assert isinstance(self.source, Regressed)
-        x, log_det = self._placed(hubs, smooth, z, self.source.normal(self, hubs, None))
-        return x, log_det + log_slope
+            bent, slope, _ = bend_each(_slopes(self.slopes, smooth), y if count == len(y) else y[self.axes], self.kinds)
+            y, log_det = bent if count == len(y) else y.at[self.axes].set(bent), log_det + jnp.log(slope).sum(axis=0)
+        (x, more), pull = self._placed(hubs, smooth, y, normal), (z[:, : self.hub_count] ** 2).sum(axis=1) / 2
+        return x, log_det + more + (jax.lax.stop_gradient(pull) - pull)
 
     def _placed(self, hubs: Any, smooth: Any, y: Any, normal: tuple[Any, Factor, Any]) -> tuple[Any, Any]:
         """So deep in a neck that floats cannot resolve the rest, rounding would make up mass, and none is proposed."""
@@ -153,30 +160,20 @@ class Conditional(Transport):
             used, kinds = (some, None) if self.kinds is None else np.unique(self.kinds[some], return_inverse=True)
             yield some, np.asarray(self.slopes[:, used]), kinds
 
-    def given(self, hubs: Host, scorer: Scorer) -> Callable[[Host], Pushed]:
-        partition, count, (placed, log_det) = self.partition, len(self.axes), self.hub_map.push(hubs)
-        smooth, normal = self.features.smooth(placed.T, np), self.source.normal(self, placed.T, scorer)
-
-        def push(z: Host) -> Pushed:
-            y, (slope, growth) = z.T.copy(), np.empty((2, count, len(z)))
-            for some, weights, kinds in self._in_parts(len(z)):
-                axes = self.axes[some]
-                y[axes], slope[some], growth[some] = bend_each(_slopes(weights, smooth), y[axes], kinds)
-            x, more = self._placed(placed.T, smooth, y, normal)
-
-            def pull(gradients: Host) -> Host:
-                by_y = partition.elimination.whiten(normal[1], gradients.T[partition.rest])
-                by_y[self.axes] = by_y[self.axes] * slope + growth / slope
-                return by_y.T
-
-            return Pushed(x, log_det + more + np.log(slope).sum(axis=0), pull)
-
-        return push
-
     def on_host(self, z: Host, scorer: Scorer) -> Pushed:
-        hubs, rest = np.split(z, [self.hub_count], axis=1)
-        x, log_det, pull = self.given(hubs, scorer)(rest)
-        return Pushed(x, log_det, lambda gradients: np.c_[-hubs, pull(gradients)])
+        (hubs, log_det, smooth, normal), partition = self.held or self.hold(z, scorer), self.partition
+        y, (slope, growth) = z[:, self.hub_count :].T.copy(), np.empty((2, len(self.axes), len(z)))
+        for some, weights, kinds in self._in_parts(len(z)):
+            axes = self.axes[some]
+            y[axes], slope[some], growth[some] = bend_each(_slopes(weights, smooth), y[axes], kinds)
+        x, more = self._placed(hubs, smooth, y, normal)
+
+        def pull(gradients: Host) -> Host:
+            by_y = partition.elimination.whiten(normal[1], gradients.T[partition.rest])
+            by_y[self.axes] = by_y[self.axes] * slope + growth / slope
+            return np.c_[-z[:, : self.hub_count], by_y.T]
+
+        return Pushed(x, log_det + more + np.log(slope).sum(axis=0), pull)
 
     def pull_back(self, x: Host, scorer: Any = None) -> tuple[Host, Host]:
         partition, hubs = self.partition, x[:, self.partition.hubs]

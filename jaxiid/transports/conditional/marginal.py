@@ -13,11 +13,16 @@ from scipy.linalg import hadamard
 from scipy.special import softmax
 
 from jaxiid.execution import Host, Runner, precision
-from jaxiid.latent import Base, Latent, Piece, power_of_two
+from jaxiid.execution.course import Course
+from jaxiid.latent import Base, Piece, power_of_two
+from jaxiid.latent.cost import HOST_AXIS_WORK
 from jaxiid.latent.effort import EXPENSIVE, Effort, effort_for
 from jaxiid.maps import Identity
 from jaxiid.maps.splines import KNOTS, knot_values
-from jaxiid.sparse.newton import NEWTON_STEPS, Partition, Scorer, Solution
+from jaxiid.rounds import Latent
+from jaxiid.rounds.batching import chain_rows
+from jaxiid.rounds.engines import in_groups
+from jaxiid.sparse.newton import NEWTON_STEPS, Partition, Scorer, Solution, newton
 from jaxiid.transports.conditional.map import LEAST_DIGITS
 from jaxiid.transports.conditional.quantiles import MAP_WORK, PLACES, quantile_maps
 from jaxiid.transports.conditional.structure import Structure
@@ -32,12 +37,13 @@ INTEGRATION_WORK = 2e7  # rough nanoseconds of one solve, within which single ax
 NODES = np.array([-3.0, -1.5, 0.0, 1.5, 3.0])  # of the trapezoid rule for a mean over a normal
 
 
+DEVICE_STEPS = 100  # of Newton's method in full lanes, about as many as one fit takes. They must repay compiling
 EXPENSIVE_STEP = 10_000_000  # rough nanoseconds of Newton's method, past which the searches are cut to a few solves
 
 # Each value of the hubs' marginal takes a Newton solve, but the marginal is nearly normal, in few dimensions.
 _MARGINAL = replace(
-    effort_for(EXPENSIVE), mode_starts=8, lbfgs_evaluations=20, restart_points=1, false_slopes=1, mass_points=32,
-    peak_rounds=4, peak_evaluations=20, tail_probes=256,
+    effort_for(EXPENSIVE, Course()), mode_starts=8, lbfgs_evaluations=20, restart_points=1, false_slopes=1,
+    mass_points=32, peak_rounds=4, peak_evaluations=20, tail_probes=256,
 )  # fmt: skip
 
 
@@ -146,7 +152,13 @@ class Solver:
         self._latent = Latent.plain(run, base)
         self.integrates = _integrates(base, structure)
         self.work = NEWTON_STEPS * newton_work(base, partition) + self.integrates * _integration_work(base, partition)
-        self._lanes = power_of_two(min(6e7 / self.work, 2**18 / partition.reads.size), 1, 64)
+        self._lanes = min(base.course.rows, chain_rows(base)) or power_of_two(
+            min(6e7 / self.work, 2**18 / partition.reads.size), 1, 64
+        )
+        on_host = (
+            partition.elimination.work_on_host(self._lanes) + self._lanes * partition.count * base.dim * HOST_AXIS_WORK
+        )
+        self._on_device = base.course.resident and DEVICE_STEPS * on_host > base.course.compiling
         self.effort = marginal_effort(self.work / NEWTON_STEPS)
         self._known: tuple[Host, list[Host]] = structure.loc[None, partition.hubs], [structure.loc[partition.rest]]
 
@@ -160,7 +172,7 @@ class Solver:
             def solved(alone: Runner, rows: slice, known: tuple[Host, list[Host]] = known) -> Solutions:
                 start = self._nearest(hubs[rows], *known) if starts is None else starts[rows]
                 alone.charge(0, 2 * NEWTON_STEPS * self.structure.partition.elimination.work_on_host(len(start)))
-                return self._solved(self._latent.on(alone).base_scores, hubs[rows], start, scored)
+                return self._solved(self._latent.on(alone), hubs[rows], start, scored)
 
             for rows, found in zip(wave, self.run.jobs(solved, wave), strict=True):
                 if starts is None:
@@ -168,11 +180,21 @@ class Solver:
                 parts.append(found if keep else found._replace(modes=hubs[rows], entries=hubs[rows]))
         return Solutions(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _solved(self, scorer: Scorer, hubs: Host, start: Host, scored: bool) -> Solutions:
-        partition = self.structure.partition
-        reached = partition.solve(scorer, hubs.T, start.T, self._tolerance, NEWTON_LIMIT)
+    def _solved(self, latent: Latent, hubs: Host, start: Host, scored: bool) -> Solutions:
+        partition, scorer, lanes = self.structure.partition, latent.base_scores, self._lanes
+        if self._on_device and len(hubs) > lanes // 2:
+            masks, columns = (
+                partition.in_turns(chain_rows(self.base) // lanes),
+                (np.resize(a, (lanes, a.shape[1])).T for a in (hubs, start)),
+            )
+            (reached,) = in_groups(latent, newton, [(partition, masks, *columns, self._tolerance, NEWTON_LIMIT)])
+            latent.run.charge(len(hubs) * NEWTON_STEPS * (partition.count + 1))
+            hubs, wanted = np.resize(hubs, (lanes, hubs.shape[1])), slice(len(hubs))
+        else:
+            reached, wanted = partition.solve(scorer, hubs.T, start.T, self._tolerance, NEWTON_LIMIT), slice(None)
         found = _averaged(scorer, partition, self._signs, hubs, reached)
-        return _integrated(scorer, partition, hubs, found, scored) if self.integrates else found
+        found = _integrated(scorer, partition, hubs, found, scored) if self.integrates else found
+        return Solutions(*(column[wanted] for column in found))
 
     def _nearest(self, hubs: Host, places: Host, modes: list[Host]) -> Host:
         gaps = (hubs[:, None] - places) / self.structure.scales[self.structure.partition.hubs]
@@ -205,6 +227,9 @@ class Marginal(Latent):
         self.run, self.solver, self.dim = solver.run, solver, len(solver.structure.partition.hubs)
         self.base = _HubSpace(self.dim, solver.effort)  # type: ignore[assignment]
         self.piece = Piece(self.base, Identity())
+
+    def _maps_on_host(self, count: int) -> bool:
+        return True
 
     def _at_base(self, u: Host, scored: bool) -> tuple[Host, Host]:
         values, scores = np.full(len(u), -np.inf), np.zeros_like(u)

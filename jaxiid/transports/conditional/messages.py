@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxiid.execution import Host, Rng
-from jaxiid.latent import Latent
 from jaxiid.models.wording import listed
+from jaxiid.rounds import Latent
 from jaxiid.transports.conditional.hub_probes import misfits
 from jaxiid.transports.conditional.structure import Structure
 

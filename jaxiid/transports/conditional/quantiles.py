@@ -6,8 +6,8 @@ import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
 from jaxiid.execution import Host, Runner
-from jaxiid.latent import Latent
 from jaxiid.maps.quantiles import FINE, Sweep, from_log_density
+from jaxiid.rounds import Latent
 
 # Close together in the bulk, and out to 24 deviations, since a tail may be far wider than the curvature says.
 PLACES = 1.8 * np.sinh(np.linspace(-3.3, 3.3, 28))

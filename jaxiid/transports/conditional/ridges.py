@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from jaxiid.execution import Host
-from jaxiid.latent import Latent
-from jaxiid.search.probes import resolution
+from jaxiid.latent.belief import resolution
+from jaxiid.rounds import Latent
 from jaxiid.sparse.newton import Partition
 from jaxiid.sparse.ordering import partition
 

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from jaxiid.execution import Host, Rng
-from jaxiid.latent import Latent
-from jaxiid.latent.widened import widened_normals
 from jaxiid.maps.splines import KNOTS, LEAST_SLOPE, caution
+from jaxiid.rounds import Latent
+from jaxiid.search.widened import widened_normals
 from jaxiid.transports.conditional.features import enriched, regression_matrix
 from jaxiid.transports.conditional.hub_probes import astray, misfits
 from jaxiid.transports.conditional.map import Conditional, Features, Regressed

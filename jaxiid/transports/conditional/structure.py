@@ -14,8 +14,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from jaxiid.execution import Host, Rng, precision
-from jaxiid.latent import Latent
 from jaxiid.maps import Affine
+from jaxiid.rounds import Latent
 from jaxiid.sparse.newton import Partition
 from jaxiid.sparse.ordering import partition
 from jaxiid.sparse.pattern import find_pattern

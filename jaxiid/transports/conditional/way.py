@@ -5,9 +5,11 @@ import functools
 import numpy as np
 
 from jaxiid.execution import Rng, Runner, SamplingError
-from jaxiid.latent import Latent, Piece, Widened
+from jaxiid.latent import Piece
 from jaxiid.maps import Affine
+from jaxiid.rounds import Latent
 from jaxiid.search.laplace import find_mode
+from jaxiid.search.widened import Widened
 from jaxiid.sparse.newton import NEWTON_STEPS
 from jaxiid.transports.conditional.hierarchy import Hierarchy
 from jaxiid.transports.conditional.hub_probes import hub_probes

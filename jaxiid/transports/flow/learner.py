@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from jaxiid.chains.engines import Chains, points_at
-from jaxiid.chains.kernel import Points
+from jaxiid.chains.chains import Chains, points_at
+from jaxiid.chains.visits import Visits, scatter
 from jaxiid.chains.warmup import Examples, first_settings, tuned
 from jaxiid.execution import Host, Rng
-from jaxiid.latent import Latent, Widened
-from jaxiid.latent.visits import Visits, scatter
 from jaxiid.maps import Affine
 from jaxiid.maps.base import Composed
 from jaxiid.maps.whitening import whitening_for_flow
+from jaxiid.rounds import Latent
+from jaxiid.rounds.walk import Points
+from jaxiid.search.widened import Widened
 from jaxiid.transports.flow.map import Flow
 from jaxiid.transports.flow.training import train
 

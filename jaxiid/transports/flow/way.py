@@ -3,7 +3,8 @@
 import numpy as np
 
 from jaxiid.execution import Rng, Runner
-from jaxiid.latent import Latent, Piece
+from jaxiid.latent import Piece
+from jaxiid.rounds import Latent
 from jaxiid.transports.flow.learner import Learner
 from jaxiid.transports.flow.map import flow_work
 from jaxiid.transports.way import Round, Trial, hope_after

@@ -13,9 +13,8 @@ import numpy as np
 
 from jaxiid.execution import Host, Runner
 from jaxiid.execution.threads import aside
-from jaxiid.transports.low_rank.map import LowRank, parent_features, rank_work
+from jaxiid.transports.low_rank.map import MOST_PARENTS, LowRank, parent_features, rank_work
 
-MOST_PARENTS = 8  # each adds four features to every coordinate
 SKETCH = 512  # coordinates whose gradients show what a parent explains
 LEAST_EFFECT = 0.15  # a sum of squared correlations with the sizes of the other gradients, worth a parent's features
 SUBSPACE = 320  # directions taken from the points, and as many from the gradients; memory is this times the dimension

@@ -17,6 +17,7 @@ from jaxiid.execution import Array, Host, module_of
 from jaxiid.maps import Transport
 from jaxiid.models.bounds import Pushed
 
+MOST_PARENTS = 8  # each adds four features to every coordinate
 BENDS = np.array([-2.0, 0.0, 2.0])  # in deviations: where a parent's effect may change its slope
 SHARPNESS = 1.5  # a bend dies away exponentially, as the effect of a scale does on its way to 0
 PER_PARENT = 1 + len(BENDS)
@@ -63,6 +64,24 @@ class LowRank(Transport):
             return self
         directions, log_scales = self.directions.astype(np.float32), self.log_scales.astype(np.float32)
         return replace(self, directions=directions, log_scales=log_scales)
+
+    def padded(self) -> "LowRank":
+        """A spare parent has no weights, and a spare direction no length."""
+        count, rank = len(self.parents), len(self.directions)
+        parents, directions = -count % MOST_PARENTS, -rank % (1 << max(5, rank.bit_length()))
+
+        def by_feature(weights: Any, columns: int = 0) -> Host:
+            each = np.pad(weights[1:].reshape(PER_PARENT, count, weights.shape[1]), ((0, 0), (0, parents), (0, 0)))
+            return np.pad(np.concatenate([weights[:1], *each]), ((0, 0), (0, columns)))
+
+        return LowRank(
+            parents=np.pad(self.parents, (0, parents)),
+            units=np.pad(self.units, (0, parents)),
+            shifts=by_feature(self.shifts),
+            log_scales=by_feature(self.log_scales),
+            directions=np.pad(self.directions, ((0, directions), (0, 0))),
+            stretches=by_feature(self.stretches, directions),
+        )
 
     def forward_rows(self, z: Array) -> tuple[jax.Array, jax.Array]:
         return self._parts(jnp.asarray(z))[:2]

@@ -9,10 +9,10 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.special import softmax
 
 from jaxiid.execution import Host
-from jaxiid.latent import Latent
 from jaxiid.maps import Affine
 from jaxiid.maps.quantiles import FINE, from_log_density
 from jaxiid.maps.splines import knot_values
+from jaxiid.rounds import Latent
 from jaxiid.transports.tilted.map import MEANS, Tilted
 
 PLACES = 3 * np.sinh(np.linspace(-2.4, 2.4, 121))  # in deviations

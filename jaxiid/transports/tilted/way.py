@@ -1,7 +1,9 @@
 """One round, which soon shows whether the target has the form of a tilted normal."""
 
 from jaxiid.execution import Rng, Runner
-from jaxiid.latent import Latent, Piece, Widened
+from jaxiid.latent import Piece
+from jaxiid.rounds import Latent
+from jaxiid.search.widened import Widened
 from jaxiid.transports.tilted.fit import PLACES, fit_tilted
 from jaxiid.transports.way import Round, Trial, hope_after
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import softmax
 
 from jaxiid.execution import Host, Rng, Runner
-from jaxiid.latent.widened import Widened, widened_normals
+from jaxiid.search.widened import Widened, widened_normals
 from jaxiid.transports.triangular.map import Triangular
 from jaxiid.transports.triangular.polish import Points, misfit, polish
 from jaxiid.transports.triangular.regression import fit_triangular

@@ -6,9 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxiid.execution import Host, Rng, Runner
-from jaxiid.latent import Latent, Piece
+from jaxiid.latent import Piece
 from jaxiid.maps import Affine, Identity
 from jaxiid.maps.whitening import by_influence
+from jaxiid.rounds import Latent
 from jaxiid.transports.triangular.importance import EXCESS, Pool, Proposed, refit_work, settled
 from jaxiid.transports.triangular.map import AXIS_WORK, Triangular
 from jaxiid.transports.triangular.regression import fit_triangular

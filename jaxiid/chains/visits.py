@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxiid.execution import Host, Rng
-from jaxiid.latent.host import Latent
+from jaxiid.rounds import Latent
 
 ELLIPTICAL = 0.01  # a roughness below which the peak's own curvature cannot be bettered
 

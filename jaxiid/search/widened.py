@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from jaxiid.execution import Host, Rng
-from jaxiid.latent.host import Latent
+from jaxiid.rounds import Latent
 
 WIDTHS = np.array([1.0, 1.9, 4.0])  # deviations: the bulk, the tails that set an envelope, and those beyond
 

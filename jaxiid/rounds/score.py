@@ -1,7 +1,6 @@
-"""Evaluate a latent density from the host, at any number of rows, through programs of one fixed shape.
+"""The round that gives the values and gradients of a batch, and `Latent`, which runs it on any number of rows.
 
-The transport and the density are separate, so a new transport never compiles the density again. Only a flow needs a
-program of its own.
+The transport and the density are separate, so a new transport never compiles the density again.
 """
 
 import copy
@@ -14,27 +13,49 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxiid.execution import Array, Host, Runner, compiled, precision, representable
-from jaxiid.latent.batching import Batching
+from jaxiid.execution import Array, Host, Runner, precision, representable
+from jaxiid.latent.cost import CALL_WORK
 from jaxiid.latent.density import Base, Evaluated, Piece
 from jaxiid.maps import Identity, Transport
 from jaxiid.models.bounds import Pushed
+from jaxiid.rounds.batching import Batching, batch_rows, block_rows, chain_rows
+from jaxiid.symmetry.copy import Copy
 
 VALUES_APART = 2000  # a density's work below which wasting its gradients costs less than compiling a second program
 NUMBERS_AT_ONCE = 2**17  # in the rows that a transport maps together on the host, so that they stay in the cache
 
 
-def _push(piece: Piece, z: Array) -> Any:
-    """Base points and log-Jacobians, and the function that carries gradients back."""
-    return jax.vjp(piece.transport.forward_rows, z)
+def hold(transport: Transport, z: Array) -> Any:
+    return transport.hold(z, None)
 
 
-def _pull(transpose: Any, gradients: Array) -> jax.Array:
-    return transpose((gradients, jnp.ones_like(gradients[:, 0])))[0]
+def mapped(transport: Transport, z: Array) -> Any:
+    return transport.forward_rows(z)
+
+
+def pushed(transport: Transport, z: Array) -> Any:
+    """`mapped`, and the function that carries gradients back."""
+    return jax.vjp(transport.forward_rows, z)
+
+
+def pulled(pull: Any, gradients: Array) -> jax.Array:
+    return pull((gradients, jnp.ones_like(gradients[:, 0])))[0]
+
+
+def _alone(base: Base) -> Base:
+    """Without its copy's edge, so that finding a symmetry does not compile it again."""
+    return replace(base, lanes=min(base.lanes, batch_rows(base)), copy=Copy())
+
+
+def at_base(run: Runner, piece: Piece, u: Array, scored: bool) -> Any:
+    """The round itself: what `Piece.score` or `Piece.evaluate` gives with no transport, and over all copies."""
+    if piece.base.on_host:
+        return _on_host(piece, scored, u)
+    own, hot = Piece(run.placed(piece.base, _alone), Identity(), piece.share), not piece.base.course.compiling
+    return run.call(Piece.score if scored else Piece.evaluate, piece.base.graph, own, u, hot=hot and not scored)
 
 
 def _on_host(piece: Piece, scored: bool, u: Array) -> Any:
-    """What `Piece.score` or `Piece.evaluate` gives with no transport, for a host density."""
     host, u = piece.base.graph.host, np.asarray(u, float)
     x, log_det, pull = (piece.base.frame or Identity()).on_host(u, None)
     log_share, slopes = piece.share.on_host(u) if piece.share else (0.0, 0.0)
@@ -52,8 +73,6 @@ class Latent:
 
     def __init__(self, run: Runner, piece: Piece) -> None:
         self.run, self.piece, self.base, self.dim = run, piece, piece.base, piece.base.dim
-        self._placed: dict[Any, Piece] = {}  # on the device, when first needed: alone, and with the transport
-        self._batching = Batching(self.base)
 
     @classmethod
     def plain(cls, run: Runner, base: Base) -> "Latent":
@@ -88,17 +107,26 @@ class Latent:
         return replace(self.piece, base=replace(self.base, home=self.base.home.widened(self.free_points(z))))
 
     def latent_points(self, u: Host) -> Host:
-        return self.piece.transport.pull_back(u, self.base_scores)[0]
+        transport = self.piece.transport
+        if transport.runs_on_host or not self.base.course.slots:
+            return transport.pull_back(u, self.base_scores)[0]
+        return self._run(
+            lambda run, rows: run.call(type(transport).inverse_rows, ("pieces", self.dim), transport, rows),
+            u,
+            True,
+            False,
+        )[0]
 
-    def given(self, hubs: Host) -> Callable[[Host], tuple[Host, Host]]:
-        """`scores` along the rest of a conditional map, with one factor for each row of latent hubs."""
-        self.run.charge(0, self.piece.transport.work_on_host(len(hubs)))
-        push = self.piece.transport.given(hubs, self.base_scores)
-        return lambda rest: _usable(*self._pulled(push(rest)))
+    def given(self, z: Host) -> Callable[[Host], tuple[Host, Host]]:
+        """`scores` through a conditional map, of points with the same hubs as these. Their factors are made once."""
+        transport = self.piece.transport
+        self.run.charge(0, transport.work_on_host(len(z)))
+        held = transport.holding(transport.hold(z, self.base_scores))
+        return lambda z: _usable(*self._pulled(held.on_host(z, None)))
 
-    def _pulled(self, pushed: Pushed) -> tuple[Host, Host]:
-        values, gradients = self.base_scores(pushed.x)
-        return _or_nothing(values + pushed.log_det), pushed.pull(gradients)
+    def _pulled(self, push: Pushed) -> tuple[Host, Host]:
+        values, gradients = self.base_scores(push.x)
+        return _or_nothing(values + push.log_det), push.pull(gradients)
 
     def free_points(self, z: Host) -> Host:
         return self.base_points(z) if self.base.frame is None else self.evaluate(z).x
@@ -108,16 +136,15 @@ class Latent:
         transport = self.piece.transport
         if self.base.gradient == "numeric":
             return self._differences(z)
-        if transport.runs_on_host:
+        if self._maps_on_host(len(z)):
             return self._in_parts(lambda alone, rows: alone._pulled(transport.on_host(rows, alone.base_scores)), z)
-        push, score, pull = self._pusher(len(z)), self._program(Piece.score), compiled(_pull, self.base.graph)
 
-        def chained(rows: Host) -> Any:
-            (u, log_det), transpose = push(rows)
-            evaluated, gradients = score(u)
-            return *evaluated, log_det, pull(transpose, gradients)
+        def chained(run: Runner, rows: Host) -> Any:
+            (u, log_det), pull = self._through(pushed, run, rows)
+            evaluated, gradients = at_base(run, self.piece, u, True)
+            return *evaluated, log_det, run.call(pulled, ("pieces", self.dim), pull, gradients)
 
-        *evaluated, log_det, gradients = self._run(chained, z)
+        *evaluated, log_det, gradients = self._run(chained, z, True)
         return _or_nothing(self._believed(Evaluated(*evaluated)).log_density + log_det), gradients
 
     def scores(self, z: Host) -> tuple[Host, Host]:
@@ -135,9 +162,18 @@ class Latent:
         right, left = (np.concatenate([self.values(some[:, None] + s * moves) for some in rows]) for s in (1, -1))
         return values, difference(left, values[:, None], right) / step
 
-    @property
-    def _values_apart(self) -> bool:
-        return self.base.work >= VALUES_APART or self.base.on_host or self.base.gradient == "numeric"
+    def _values_apart(self, rows: int) -> bool:
+        """Whether values have a program of their own. A GPU has one for its blocks, and all but free gradients."""
+        base = self.base
+        repays = (
+            rows == block_rows(base) if base.course.resident else base.work >= VALUES_APART or base.course.slots > 0
+        )
+        return repays or base.on_host or base.gradient == "numeric"
+
+    def _maps_on_host(self, count: int) -> bool:
+        """A GPU takes over from NumPy for a large call through a costly map."""
+        transport, large = self.piece.transport, self.base.course.resident and count > chain_rows(self.base) // 4
+        return transport.runs_on_host and not (large and transport.compiles and count * transport.work > 10 * CALL_WORK)
 
     def _in_parts(self, work: Callable[[Self, Host], tuple[Host, Host]], z: Host) -> tuple[Host, Host]:
         step = max(16, NUMBERS_AT_ONCE // max(self.dim, self.piece.transport.numbers))
@@ -150,10 +186,12 @@ class Latent:
 
     def _to_base(self, z: Host) -> tuple[Host, Host]:
         transport = self.piece.transport
-        if transport.runs_on_host:
+        if self._maps_on_host(len(z)):
             return self._in_parts(lambda alone, rows: transport.on_host(rows, alone.base_scores)[:2], z)
-        push = self._pusher(len(z))
-        u, log_det = self._run(lambda rows: push(rows)[0], z, counted=False)
+        if self.base.course.slots:
+            u, log_det = self._run(functools.partial(self._through, mapped), z, False, counted=False)
+        else:  # by the program that gradients need anyway
+            u, log_det = self._run(lambda run, rows: self._through(pushed, run, rows)[0], z, True, counted=False)
         return u, log_det
 
     def _at_base(self, u: Host, scored: bool) -> tuple[Host, Host]:
@@ -162,14 +200,16 @@ class Latent:
         return self._believed(found).log_density, gradients
 
     def _evaluated(self, u: Host, scored: bool) -> tuple[Evaluated, Host]:
-        apart = self._values_apart and not scored
-        program, framed = self._program(Piece.evaluate if apart else Piece.score), self.base.frame is not None
+        framed = self.base.frame is not None
 
-        def wanted(rows: Host) -> Any:
-            found, gradients = (program(rows), None) if apart else program(rows)
+        def wanted(run: Runner, rows: Host) -> Any:
+            apart = not scored and self._values_apart(len(rows))
+            found, gradients = (
+                (at_base(run, self.piece, rows, False), None) if apart else at_base(run, self.piece, rows, True)
+            )
             return found.log_density, found.value, *[found.x] * framed, *[gradients] * scored
 
-        log_density, value, *rest = self._run(wanted, u)
+        log_density, value, *rest = self._run(wanted, u, scored)
         return Evaluated(log_density, rest[0] if framed else representable(u), value), rest[-1] if scored else u[:0]
 
     def phantoms(self, x: Host, values: Host) -> Host:
@@ -186,27 +226,14 @@ class Latent:
             found.log_density[rows] = found.value[rows] = -np.inf
         return found
 
-    def _program(self, method: Callable[[Piece, Array], Any]) -> Callable[[Array], Any]:
-        if self.base.on_host:
-            return functools.partial(_on_host, self.piece, method is Piece.score)
-        return functools.partial(compiled(method, self.base.graph), self._at_rest)
+    def _through(self, program: Callable[..., Any], run: Runner, z: Host) -> Any:
+        run.charge(0, len(z) * self.piece.transport.work / self.piece.speed)
+        transport = run.placed(self.piece.transport, type(self.piece.transport).padded)
+        held = run.call(hold, ("pieces", self.dim), transport, z) if transport.hub_count else None
+        return run.call(program, ("pieces", self.dim), transport.holding(held), z, hot=not self.base.course.compiling)
 
-    def _pusher(self, count: int) -> Callable[[Array], Any]:
-        self.run.charge(0, count * self.piece.transport.work)
-        if self.piece.transport not in self._placed:
-            placed = Piece(self._at_rest.base, jax.device_put(self.piece.transport))
-            self._placed = {None: self._at_rest, self.piece.transport: placed}
-        return functools.partial(compiled(_push, self.base.graph), self._placed[self.piece.transport])
-
-    @property
-    def _at_rest(self) -> Piece:
-        if None not in self._placed:
-            base = replace(self.base, lanes=min(self.base.lanes, self._batching.batch))
-            self._placed[None] = jax.device_put(Piece(base, Identity(), self.piece.share))
-        return self._placed[None]
-
-    def _run(self, program: Callable[[Host], Any], z: Host, counted: bool = True) -> list[Host]:
-        return self._batching.map(self.run, self.piece, program, z, counted)
+    def _run(self, program: Callable[[Runner, Host], Any], z: Host, scored: bool, counted: bool = True) -> list[Host]:
+        return Batching(self.base, len(z), scored).map(self.run, self.piece, program, z, counted)
 
 
 def _usable(values: Host, gradients: Host) -> tuple[Host, Host]:

@@ -116,6 +116,9 @@ class Led(Transport):
         y, log_scales = self._made(bent)
         return self._placed(y, log_scales + jnp.log(slopes))
 
+    def forward_rows(self, z: Array) -> tuple[jax.Array, jax.Array]:
+        return self.pushed(z.T.astype(np.float32))
+
     def _all_terms(self, y: Array) -> jax.Array:
         return jnp.concatenate([jnp.ones_like(y[:1]), *(_terms(y[: n + 1]) for n in range(self.leaders))])
 
