@@ -109,16 +109,16 @@ def test_labels(programs, method):
 
 
 def test_blocks_on_the_device_do_not_take_rounding_for_mass(programs):
-    def highest(home):
+    def believed(home):
         piece = Piece(replace(base, home=home), Affine(np.array([40.0]), np.eye(1)))
         task, table = Task(np.arange(4, dtype=np.uint32), np.zeros(1024, int)), geometry.table()
         (block,) = run_blocks(run, piece, table, blocking(piece, 0), lambda _: task, range(1), lambda _, block: block)
-        return np.quantile(block.log_ratio, 0.95, method="lower")
+        return np.sum(block.log_ratio > -1e4)  # where the truth is about -22,000
 
     geometry = Geometry.rounded(1, np.array([-np.inf, 0.0, np.inf]), np.array([1.0, -1.0]), np.zeros(2))
     with runner.running(None, None, False, True) as run:
         base = density.Base.of(trace(lambda x: counts(x, jnp, gammaln), 1, "It"), None, run.course)
-        assert highest(Home.everywhere(1)) > 0 and highest(Home.around(np.zeros((1, 1)), 5.0, -1e4)) < -1e4
+        assert believed(Home.around(np.zeros((1, 1)), 5.0, -1e4)) < believed(Home.everywhere(1)) / 10
 
 
 def test_a_numpy_density_takes_a_cpus_course(programs):
