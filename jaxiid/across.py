@@ -17,23 +17,28 @@ from jaxiid.models.identity import digest
 from jaxiid.models.packaged import Doubt
 from jaxiid.results.across import JointResult, join
 from jaxiid.results.assessment import raise_if_stopped, warned
-from jaxiid.sampler import Sampler
+from jaxiid.results.result import Result
+from jaxiid.sampler import Sampler, fit_in
 
 
 def across_models(
-    models: Mapping[str, Sampler], prior: Mapping[str, float] | None = None, num_draws: int = 10_000, seed: Any = 0
+    models: Mapping[str, Sampler | Result],
+    prior: Mapping[str, float] | None = None,
+    num_draws: int = 10_000,
+    seed: Any = 0,
 ) -> JointResult:
     """Independent draws of a model together with its parameters.
 
     The densities must be normalised alike, constants included, and their priors proper.
 
     Args:
-        models: Samplers from `fit` or `load`, by name. The first one's devices, ranks and progress serve them all.
+        models: Samplers or results, by name. The first one's devices, ranks and progress serve them all.
         prior: A weight for each model, by name. They need not sum to 1, and are equal by default.
         seed: An int or a JAX key.
     """
     _check_models(models)
-    first, fits = next(iter(models.values())), [sampler._fitted for sampler in models.values()]
+    first, fits = next(iter(models.values())), [fit_in(each, f"Model {name!r}") for name, each in models.items()]
+    first = first if isinstance(first, Sampler) else Sampler(fits[0], None, None, None)
     with running(first._devices, first._comm, first._progress, first._fitted.x64) as run:
         weights, count = _read_prior(prior, list(models)), read_count(num_draws, "num_draws")
         known = [(name, fit.salt, fit.salt or fit.peaks) for name, fit in zip(models, fits, strict=True)]
@@ -61,11 +66,9 @@ def _check_models(models: Any) -> None:
         raise TypeError(f"models must be a dict of samplers by name, from jaxiid.fit, not a {type(models).__name__}.")
     if not models:
         raise ValueError("models is empty. Pass at least one sampler, by name.")
-    for name, sampler in models.items():
+    for name in models:
         if not isinstance(name, str):
             raise TypeError(f"The name of a model must be a string, not {name!r}.")
-        if not isinstance(sampler, Sampler):
-            raise TypeError(f"Model {name!r} must be a sampler from jaxiid.fit, not a {type(sampler).__name__}.")
 
 
 def _read_prior(prior: Any, names: list[str]) -> Host:

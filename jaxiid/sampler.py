@@ -280,17 +280,22 @@ def _fit(run: Runner, model: Model, points: Host, plan: Plan, seed: Seed, reuse:
     return found
 
 
+def fit_in(given: Any, subject: str) -> Fitted:
+    if not isinstance(given, Sampler | Result):
+        raise TypeError(f"{subject} must be a Sampler from jaxiid.fit, or a Result, not a {type(given).__name__}.")
+    if given._fitted is None:
+        raise ValueError(f"{subject} was pickled, or is one of many results, and so holds no fit. Use a sampler.")
+    return given._fitted
+
+
 def _earlier(reuse: Any, model: Model) -> Fitted | None:
     if reuse is None:
         return None
-    if not isinstance(reuse, Sampler | Result):
-        raise TypeError(f"reuse must be a Sampler or a Result of an earlier fit, not a {type(reuse).__name__}.")
-    if reuse._fitted is None:
-        raise ValueError("This result was pickled, or is one of many, and so holds no fit to reuse. Use a sampler.")
-    ours, theirs = (dict(zip(m.layout.names, m.layout.free_shapes, strict=True)) for m in (model, reuse._fitted.model))
+    earlier = fit_in(reuse, "reuse")
+    ours, theirs = (dict(zip(m.layout.names, m.layout.free_shapes, strict=True)) for m in (model, earlier.model))
     if list(ours.items()) != list(theirs.items()):
         raise ValueError(f"reuse needs a fit of the same parameters. It has {theirs}, and this model has {ours}.")
-    return reuse._fitted
+    return earlier
 
 
 def _give_up(run: Runner, fitted: Fitted, seed: Seed, asked: int, stop: BaseException) -> NoReturn:

@@ -2,12 +2,15 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
+from jax.scipy import stats as stats_in_jax
 from jax.scipy.special import gammaln
 from laws import assert_law
 from scipy import special, stats
 
 import jaxiid
 from jaxiid.latent.belief import Home
+from jaxiid.models.graph import trace
 
 COUNTS = np.random.default_rng(0).poisson(5, 100).astype(float)
 
@@ -34,3 +37,22 @@ def test_a_free_shape():
     mass = special.softmax(counts(grid[:, None]))
     assert_law(np.interp(result.draws[:, 0], grid, np.cumsum(mass) - mass / 2), stats.uniform())
     assert result.report.evaluations_per_draw < 5
+
+
+def beta_binomial(x):
+    half, hits = jnp.exp(x[0]), np.minimum(COUNTS, 10)
+    terms = gammaln(hits + half) + gammaln(10 - hits + half) - gammaln(10 + 2 * half)
+    return jnp.sum(terms + gammaln(2 * half) - 2 * gammaln(half))
+
+
+def student(x):
+    return stats_in_jax.t.logpdf(COUNTS - 5, jnp.exp(x[0])).sum()
+
+
+@pytest.mark.parametrize("density", [beta_binomial, student])
+def test_rounding_that_no_neighbour_shows_is_computed(density):
+    def phantoms(density):
+        return list(home.phantoms(x, np.zeros(4), lambda x: np.zeros(len(x)), trace(density, 1, "It")))
+
+    x, home = np.array([[5.0], [60.0], [200.0], [8.0]]), Home.around(np.zeros((1, 1)), 1.0, 0.0)
+    assert phantoms(density) == [1, 2] and not phantoms(lambda x: -jnp.log1p(((x[0] - 60) / 0.01) ** 2))

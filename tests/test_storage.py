@@ -178,3 +178,14 @@ def test_a_failed_save_leaves_the_old_file_whole(saved, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         skewed_sampler("minorization").save(saved)
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+
+
+def test_other_code_is_searched_again_and_other_args_are_refused(tmp_path):
+    def cut(x, top):
+        return jnp.where(x < top, -(x**2) / 2, -jnp.inf)
+
+    jaxiid.fit(cut, 0.0, args=(0.5,)).save(path := tmp_path / "sampler")
+    with pytest.raises(ValueError, match="reuse="):
+        jaxiid.load(path, cut, args=(1.5,))
+    moved = jaxiid.load(path, lambda x, top: cut(x, top + 1), args=(0.5,))
+    assert_law(moved.draw().draws, stats.truncnorm(-np.inf, 1.5))

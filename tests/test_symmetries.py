@@ -16,7 +16,7 @@ from scipy import special, stats
 
 import jaxiid
 from jaxiid.models.layout import Layout
-from jaxiid.search.symmetries import find_groups
+from jaxiid.search.symmetries import find_groups, independent
 from jaxiid.symmetry.codings import CODINGS, coded, expanded
 from jaxiid.symmetry.copy import Copy
 from jaxiid.symmetry.groups import Carrier, Labels, Mirror
@@ -58,10 +58,12 @@ def test_the_copies_tile_the_space(peak, signed, copies):
 def found(function, **shapes):
     layout = Layout.of({name: np.zeros(shape) for name, shape in shapes.items()})
     lengths, rng = {n + extra for shape in shapes.values() for n in shape for extra in (0, 1)}, np.random.default_rng(0)
-    groups = find_groups(
-        lambda x: np.array([function(**layout.split(row)) for row in x]), layout, lengths, np.zeros(layout.dim), rng
-    )
-    return sorted(map(str, groups))
+
+    def values(x):
+        return np.array([function(**layout.split(row)) for row in x])
+
+    groups = find_groups(values, layout, lengths, np.zeros(layout.dim), rng)
+    return sorted(map(str, independent(groups, values, rng.normal(size=(2, layout.dim)))))
 
 
 Y = np.random.default_rng(0).normal(size=(6, 5))
@@ -140,3 +142,13 @@ def test_two_equal_peaks_reveal_a_swap_of_separate_parameters():
 def test_a_symmetry_that_keeps_the_peak_changes_nothing():
     result = jaxiid.sample(normal, np.zeros(4), 10)
     assert not result.report.symmetries and result.aligned() is result
+
+
+def test_a_wall_in_one_labelling_refutes_the_labels():
+    def walled(x):
+        both = jnp.logaddexp(-((x - np.array([-4, 4])) ** 2).sum() / 2, -((x + np.array([-4, 4])) ** 2).sum() / 2)
+        return jnp.where(x[0] < 6.8, both, -jnp.inf)
+
+    draws = jaxiid.sample(walled, np.array([-4.0, 4.0])).draws[:, 0]
+    assert_law(draws[draws > 0], stats.truncnorm(-4, 2.8, 4))
+    assert draws.max() < 6.8

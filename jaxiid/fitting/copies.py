@@ -10,20 +10,21 @@ from jaxiid.diagnosis.rounding import in_float64
 from jaxiid.endings.source import Source
 from jaxiid.execution import Host, Rng, Runner
 from jaxiid.latent import Base
+from jaxiid.latent.belief import Home
 from jaxiid.maps import Affine, Identity
 from jaxiid.models.model import Model
 from jaxiid.rounds import Latent
 from jaxiid.search.frames import in_base
 from jaxiid.search.lbfgs import maximise
 from jaxiid.search.outside import POINTS, Lead, Uncovered
-from jaxiid.search.symmetries import Values, confirmed, find_groups
+from jaxiid.search.symmetries import Values, confirmed, find_groups, independent, unchanged
 from jaxiid.symmetry.copy import Copy
 from jaxiid.symmetry.groups import Labels, Mirror
 
 
 def whole_values(run: Runner, base: Base) -> Values:
     """Of the model's density, over all its copies."""
-    return Latent.plain(run, replace(base, frame=None, copy=Copy())).values
+    return Latent.plain(run, replace(base, frame=None, copy=Copy(), home=Home.everywhere(base.dim))).values
 
 
 def groups_of(run: Runner, rng: Rng, model: Model, base: Base, start: Host) -> list[Labels | Mirror]:
@@ -40,11 +41,11 @@ def points_about(run: Runner, rng: Rng, base: Base, normal: Affine) -> Host:
 def copy_around(run: Runner, model: Model, base: Base, groups: Sequence[Labels | Mirror], x: Host) -> Copy:
     """Of the groups that hold at these points. Priors that differ a little can hide in the rounding of float32."""
     values = whole_values(run, base)
-    groups = [cut.group for cut in Copy.around(groups, x, values).cuts]
+    groups = [cut.group for cut in Copy.around(independent(groups, values, x), x, values).cuts]
     if precise := model.precise:
         with jax.enable_x64(True):
             groups = [group for group in groups if confirmed(group, lambda x: in_float64(run, precise, x), x[:8])]
-    return Copy.around([group for group in groups if confirmed(group, values, x)], x, values)
+    return Copy.around(groups, x, values)
 
 
 def best_labelling(plain: Latent, rng: Rng, labels: Labels, bulk: Affine) -> Host:
@@ -85,13 +86,28 @@ def edge_leads(
                 yield Lead(u, shares * uncovered(z, latent.values(z), shares), False)
 
 
-def broken_symmetries(run: Runner, sources: list[Source]) -> list[str]:
-    """At points of the fitted mass."""
+def refuted(run: Runner, rng: Rng, sources: list[Source]) -> tuple[str, ...]:
+    """The groups that move some point of the mass to another height. A wall or a mode may lie in one copy only, so the
+    points are those of the target, many around them, and the tops that climbs reach in any copy."""
     base = sources[0].piece.base
-    x = [Latent(run, each.piece).free_points(each.typical) for each in sources if each.piece.base.copy]
-    return [
-        f"The density seemed not to change with {cut.group}, but at some draws it does. So the copies of the posterior "
-        "do not weigh the same. Order one of these parameters, or make the priors exactly alike."
-        for cut in base.copy.cuts
-        if not confirmed(cut.group, whole_values(run, base), np.concatenate(x))
-    ]
+    typical = np.concatenate([Latent(run, each.piece).free_points(each.typical) for each in sources])
+    whole = Latent.plain(run, replace(base, frame=None, copy=Copy()))
+    local = whole.through(normal := Affine(typical.mean(axis=0), typical.std(axis=0) + 1e-300))
+
+    def around(count: int, least: float, most: float) -> Host:
+        steps = np.geomspace(least, most, count)[:, None] * rng.standard_normal((count, base.dim))
+        return typical[rng.integers(len(typical), size=count)] + normal.scale * steps
+
+    starts = normal.whiten(base.copy.spread(around(base.effort.mode_starts, 2, 300), rng))
+    tops = normal.colour(maximise(local, starts, base.effort.lbfgs_evaluations, 1e-2).points)
+    near = around(min(base.effort.hole_probes, 2**22 // base.dim), 0.5 / base.dim**0.5, 3)
+    x = np.r_[typical, near, tops[np.isfinite(whole.values(tops))]]
+    values = whole_values(run, base)
+    before, found = values(x), list[str]()
+    for group in (cut.group for cut in base.copy.cuts):
+        after = values(group.act(x, group.random(rng, len(x))))
+        matters = np.maximum(before, after) > before[: len(typical)].min() - 10
+        differs = ~unchanged(np.maximum(before, after), np.minimum(before, after))
+        differs[len(typical) :] &= abs(after - before)[len(typical) :] > 0.1  # rounding is coarser away from the mass
+        found += [str(group)] * bool((matters & differs).any())
+    return tuple(found)

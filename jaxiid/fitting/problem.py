@@ -26,6 +26,7 @@ class Problem:
     salt: str
     timed_draws: int = 0  # that must be made within the call's time limit
     earlier: Fitted | None = None  # to start from
+    refuted: tuple[str, ...] = ()  # symmetries that seemed to hold, by name
 
     @classmethod
     def checked(cls, run: Runner, rng: Rng, model: Model, starts: Host, plan: Plan, **rest: Any) -> "Problem":

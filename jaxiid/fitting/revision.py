@@ -12,7 +12,7 @@ from jaxiid.endings.error import total, upper_sum
 from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.source import Source
 from jaxiid.execution import Host, Rng, Runner
-from jaxiid.fitting.copies import edge_leads
+from jaxiid.fitting.copies import edge_leads, refuted
 from jaxiid.fitting.state import Basin, State
 from jaxiid.fitting.terrain import Terrain
 from jaxiid.maps import Affine, Box
@@ -52,13 +52,16 @@ def merged(run: Runner, rng: Rng, state: State, chains: Chains, length: float) -
 
 
 def searched(run: Runner, rng: Rng, state: State) -> State:
-    """With the mass outside the sources counted; or with more modes or fewer walls, and so with more to do."""
+    """With the mass outside the sources counted; or with other modes, walls or symmetries, and so with more to do."""
     sources, tolerance = state.sources, state.problem.plan.tolerance
     weights, base = state.weights, state.terrain.base
     passed, found, lost = all(basin.passes for basin in state.basins), list[Lead](), np.zeros(base.dim)
     with run.stage("checks"), run.within(0.3):
         if isinstance(base.frame, Box) and walls_leak(run, rng, replace(base, frame=None), sources):
             return replace(state, basins=[], use_walls=False)
+        if base.copy and (false := refuted(run, rng, sources)):
+            problem = replace(state.problem, refuted=state.problem.refuted + false)
+            return replace(state, problem=problem, basins=[], passed=None)
         lost += 0.0 if state.terrain.rugged else _unfitted_mass(run, rng, state, sources[0]) / base.dim
         if may_restart(state) and lost.sum() > LEAST_ROOM * tolerance:
             return with_terrain(run, rng, state, state.terrain)

@@ -23,10 +23,12 @@ from jaxiid.fitting.steps import ByChains, Ground
 from jaxiid.fitting.terrain import Terrain
 from jaxiid.fitting.verdict import concluded
 from jaxiid.latent import Piece
-from jaxiid.latent.belief import Home
+from jaxiid.latent.belief import Home, resolution
+from jaxiid.maps import Affine
 from jaxiid.rounds import Latent
 from jaxiid.search.laplace import Mode, normal_at
 from jaxiid.search.lbfgs import maximise
+from jaxiid.search.probes import flat_direction
 from jaxiid.transports.led.lessons import taught
 from jaxiid.transports.led.map import Led
 
@@ -93,12 +95,33 @@ def _one_mode(run: Runner, rng: Rng, problem: Problem) -> Terrain:
     if not (reached.converged[best := reached.values.argmax()] and np.isfinite(reached.values[0])):
         raise OddError
     peak, height = normal_at(plain, reached.points[best]), float(reached.values[best])
+    if flat_direction(plain, peak, start, rng) is not None:
+        raise OddError
     mode = Mode(peak, height, peak, height + peak.log_volume + plain.dim * np.log(2 * np.pi) / 2)
     base = replace(problem.base, home=Home.around(peak.loc[None], np.maximum(16 * peak.deviations, 12), height))
     search = (terrain := Terrain(base, [mode], problem.plan.tolerance)).search(run, rng)
-    if search.explore(start, search.scanned()) or search.modes != [mode]:
+    if search.explore(
+        start, np.r_[search.scanned(), _swapped(plain, peak.loc), _far_tops(plain, rng, peak)]
+    ) or search.modes != [mode]:
         raise OddError(np.array([each.peak.loc for each in search.modes]))
     return terrain
+
+
+def _swapped(plain: Latent, peak: Host) -> Host:
+    """The best points at which two coordinates have traded places, which the loop's many starts would come upon."""
+    points, (one, other) = np.tile(peak, (plain.dim * (plain.dim - 1) // 2, 1)), np.triu_indices(plain.dim, 1)
+    points[np.arange(len(one)), [one, other]] = peak[[other, one]]
+    return points[np.argsort(-plain.values(points))[:8]] if len(points) else points
+
+
+def _far_tops(plain: Latent, rng: Rng, peak: Affine) -> Host:
+    """Where the density rises again along rays from the peak. Values are far cheaper than as many climbs."""
+    directions = rng.standard_normal((16, 1, plain.dim))
+    directions /= np.linalg.norm(directions, axis=2, keepdims=True)
+    z = np.r_[directions, -directions] * np.geomspace(3, 600, 24)[:, None]
+    values = plain.values(points := peak.colour(z.reshape(-1, plain.dim)).reshape(z.shape))
+    rises = values[:, 1:] > values[:, :-1] + 0.02 + resolution(values[:, :-1])
+    return points[:, 1:][rises][np.argsort(-values[:, 1:][rises])[:8]]
 
 
 def _by_chains(run: Runner, rng: Rng, ground: Ground, piece: Piece, failed: int) -> Source:

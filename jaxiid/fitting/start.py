@@ -1,5 +1,6 @@
 """The user's start, and what is readied before the set-up begins."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,13 +15,20 @@ from jaxiid.search.probes import with_traceable_gradient
 WIDE = 100  # parameters, from which NumPy spends most of its time outside the interpreter
 
 
+def _trials(rng: Rng, plain: Base, model: Model) -> Iterator[Host]:
+    """Points about the origin, then the library's own start, and then draws from the prior."""
+    spreads = np.r_[0, np.geomspace(0.5, 20, plain.effort.start_trials)][:, None]
+    yield spreads * rng.standard_normal((len(spreads), plain.dim))
+    if model.packaged:
+        yield np.r_[model.flat([model.packaged.unconstrain({})]), model.prior_points(rng, len(spreads))]
+
+
 def checked_starts(run: Runner, rng: Rng, plain: Base, points: Host, decoder: Decoder) -> Host:
     """`points` are init and then any starts. An init of NaN means that the model was given none, and one is sought."""
     latent = Latent.plain(run, plain)
     if np.isnan(points[0]).all():
-        trials = np.r_[0, np.geomspace(0.5, 20, plain.effort.start_trials)][:, None]
-        trials = trials * rng.standard_normal((len(trials), plain.dim))
-        points = np.r_[trials[None, np.isfinite(latent.values(trials)).argmax()], points[1:]]
+        found = (x for trials in _trials(rng, plain, decoder.model) for x in trials[np.isfinite(latent.values(trials))])
+        points = np.r_[[next(found, np.zeros(plain.dim))], points[1:]]
     if decoder.model.host:
         decoder.model.replay(points[0])
     outside = np.flatnonzero(~np.isfinite(latent.values(points)))
@@ -29,9 +37,12 @@ def checked_starts(run: Runner, rng: Rng, plain: Base, points: Host, decoder: De
     audit_start(latent, points[0], decoder.model)
     for n in outside[:1]:
         value = latent.evaluate(points[n : n + 1]).value[0]
+        terms = decoder.model.observations.terms_at(decoder.rows(points[n : n + 1])[0]).items()
+        impossible = ", ".join(repr(name) for name, term in terms if not np.isfinite(term).all())
+        cause = f" The data of {impossible} are impossible there." if impossible else ""
         raise ValueError(
             f"The log-density is {value} at {f'starts[{n - 1}]' if n else 'init'} ({decoder.describe(points[n])}), "
-            "where it must be finite. Start inside the support (a scale of 0 is the usual cause), and check "
+            f"where it must be finite.{cause} Start inside the support (a scale of 0 is the usual cause), and check "
             "that the data hold no NaN, and no index that is out of range."
         )
     return points

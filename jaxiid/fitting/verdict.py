@@ -19,7 +19,6 @@ from jaxiid.endings.shells.minorization import Minorization, compile_chains
 from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.source import Source
 from jaxiid.execution import Host, OutOfTimeError, Rng, Runner, SamplingError
-from jaxiid.fitting.copies import broken_symmetries
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.state import Basin, State, weighed
 from jaxiid.fitting.steps import ByChains
@@ -43,7 +42,7 @@ def concluded(run: Runner, rng: Rng, state: State) -> Fitted:
         fitted = replace(fitted, rounding=float(shares @ [each.total for each in roundings]), at_bounds=at_bounds)
         found = hidden_problems(run, rng, sources, shares, decoder, plan.tolerance)
         found += audit_sources(run, sources, decoder)
-        found += [rugged_problem(run.x64)] * state.terrain.rugged + broken_symmetries(run, sources)
+        found += [rugged_problem(run.x64)] * state.terrain.rugged
         if fitted.tv_error > plan.tolerance:
             found += _large_terms(run, rng, state, fitted)
         hurried = fitted.tv_error > plan.tolerance and run.deadline.at < np.inf

@@ -1,7 +1,7 @@
 """Which values of the density can be believed. Far from the mass, a height may be nothing but rounding.
 
 A difference of two log-gammas is noise of thousands where a shape is e⁴⁰, and a search would take its highest luck for
-a peak. Such a value changes when the point moves by a few units in its last place. It counts as zero density.
+a peak. Such a value counts as zero density.
 """
 
 from collections.abc import Callable
@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxiid.execution import Host, Node, module_of, precision
+from jaxiid.execution import Host, Node, compiled, module_of, precision
+from jaxiid.models.graph import Traced
 
 NOISE = 10.0  # in logs. A true peak bends so much over these few steps only if floats cannot resolve it
+WIDER = 10  # in logs: by which far mass may be wider along each axis, and so lie lower
 PAIRS = 8  # of neighbours in a round, since coarse values often agree by chance
 _ULPS = np.r_[-12:-1, 2:13]
 
@@ -36,8 +38,8 @@ class Home(Node):
 
     @classmethod
     def around(cls, centres: Host, reach: Host | float, height: Any) -> "Home":
-        """Points, a row each. Far mass may be much wider, so it may lie lower for each axis."""
-        floor = np.array(height - 30 - 10 * centres.shape[1], float)
+        """Points, a row each."""
+        floor = np.array(height - 30 - WIDER * centres.shape[1], float)
         return cls((centres - reach).min(axis=0), (centres + reach).max(axis=0), floor)
 
     def widened(self, x: Host) -> "Home":
@@ -55,12 +57,16 @@ class Home(Node):
         """A mask of the values that are not taken on trust."""
         return self.outside(x) & (values > self.floor) & (values < np.inf)
 
-    def phantoms(self, x: Host, values: Host, evaluate: Callable[[Host], Host]) -> Host:
-        """The rows whose values are noise. The others are tried again for as long as any is unmasked."""
+    def phantoms(self, x: Host, values: Host, evaluate: Callable[[Host], Host], density: Traced | None = None) -> Host:
+        """The rows whose values are noise. Neighbouring points show most of them, and compile nothing. But an error may
+        be the same at every neighbour, so it is computed for values that rival the known mass."""
         if not len(rows := self.doubts(x, values).nonzero()[0]):
             return rows
-        found, eps, rng = [], np.finfo(precision()).eps, np.random.default_rng(0)
-        while len(rows):
+        found, eps, rng = [rows[:0]], np.finfo(precision()).eps, np.random.default_rng(0)
+        if len(rivals := rows[values[rows] > self.floor + WIDER * x.shape[1]]) and density and density.graph.rounding:
+            found = [self._computed(x, values, rivals, density)]
+            rows = np.setdiff1d(rows, found[0])
+        while len(rows):  # the others are tried again for as long as any is unmasked
             count = -(-PAIRS // len(rows))
             steps = eps * _ULPS[rng.integers(len(_ULPS), size=(count, *x[rows].shape))] * x[rows]
             ahead, behind = evaluate(np.concatenate([*(x[rows] + steps), *(x[rows] - steps)])).reshape(2, count, -1)
@@ -69,3 +75,14 @@ class Home(Node):
             found.append(rows[noisy])
             rows = rows[~noisy] if noisy.any() else rows[:0]
         return np.concatenate(found)
+
+    def _computed(self, x: Host, values: Host, rows: Host, density: Traced) -> Host:
+        """If the highest, the furthest and a few others are sound, the rest are too, until they stand out in turn."""
+        error, allowed = compiled(Traced.rounding_error, density.graph, light=True), NOISE + 4 * resolution(values)
+
+        def noisy(row: int) -> bool:
+            return bool(np.asarray(error(density, x[row].astype(precision()))) > allowed[row])
+
+        beyond = np.maximum(self.lower - x[rows], x[rows] - self.upper).max(axis=1)
+        tried = {rows[values[rows].argmax()], rows[beyond.argmax()], *rows[:: 1 + len(rows) // 2]}
+        return rows[list(map(noisy, rows))] if any(map(noisy, tried)) else rows[:0]

@@ -24,7 +24,7 @@ from jaxiid.models.layout import Layout
 from jaxiid.models.packaged import Wrapped
 from jaxiid.results.many import Results
 from jaxiid.results.result import Result
-from jaxiid.sampler import sampled
+from jaxiid.sampler import fit_in, sampled
 
 SIDE_BY_SIDE = 64  # data sets on a GPU. The host's decisions for them take longer than a program of so many
 
@@ -61,11 +61,13 @@ def sample_many(
         plan = replace(Plan.read(options), expected_draws=count)
         if "args" in options:
             raise TypeError("sample_many takes no args=. Put them in the tuple of each data set.")
+        if reuse is not None:
+            fit_in(reuse, "reuse")
         if not isinstance(model, Wrapped):
             Layout.of(0.0 if init is None else init, plan.constraints)  # its errors are of no one data set
         course = run.course.for_study(power_of_two(2 * len(listed) - 1, 2, SIDE_BY_SIDE))
         study = Study(run, course, model, listed, init, plan, stream)
-        check_output_size(len(listed) * count, 8 * study.row_size)
+        check_output_size(len(listed) * count, 8 * study.row_size // len(listed))
         asked = {"num_draws": count, "seed": stream}
         run.require_same(lambda: asked | {"the data sets": digest(jax.tree.leaves(study.datasets))})
         results = Results(len(listed), count, plan.tolerance)

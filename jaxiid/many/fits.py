@@ -56,7 +56,7 @@ def shortly(run: Runner, study: Study, numbers: Sequence[int], plan: Plan, seed:
 def _member(study: Study, number: int) -> Member | None:
     """If it suits the short policy."""
     try:
-        member = study.member(study.datasets[number])
+        member = study.member(number)
     except Exception:  # the loop meets it again, and names it
         return None
     large = member.model.dim > MAX_DIMENSION or sum(a.size for a in member.base.density.data) > MAX_DATA
@@ -80,7 +80,7 @@ def _outcome(run: Runner, member: Member, plan: Plan, seed: Seed) -> Outcome:
         return odd.places
     except OutOfTimeError:
         raise
-    except (SamplingError, ValueError):  # a factorisation, or Stan's generated quantities
+    except Exception:  # the user's code may raise anything. The loop meets it again, and names it
         return []
 
 

@@ -15,7 +15,7 @@ from jaxiid.execution.course import Course
 from jaxiid.execution.node import module_for
 from jaxiid.fitting.plan import Plan
 from jaxiid.fitting.start import identity, plain_base, suit_threads
-from jaxiid.latent import Base
+from jaxiid.latent import Base, Decoder
 from jaxiid.models.identity import digest, portable_code
 from jaxiid.models.model import Model
 from jaxiid.models.numpy_density import NumpyDensity
@@ -82,16 +82,17 @@ class Study:
         self.given = (given.current() or given) if isinstance(given, Wrapped) else given
         self._form = functools.lru_cache(OWNERS_KEPT)(self._traced_once)
         self._start = read_model(given, init, plan, seed)[1][0] if isinstance(given, Wrapped) else np.zeros(0)
-        self.datasets, self.row_size, shapes = list[Any](), 1, dict[Any, list[int]]()
+        self.datasets, widths, shapes = list[Any](), dict[Any, int](), dict[Any, list[int]]()
         for number, data in enumerate(datasets):
             try:
                 self.datasets.append(data := self._read(data))
                 if (shape := _shape(data, True)) not in shapes:
-                    self._try(data)
+                    widths[shape] = self._try(number)
             except (TypeError, ValueError, KeyError) as error:
                 kind = TypeError if isinstance(error, TypeError) else ValueError
                 raise kind(f"Data set {number}: {error}") from error
             shapes.setdefault(shape, []).append(number)
+        self.row_size = sum(widths[shape] * len(shapes[shape]) for shape in shapes)  # of one draw from each
         sizes = {shape: np.sum([np.prod(getattr(leaf, "shape", 0)) for leaf in shape[1]]) for shape in shapes}
         self.order = [number for shape in sorted(shapes, key=lambda shape: -sizes[shape]) for number in shapes[shape]]
 
@@ -101,7 +102,12 @@ class Study:
             return self.given.with_data(data), self._plan
         return self.given, replace(self._plan, args=data)
 
-    def member(self, data: Any) -> Member:
+    def member(self, number: int) -> Member:
+        """The model that `sample` would fit."""
+        own = self._filled(data := self.datasets[number])
+        return own if own and _is_alike(own, data) else self._untraced(number)
+
+    def _filled(self, data: Any) -> Member | None:
         for sizes in () if isinstance(self.given, Hosted | NumpyDensity) else (False, True):
             if filled := self._form(*(shape := _shape(data, sizes))):
                 leaves = zip(jax.tree.leaves(data), shape[1], strict=True)
@@ -109,7 +115,10 @@ class Study:
                 seen = own.model.observations
                 constants = {name: np.array(data.get(name, value)) for name, value in seen.constants.items()}
                 return own._replace(model=replace(own.model, observations=replace(seen, constants=constants)))
-        model, start = self._built(data)
+        return None
+
+    def _untraced(self, number: int) -> Member:
+        model, start = self._built(self.datasets[number], self._seed.child(number))
         return Member(model, self._base(model), start, identity(replace(self._run), model, start[None]))
 
     def _read(self, data: Any) -> Any:
@@ -117,9 +126,11 @@ class Study:
         if isinstance(self.given, Wrapped):
             if not isinstance(data, Mapping):
                 raise TypeError(f"It must be a dict of the model's data by name, not a {type(data).__name__}.")
-            for name in data.keys() - (known := self.given.data).keys():
+            if not (known := self.given.data):
+                self.given.with_data({})  # a model that can take none says why
+            for name in data.keys() - known.keys():
                 raise ValueError(f"The model has no data named {name!r}. It has: {', '.join(known) or 'none'}.")
-            data = {name: _like(known[name], value) for name, value in data.items()}
+            data = self.given.cast({name: _like(known[name], value) for name, value in data.items()})
             checked = () if isinstance(self.given, Hosted) else data  # Stan's data are checked by their declarations
             pairs = [(repr(name), data[name], known[name]) for name in checked]
         elif not isinstance(data, tuple):
@@ -132,20 +143,21 @@ class Study:
                 raise ValueError(f"{name} has the shape {np.shape(value)}, where one like {np.shape(like)} is needed.")
         return data
 
-    def _try(self, data: Any) -> None:
-        """Let through an error that its shapes cause. Any other may be of its values, and is its own affair."""
+    def _try(self, number: int) -> int:
+        """The size of a draw. An error that its shapes cause gets through. Any other is its own affair."""
         try:
-            model, _, start, _ = self.member(data)
-            self.row_size = max(self.row_size, model.output_size + 1)
+            model, _, start, _ = self._filled(self.datasets[number]) or self._untraced(number)
             if model.host:
                 model.replay(start)
+            return model.output_size + 1
         except Exception as error:
             if isinstance(error, TypeError | KeyError) or re.search(r"shape|dimension|sizes", str(error)):
                 raise
+            return 1
 
-    def _built(self, data: Any) -> tuple[Model, Host]:
+    def _built(self, data: Any, seed: Seed) -> tuple[Model, Host]:
         given, plan = self.alone(data)
-        model, points = read_model(given, None if isinstance(given, Wrapped) else self._init, plan, self._seed)
+        model, points = read_model(given, None if isinstance(given, Wrapped) else self._init, plan, seed)
         fits = self._init is not None and len(self._start) == model.dim
         return model, np.nan_to_num(self._start if fits else points[0])
 
@@ -160,7 +172,7 @@ class Study:
         def parts(arrays: list[jax.Array]) -> Any:
             rest = iter(arrays)
             data = treedef.unflatten(place.leaf if isinstance(place, _Fixed) else next(rest) for place in places)
-            found.append(self._built(data))
+            found.append(self._built(data, self._seed))
             return found[0][0].parts
 
         shapes = [jax.ShapeDtypeStruct(p.shape, p.dtype) for p in places if isinstance(p, _Traced)]
@@ -181,7 +193,23 @@ class Study:
         return filled
 
 
+def _is_alike(own: Member, data: Any) -> bool:
+    """Tracing can change what code does with its data: a power of integers, a test of type, a method of pandas."""
+    model = own.model
+    if not (model.packaged and model.packaged.rerun and model.auditor):
+        return True
+    x = own.start + 0.3 * np.random.default_rng(0).standard_normal(model.dim)
+    given, free = model.packaged.rerun(data), model.layout.split(x)
+    if not np.isfinite(value := float(given.logdensity(free))) or model.auditor.fault(x, value):
+        return False
+    if given.random or model.outputs.keys() == free.keys():
+        return True
+    derived = np.concatenate([np.ravel(a) for a in jax.tree.leaves(given.constrain(free, None).parameters)])
+    ours = Decoder(model, own.base).rows(x[None])[0][0]
+    return ours.shape == derived.shape and np.allclose(ours, derived, rtol=1e-9, atol=1e-12, equal_nan=True)
+
+
 def _like(own: Any, value: Any) -> Any:
     """A list or a table stands for an array."""
-    listed = isinstance(value, list | tuple) or hasattr(value, "iloc")
+    listed = isinstance(value, list | tuple) or (hasattr(value, "iloc") and not hasattr(own, "iloc"))
     return np.asarray(value) if listed and _numbers(own) is not None else value

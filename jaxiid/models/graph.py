@@ -15,10 +15,12 @@ import numpy as np
 from jax.extend.core import jaxprs_in_params
 
 from jaxiid.execution import STATIC, Array, Node, precision
+from jaxiid.models.derivatives import with_derivatives
 from jaxiid.models.guards import guarded, may_raise
 from jaxiid.models.identity import code_fingerprint
 from jaxiid.models.logarithms import takes_many_logs
 from jaxiid.models.rewriting import equations, rewritten
+from jaxiid.models.rounding import rounding_program
 
 _FACTORISATIONS = frozenset(
     {"cholesky", "triangular_solve", "lu", "qr", "geqrf", "geqp3", "householder_product", "ormqr", "eigh", "eig"}
@@ -65,7 +67,13 @@ class Graph:
 
     @functools.cached_property
     def for_batches(self) -> Any:
-        return rewritten(self.jaxpr, _vector_first)
+        return rewritten(rewritten(self.jaxpr, _vector_first), with_derivatives)
+
+    @functools.cached_property
+    def rounding(self) -> Any:
+        """Only logs, powers and their like turn a moderate point into the huge terms that cancel."""
+        amplifies = any(eqn.primitive.name in _SLOW for eqn in equations(self.jaxpr))
+        return rounding_program(self.jaxpr) if amplifies and not self.calls_back else None
 
     def __hash__(self) -> int:
         return self._hash
@@ -90,6 +98,9 @@ class Traced(Node):
             return jax.core.eval_jaxpr(self.graph.for_batches, self.data, x)[0]
 
         return guarded(call)(x) if self.graph.may_raise else call(x)
+
+    def rounding_error(self, x: Array) -> jax.Array:
+        return jax.core.eval_jaxpr(self.graph.rounding.jaxpr, self.graph.rounding.consts, *self.data, x)[0]
 
 
 def trace(function: Callable[[jax.Array], jax.Array], dim: int, subject: str, host: Any = None) -> Traced:

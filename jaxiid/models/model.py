@@ -19,7 +19,7 @@ from jaxiid.models.numpy_density import Bridge, NumpyDensity
 from jaxiid.models.observations import Observations
 from jaxiid.models.packaged import Doubt, Hosted, Natural, Packaged, evidence_note
 
-KEY_PARTS = 4  # numbers of 16 bits, which any float holds, that make the key of one draw's discrete sites
+KEY_PARTS = 4  # numbers of 16 bits, which any float holds, that make the key of what one draw adds at random
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -100,7 +100,10 @@ class Model:
 
     def prior_points(self, rng: Rng, count: int) -> Host:
         """Rows of free coordinates; none if the model has no prior."""
-        drawn = self.packaged.prior(rng, count) if self.packaged else []
+        return self.flat(self.packaged.prior(rng, count) if self.packaged else [])
+
+    def flat(self, drawn: list[PyTree]) -> Host:
+        """Those of these free values that are finite, as rows."""
         rows = [np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(jax.device_get(point))]) for point in drawn]
         points = np.array(rows, float).reshape(-1, self.dim)
         return points[np.isfinite(points).all(axis=1)]
@@ -172,7 +175,7 @@ def _host_model(given: NumpyDensity | Hosted, layout: Layout, args: tuple[Any, .
 
 def _natural(layout: Layout, packaged: Packaged | None) -> tuple[Traced, Natural]:
     """The map to the user's scale, and the shapes of what it makes."""
-    shapes, parts = [], KEY_PARTS if packaged and packaged.discrete else 0
+    shapes, parts = [], KEY_PARTS if packaged and packaged.random else 0
 
     def constrain(x: jax.Array, words: jax.Array) -> Natural:
         if packaged:

@@ -47,13 +47,19 @@ class Observations:
         if self.function is None or not count:
             return Pointwise(dict(self._observed), {})
         rows = np.hstack([leaf[:count].reshape(count, -1) for leaf in jax.tree.leaves(draws)])
+        return Pointwise(unflatten_like(self._shapes, self._flat(rows[0])).observed, self.terms_at(rows))
+
+    def terms_at(self, rows: Host) -> dict[str, Host]:
+        """The log-likelihood at flat draws."""
+        if self.function is None:
+            return {}
+        skipped = sum(a.size for a in self._shapes.observed.values())
+        return unflatten_like(self._shapes.log_likelihood, np.array([self._flat(row)[skipped:] for row in rows]))
+
+    def _flat(self, row: Host) -> Host:
+        assert self.function
         with numerical_settings(self._x64):
-            call = compiled(Traced.__call__, self.function.graph)
-            skipped = sum(a.size for a in self._shapes.observed.values())
-            first = np.asarray(call(self.function, rows[0].astype(precision())))
-            observed = unflatten_like(self._shapes, first).observed
-            terms = np.array([np.asarray(call(self.function, row))[skipped:] for row in rows.astype(precision())])
-        return Pointwise(observed, unflatten_like(self._shapes.log_likelihood, terms))
+            return np.asarray(compiled(Traced.__call__, self.function.graph)(self.function, row.astype(precision())))
 
     def without_code(self, draws: dict[str, Host], count: int) -> "Observations":
         """What can be pickled: the names and the data."""

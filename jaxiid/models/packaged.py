@@ -71,6 +71,7 @@ class Wrapped:
     seeded: Callable[[int], "Wrapped"] | None = None  # with another seed, if it makes random data of its own
     data: Mapping[str, Any] = field(default_factory=dict)  # by name, where a data set may replace it
     with_data: Callable[[Mapping[str, Any]], "Wrapped"] = _has_no_data  # JAX's tracers serve where they can
+    cast: Callable[[Mapping[str, Any]], Mapping[str, Any]] = dict  # a data set, to the types that the model holds
     clipped: "Wrapped | None" = None  # with the bijections that format 1 was fitted to
 
     def __repr__(self) -> str:
@@ -95,7 +96,7 @@ class Packaged(Wrapped):
     """One that JAX can trace, with its own maps between free values and the natural scale."""
 
     logdensity: Callable[[Values], Any]
-    constrain: Callable[[Values, Any], Natural]  # of free values, and a key for any discrete sites
+    constrain: Callable[[Values, Any], Natural]  # of free values, and a key
     prior: Callable[[Rng, int], list[Values]]  # so many free points
     pointwise: Callable[[Values], Pointwise]  # of one draw
     auditor: Callable[[Split, int], Auditor]  # for so many coordinates
@@ -103,4 +104,6 @@ class Packaged(Wrapped):
     coords: Mapping[str, Any] = field(default_factory=dict)
     constants: Values = field(default_factory=dict)  # its data, other than the observations
     attrs: Mapping[str, str] = field(default_factory=dict)  # for ArviZ
-    discrete: bool = False  # whether `constrain` draws anything
+    random: bool = False  # whether `constrain` draws anything
+    # For other data of the same shapes, where the user's own code sees them and so may treat a tracer otherwise
+    rerun: Callable[[Mapping[str, Any]], "Packaged"] | None = None

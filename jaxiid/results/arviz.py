@@ -133,7 +133,7 @@ def _axes(name: str, shape: tuple[int, ...], given: Sequence[str] | None, observ
     if given is not None and (isinstance(given, str) or len(given) != len(shape)):
         raise ValueError(f"dims[{name!r}] must be a list of {len(shape)} names, not {given!r}.")
     known = observations.dims.get(name, ()) if given is None else given
-    if len(known) != len(shape) or (given is None and name.endswith("_observed")):  # only its observed entries are kept
+    if len(known) != len(shape):
         known = [None] * len(shape)
     return [axis if axis not in (None, "chain", "draw") else f"{name}_dim_{n}" for n, axis in enumerate(known)]  # type: ignore[misc]
 
@@ -145,4 +145,8 @@ def _labels(sizes: dict[str, int], coords: Mapping[str, Any], observations: Obse
         if len(labels) != sizes[axis]:
             raise ValueError(f"coords gives {len(labels)} labels for {axis!r}, which has {sizes[axis]} entries.")
     every = {**observations.coords, **coords}
-    return {axis: list(labels) for axis, labels in every.items() if len(labels) == sizes.get(axis)}
+    return {
+        axis: [", ".join(map(str, label)) if isinstance(label, tuple) else label for label in labels]  # of a MultiIndex
+        for axis, labels in every.items()
+        if len(labels) == sizes.get(axis)
+    }

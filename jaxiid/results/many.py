@@ -1,5 +1,6 @@
-"""The results of many data sets. Their draws are held once, in one stack."""
+"""The results of many data sets. Their draws are stacked only when that is asked for."""
 
+import functools
 import re
 import textwrap
 from collections.abc import Sequence
@@ -32,9 +33,8 @@ class Results(Sequence[Result]):
 
     def __init__(self, count: int, num_draws: int, tolerance: float) -> None:
         self._shape, self._tolerance = (count, num_draws), tolerance
-        self._stacks: dict[Any, Host] = {}  # by the path of a leaf. The system gives only the pages that are written
-        self._kept = [self._failed(UNREACHED)] * count  # with shapes in the place of draws
-        self._fullest: PyTree = None
+        self._kept = [self._failed(UNREACHED)] * count
+        self._fullest: tuple[PyTree, Host] = (None, np.zeros(0))  # the draws that have the most parameters
         self.done = np.zeros(count, bool)
 
     def _failed(self, cause: str) -> Result:
@@ -42,31 +42,31 @@ class Results(Sequence[Result]):
 
     def put(self, number: int, result: Result | str) -> None:
         """For `sample_many`."""
-
-        def stacked(path: Any, leaf: Any) -> Any:
-            if not isinstance(leaf, np.ndarray) or len(leaf) != result.report.num_draws:  # type: ignore[union-attr]
-                return leaf  # a fixed part of init
-            if (old := self._stacks.get(path)) is None or np.greater(leaf.shape, old.shape[1:]).any():
-                room = leaf.shape[1:] if old is None else np.maximum(leaf.shape[1:], old.shape[2:])
-                self._stacks[path] = np.full((*self._shape, *room), np.nan)
-                if old is not None:
-                    self._stacks[path][tuple(map(slice, old.shape))] = old
-            self._stacks[path][number][tuple(map(slice, leaf.shape))] = leaf
-            return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
-
-        if isinstance(result, str):
-            self._kept[number] = self._failed(result)
-        else:
-            draws, log_density = jax.tree.map_with_path(stacked, (result.draws, result.log_density))
-            self._kept[number] = replace(result, draws=draws, log_density=log_density)
-            self._fullest = max(self._fullest, (draws, log_density), key=lambda tree: len(jax.tree.leaves(tree)))
+        self._kept[number] = kept = self._failed(result) if isinstance(result, str) else result
+        self._fullest = max(self._fullest, (kept.draws, kept.log_density), key=lambda tree: len(jax.tree.leaves(tree)))
         self.done[number] = True
 
-    def _filled(self, shapes: PyTree, cut: Any) -> PyTree:
-        def filled(path: Any, leaf: Any) -> Any:
-            return cut(self._stacks[path], leaf) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf
+    def _stack(self, trees: list[PyTree], like: PyTree) -> PyTree:
+        """Of a tree of draws for each data set."""
+        each = [dict(jax.tree.leaves_with_path(tree)) for tree in trees]
+        axes = {path: np.ndim(leaf) for path, leaf in jax.tree.leaves_with_path(like)}
+        if any(axes.get(path) != np.ndim(leaf) for leaves in each for path, leaf in leaves.items()):
+            raise ValueError("The data sets' parameters differ, so their draws make no stack. Use results[i].draws.")
 
-        return jax.tree.map_with_path(filled, shapes or (None, np.full(self._shape, np.nan)))
+        def stacked(path: Any, leaf: Any) -> Any:
+            if not self._is_drawn(leaf):
+                return leaf
+            parts = {number: leaves[path] for number, leaves in enumerate(each) if path in leaves}
+            stack = np.full((*self._shape, *np.max([part.shape for part in parts.values()], axis=0)[1:]), np.nan)
+            for number, part in parts.items():
+                stack[number][tuple(map(slice, part.shape))] = part
+            return stack
+
+        return jax.tree.map_with_path(stacked, like)
+
+    def _is_drawn(self, leaf: Any) -> bool:
+        """Or else it is a fixed part of init."""
+        return isinstance(leaf, np.ndarray) and leaf.shape[:1] == self._fullest[1].shape
 
     def __len__(self) -> int:
         return len(self._kept)
@@ -78,13 +78,9 @@ class Results(Sequence[Result]):
     def __getitem__(self, index: int | slice) -> Result | list[Result]:
         if isinstance(index, slice):
             return [self[number] for number in range(len(self))[index]]
-        if (kept := self._kept[index]).draws is None:
-            return replace(kept, draws=self._filled(self._fullest, lambda stack, _: stack[index, :0])[0])
-        draws, log_density = self._filled(
-            (kept.draws, kept.log_density),
-            lambda stack, leaf: stack[index][tuple(map(slice, leaf.shape))].astype(leaf.dtype, copy=False),
-        )
-        return replace(kept, draws=draws, log_density=log_density)
+        if (kept := self._kept[index]).draws is not None:
+            return kept
+        return replace(kept, draws=jax.tree.map(lambda a: a[:0] if self._is_drawn(a) else a, self._fullest[0]))
 
     def __reduce__(self) -> Any:
         return _gathered, (list(self), self._shape[1], self._tolerance, self.done)
@@ -92,9 +88,9 @@ class Results(Sequence[Result]):
     def _each(self, field: str) -> Host:
         return np.array([getattr(kept.report, field) for kept in self._kept])
 
-    @property
+    @functools.cached_property
     def draws(self) -> PyTree:
-        return self._filled(self._fullest, lambda stack, _: stack)[0]
+        return self._stack([kept.draws for kept in self._kept], self._fullest[0])
 
     reliable = property(lambda self: self._each("reliable"))
     tv_error = property(lambda self: self._each("tv_error"))
@@ -116,15 +112,22 @@ class Results(Sequence[Result]):
 
     def to_arviz(self, **options: Any) -> Any:
         """As `Result.to_arviz`, with a dimension `dataset`. The verdicts are in `constant_data`."""
-        draws, log_density = self._filled(self._fullest, lambda stack, _: stack.swapaxes(0, 1))
-        draws, own = by_name(draws, self._shape[1]), self._kept[int(self.reliable.argmax())]._observations
+        own, terms = self._kept[int(self.reliable.argmax())]._observations, dict[str, Host]()
+        if options.get("log_likelihood"):
+            counts = self._each("num_draws")
+            each = [kept._observations.at(kept.draws, n)[1] for kept, n in zip(self._kept, counts, strict=True)]
+            terms = self._stack(each, max(each, key=len))
+        draws = {name: a.swapaxes(0, 1) for name, a in (by_name(self.draws, len(self)) | terms).items()}
+        log_density = self._stack([kept.log_density for kept in self._kept], self._fullest[1]).T
         verdicts = {name: self._each(name) for name in ("reliable", "tv_error", "log_evidence", "log_evidence_se")}
         dims = {name: ["dataset"] for name in [*verdicts, "lp"]}
         for name, leaf in draws.items():
             known = (options.get("dims") or {}).get(name) or own.dims.get(name, ())
-            axes = known if len(known) == leaf.ndim - 2 else [None] * (leaf.ndim - 2)
+            axes = known if len(known) == leaf.ndim - 2 and "dataset" not in known else [None] * (leaf.ndim - 2)
             dims[name] = ["dataset", *(axis or f"{name}_dim_{n}" for n, axis in enumerate(axes))]
-        shared = Observations(dims, own.coords, verdicts, in_draws=own.in_draws)
+        shared = Observations(
+            dims, {**own.coords, "dataset": range(len(self))}, verdicts, in_draws=[*own.in_draws, *terms]
+        )
         return to_arviz(draws, log_density, {}, shared, Wanted(**options)._replace(dims=None))
 
     def __repr__(self) -> str:

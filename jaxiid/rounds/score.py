@@ -219,11 +219,13 @@ class Latent:
             bare = self if self.base.frame is None else Latent.plain(self.run, replace(self.base, frame=None))
             return bare._evaluated(x, False)[0].value
 
-        return self.base.home.phantoms(x, values, evaluate)
+        return self.base.home.phantoms(x, values, evaluate, self.base.density)
 
     def _believed(self, found: Evaluated) -> Evaluated:
-        for rows in (self.phantoms(found.x, found.value), self.base.copy.outside(found.x)):
-            found.log_density[rows] = found.value[rows] = -np.inf
+        outside = self.base.copy.outside(found.x)
+        found.log_density[outside] = found.value[outside] = -np.inf
+        rows = self.phantoms(found.x, found.value)
+        found.log_density[rows] = found.value[rows] = -np.inf
         return found
 
     def _through(self, program: Callable[..., Any], run: Runner, z: Host) -> Any:

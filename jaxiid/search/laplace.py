@@ -63,7 +63,7 @@ class _Hill:
 
 
 def curvature_normal(latent: Latent, start: Affine) -> Affine:
-    """Rescale `start` until the Hessian at its centre is minus the identity."""
+    """Rescale `start` until the Hessian at its centre is minus the identity. It steps off a saddle."""
     normal, axes = start, STEP * np.eye(latent.dim)
     for _ in range(latent.base.effort.curvature_rounds):
         values, gradients = latent.through(normal).scores(np.r_[-axes, 0 * axes[:1], axes])
@@ -73,8 +73,12 @@ def curvature_normal(latent: Latent, start: Affine) -> Affine:
         curvatures, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
         if not curvatures.any():
             break
-        curvatures = np.clip(abs(curvatures), 1e-4, 1e4)
+        saddle, curvatures = curvatures[0] < 0, np.clip(abs(curvatures), 1e-4, 1e4)
         normal = Affine(normal.loc, normal.scale @ (vectors / np.sqrt(curvatures)) @ vectors.T)
+        if saddle:  # a climb from a start that a symmetry keeps can end on one
+            sides = normal.colour(np.outer([0, STEP, -STEP], vectors[:, 0]))
+            values = latent.values(sides)
+            normal = normal.moved_to(sides[np.argmax(values > values[0] + STEP**2 / 4 + resolution(values[0]))])
         if abs(np.log(curvatures)).max() < 0.02:
             break
     return normal

@@ -77,8 +77,9 @@ def flat_direction(latent: Latent, normal: Affine, origin: Host, rng: Rng) -> Ho
     oblique_reach = 15 if precision() == np.float64 else 8
     for directions, reach in ((np.eye(dim), 24), (oblique, oblique_reach)):
         directions = np.r_[directions, -directions]
-        near = latent.values(normal.loc + 4.0**3 * directions * scales) > latent.values(normal.loc) - 30
         distances = 4.0 ** np.arange(2, reach + 1)
+        lowest = latent.values(normal.loc) - 20 - np.log(distances[-1])  # at which a whole ray holds any mass
+        near = latent.values(normal.loc + 4.0**3 * directions * scales) > lowest
         for direction in directions[near]:
             rays = starts[:, None] + distances[:, None] * direction * scales
             log_mass = np.median(latent.values(rays) - latent.values(starts)[:, None], axis=0) + np.log(distances)

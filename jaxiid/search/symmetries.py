@@ -69,7 +69,10 @@ def confirmed(group: Labels | Mirror, values: Values, x: Host) -> bool:
 
 
 def find_groups(values: Values, layout: Layout, lengths: set[int], start: Host, rng: Rng) -> list[Labels | Mirror]:
-    """`lengths` are those of the model's axes, and `start` is a point of its support."""
+    """`lengths` are those of the model's axes, and `start` is a point of its support.
+
+    They may overlap, and rounding may pass a false one here, far from the mass. `independent` chooses among them there.
+    """
     dim, shapes, ends = layout.dim, layout.free_shapes, np.cumsum(list(map(math.prod, layout.free_shapes))).tolist()
     names = [re.sub(r"_[a-z-]+__$", "", name) for name in layout.names]  # PyMC adds that of its transform
     arrays = [Carrier(name, first, end) for name, first, end in zip(names, [0, *ends], ends, strict=False)]
@@ -92,10 +95,11 @@ def find_groups(values: Values, layout: Layout, lengths: set[int], start: Host, 
         kept = [guess for guess, same in zip(tried, unchanged(before, np.array(after)), strict=True) if same]
         beam = guesses + sorted(kept, key=lambda guess: -len(guess.carriers))[:BEAM]
     found = [group for guess in beam if guess.carriers for group in guess.groups(dim)]
-    return _independent(found, values, x + 0.1 * x * rng.standard_normal((2, dim)))
+    x = x + 0.1 * x * rng.standard_normal((2, dim))
+    return [group for group in found if confirmed(group, values, x)]
 
 
-def _independent(groups: Sequence[Labels | Mirror], values: Values, x: Host) -> list[Labels | Mirror]:
+def independent(groups: Sequence[Labels | Mirror], values: Values, x: Host) -> list[Labels | Mirror]:
     """Of each kind, those that move no coordinate in common. A small one is a factor of those that hold it."""
     kept, dim = list[Labels | Mirror](), x.shape[1]
     for group in sorted(groups, key=lambda group: (group.moves(dim).sum(), -getattr(group, "count", 0))):
@@ -113,4 +117,4 @@ def mirrors_between(values: Values, x: Host, peaks: Host, names: list[str]) -> l
         signs = np.where(abs(peak + x[0, places]) < abs(peak - x[0, places]) - 0.1 * x.std(axis=0), -1.0, 1.0)
         if (places[places] == own).all() and (signs == signs[places]).all():
             found.append(Mirror(places, signs, listed(names, np.flatnonzero((places != own) | (signs < 0)))))
-    return _independent(found, values, x)
+    return independent(found, values, x)

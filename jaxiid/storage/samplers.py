@@ -27,6 +27,7 @@ from jaxiid.endings.source import Source
 from jaxiid.execution import Host, PyTree, precision
 from jaxiid.execution.runner import Cost, Runner
 from jaxiid.fitting.fitted import Fitted
+from jaxiid.fitting.loop import repaired
 from jaxiid.fitting.plan import Plan
 from jaxiid.fitting.start import identity, suit_threads
 from jaxiid.latent.belief import Home
@@ -72,6 +73,7 @@ CLASSES: dict[str, type] = {
     "real": Support,
 }
 CODE = "<code>"  # stands for what a file cannot hold, and `load` must be given again
+REFIT = "Load it with the same model and data. To fit others from it, pass it to fit or sample as reuse=."
 PROBES = 64  # for each mode
 
 
@@ -108,6 +110,7 @@ def write_fitted(run: Runner, fitted: Fitted, path: str | os.PathLike[str]) -> N
         "fast": bool(fitted.model.host and fitted.model.host.fast),
         "gradient": fitted.base.gradient,
         "fingerprint": _fingerprint(run, fitted.sources),
+        "identity": identity(replace(run, ranks=None), fitted.model, fitted.starts),
         "versions": {"jaxiid": __version__, "jax": jax.__version__},
     }
     archive.write(path, content, CLASSES)
@@ -181,6 +184,9 @@ def read_fitted(
     with run.settings():
         try:
             model = replace(build_model(logdensity, layout, options.args), seed=content["own_seed"])
+            saved = (
+                model if args is None or content["args"] == CODE else build_model(logdensity, layout, content["args"])
+            )
         except (TypeError, ValueError, KeyError, IndexError, AttributeError) as error:
             raise ValueError(f"This is a different density: it fails on the saved parameters ({error}).") from error
         frame = options.frame.bind(layout) if options.frame else content["frame"]
@@ -188,9 +194,16 @@ def read_fitted(
         base = replace(base, home=content["home"] or base.home, copy=content["copy"])
         suit_threads(run, base)
         content |= {"model": model, "plan": options, "sources": [source.on_base(base) for source in content["sources"]]}
-        run.require_same(lambda: {"the log-density or its data": identity(run, model, content["starts"])})
+        now = identity(run, model, content["starts"])
+        run.require_same(lambda: {"the log-density or its data": now})
+        if saved is not model and identity(run, saved, content["starts"]) != now:
+            raise ValueError(f"These args are not the saved ones, so this is a different density. {REFIT}")
         _compare(content["fingerprint"], _fingerprint(run, content["sources"]))
-    return Fitted(**{field.name: content[field.name] for field in fields(Fitted)})
+        fitted = Fitted(**{field.name: content[field.name] for field in fields(Fitted)})
+        if now == content.get("identity", fitted.salt) or fitted.problems or fitted.tv_error > options.tolerance:
+            return fitted
+        # Other code may agree at the stored points, and still have a wall or a mode elsewhere.
+        return replace(repaired(run, np.random.default_rng(0), fitted), costs=fitted.costs)
 
 
 def _compare(saved: tuple[Host, Host], now: tuple[Host, Host]) -> None:
@@ -203,5 +216,5 @@ def _compare(saved: tuple[Host, Host], now: tuple[Host, Host]) -> None:
     if (change > slack).any():
         raise ValueError(
             "This is a different density from the one that was saved: at the stored points its log differs by up to "
-            f"{change.max():.3g}. Pass the same model and data, or fit the new one."
+            f"{change.max():.3g}. {REFIT}"
         )

@@ -31,6 +31,15 @@ def numpyro_auditor(program: Program, split: Split, dim: int) -> Auditor:
             if site["type"] == "sample"
             for rule, kept in _checks(program, name, site["fn"])
         }
+        checks |= {
+            f"The parts of {name!r} differ in range. Give the mixture a support= that holds them all.": _one_support(
+                part
+            )
+            for name, site in trace.items()
+            if is_latent(site)
+            for part in nested(site["fn"], program.numpyro.distributions.Distribution)
+            if hasattr(part, "component_distributions") and part._support is None
+        }
         rules[:] = checks
         flags = [_resolved(trace), *(~kept for kept in checks.values())]
         return jnp.array([total + log_det - program.spare, *flags], x.dtype)
@@ -56,6 +65,12 @@ def _resolved(trace: dict[str, Site]) -> jax.Array:
     """NumPyro breaks a stick by subtraction, so its own density is mere rounding where a share is tiny."""
     latent = (site for site in trace.values() if is_latent(site) and kind(site["fn"].support) == "simplex")
     return jnp.array([site["value"].min() > jnp.finfo(site["value"].dtype).eps ** 0.5 for site in latent], bool).all()
+
+
+def _one_support(mixture: Any) -> jax.Array:
+    """NumPyro takes that of the first part for the whole."""
+    first, *others = (jax.tree.leaves(part.support) for part in mixture.component_distributions)
+    return jnp.array([jnp.all(a == b) for other in others for a, b in zip(first, other, strict=False)], bool).all()
 
 
 def _checks(program: Program, name: str, fn: Any) -> Iterator[tuple[str, jax.Array]]:

@@ -24,6 +24,7 @@ class Program:
     model: Callable[[], Any]
     clipped: bool = False  # whether simplexes and angles keep NumPyro's own bijections
     sites: Sites = field(default_factory=Sites)
+    key: Any = 0  # for `numpyro.prng_key()`
 
     @property
     def funsor(self) -> Any:
@@ -38,7 +39,7 @@ class Program:
         return float(sum((~masks[name]).sum() * np.log(sizes[name].size) for name in both))
 
     def seeded(self, enumerated: bool = False) -> Any:
-        seeded = self.numpyro.handlers.seed(self.model, rng_seed=0)
+        seeded = self.numpyro.handlers.seed(self.model, rng_seed=self.key)
         if not enumerated:
             return seeded
         return self.funsor.enum(self.funsor.config_enumerate(seeded), -self.sites.nesting - 1)

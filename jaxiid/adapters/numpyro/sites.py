@@ -25,6 +25,7 @@ class Sites:
     missing: Values = field(default_factory=dict)  # for a site with an obs_mask: which entries are parameters
     dims: dict[str, list[str | None]] = field(default_factory=dict)
     nesting: int = 0  # of plates
+    noisy: bool = False  # whether a deterministic site changes with the key
 
 
 def is_latent(site: Site) -> bool:

@@ -1,9 +1,12 @@
 """What a NumPyro model holds, and whether it can be represented faithfully."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxiid.adapters.numpyro import supports
 from jaxiid.adapters.numpyro.discrete import Discrete
@@ -12,6 +15,11 @@ from jaxiid.adapters.numpyro.program import Program
 from jaxiid.adapters.numpyro.sites import UNOBSERVED, Site, dims_of, mask_of, refuse_unfaithful
 from jaxiid.execution import compiled
 from jaxiid.models.packaged import Values
+
+
+def _arrays(site: Site) -> list[Any]:
+    leaves = jax.tree.leaves([site.get(part) for part in ("fn", "value", "scale")])
+    return [leaf for leaf in leaves if isinstance(leaf, jax.core.Tracer)]
 
 
 def survey(program: Program) -> None:
@@ -27,8 +35,9 @@ def survey(program: Program) -> None:
             latent[site["name"]] = {"size": size, "scanned": "_scan_current_index" in site["infer"]}
         return program.at_origin(site)
 
-    def masks() -> Values:
-        trace = program.trace(checked)
+    def traced(key: Any) -> dict[str, Values]:
+        """The masks, and the arrays of each site by its type."""
+        trace = replace(program, key=key).trace(checked)
         for name, site in trace.items():
             if site["type"] in ("sample", "deterministic"):
                 sites.dims[name] = dims_of(site, trace)
@@ -43,11 +52,27 @@ def survey(program: Program) -> None:
                     sites.angles.append(name)
                     sites.circular += [name] * (not unwrapped)
         sites.doubts[:] = doubts_of(trace, program.numpyro.distributions.Distribution, sites.angles)
-        halves = (name for name in latent if name.removesuffix(UNOBSERVED) + "_observed" in trace)
-        return {name: mask_of(trace[name]) for name in halves if name.endswith(UNOBSERVED)}
+        halves = {name: name.removesuffix(UNOBSERVED) + "_observed" for name in latent if name.endswith(UNOBSERVED)}
+        sites.dims |= {name: [] for name in halves.values()}  # only their observed entries are kept
+        found: dict[str, Values] = {
+            kind: {name: _arrays(site) for name, site in trace.items() if site["type"] == kind}
+            for kind in ("sample", "deterministic")
+        }
+        return found | {"masks": {name: mask_of(trace[name]) for name in halves if halves[name] in trace}}
 
-    if jax.eval_shape(masks):  # otherwise only the shapes were needed, and nothing is compiled
-        sites.missing.update(jax.device_get(compiled(masks, light=True, keep=False)()))
+    def changes_with_key(*wanted: str) -> bool:
+        paths = (tuple(step.key for step in path[: len(wanted)]) for path, _ in jax.tree.leaves_with_path(shapes))
+        return dce_jaxpr(closed.jaxpr, [path == wanted for path in paths])[1][-1]
+
+    closed, shapes = jax.make_jaxpr(traced, return_shape=True)(key := np.zeros(2, np.uint32))
+    if changes_with_key("sample"):
+        name = next(name for name in shapes["sample"] if changes_with_key("sample", name))
+        raise ValueError(
+            f"The site {name!r} depends on numpyro.prng_key(), so the density is random. Make that noise a sample site."
+        )
+    sites.noisy = changes_with_key("deterministic")
+    if shapes["masks"]:  # otherwise nothing is compiled
+        sites.missing.update(jax.device_get(compiled(lambda key: traced(key)["masks"], light=True, keep=False)(key)))
     if not latent:
         raise ValueError("The model has no latent sample sites, so there is nothing to draw.")
     if not sites.shapes:

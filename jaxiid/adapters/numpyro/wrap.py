@@ -31,21 +31,29 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Pac
     numpyro = import_extra("numpyro", "numpyro", "from_numpyro()")
     if not callable(model):
         raise TypeError(f"from_numpyro takes the model function and then its arguments, not {model!r}.")
-    called = numpyro.handlers.substitute(functools.partial(model, *args, **kwargs), substitute_fn=_as_observed)
+    names, defaults = _arguments(model)
+    placed = dict(zip(names, args, strict=False))
+
+    def given(function: Callable[..., Any], new: Mapping[str, Any]) -> Any:
+        front = [new.get(name, value) for name, value in placed.items()]
+        return function(model, *front, *args[len(front) :], **kwargs | {n: new[n] for n in new if n not in placed})
+
+    def called(new: Mapping[str, Any]) -> Any:
+        return numpyro.handlers.substitute(given(functools.partial, new), substitute_fn=_as_observed)
+
     with numerical_settings(precision() == np.float64):
-        adapter = _Adapter(numpyro, called)
+        adapter = _Adapter(numpyro, called({}))
         survey(adapter)
         packaged = on_one_period(adapter.packaged(), adapter.sites.angles)
     # Files of format 1 were fitted to NumPyro's own bijections, which leave no angle to turn.
     older = replace(adapter, clipped=True, sites=replace(adapter.sites, circular=[]))
-    names, defaults = _arguments(model)
-    placed = dict(zip(names, args, strict=False))
-
-    def with_data(new: Mapping[str, Any]) -> Packaged:
-        front = [new.get(name, value) for name, value in placed.items()]
-        return from_numpyro(model, *front, *args[len(front) :], **kwargs | {n: new[n] for n in new if n not in placed})
-
-    return replace(packaged, clipped=older.packaged(), data=defaults | placed | kwargs, with_data=with_data)
+    return replace(
+        packaged,
+        clipped=older.packaged(),
+        data=defaults | placed | kwargs,
+        with_data=functools.partial(given, from_numpyro),
+        rerun=lambda new: replace(adapter, model=called(new)).packaged(),
+    )
 
 
 def _arguments(model: Callable[..., Any]) -> tuple[list[str], Values]:
@@ -81,7 +89,7 @@ class _Adapter(Program):
             doubts=self.sites.doubts,
             auditor=functools.partial(numpyro_auditor, self),
             dims=self.sites.dims,
-            discrete=bool(self.sites.discrete),
+            random=bool(self.sites.discrete) or self.sites.noisy,
         )
 
     def logdensity(self, free: Values) -> Any:
@@ -90,7 +98,8 @@ class _Adapter(Program):
     def constrain(self, free: Values, key: Any) -> Natural:
         whole = self.unpacked(free)
         drawn = draw_discrete(functools.partial(self.whole_logdensity, whole), self.sites.discrete, key)
-        sites = self.trace(lambda site: drawn[site["name"]] if site["name"] in drawn else self.place(whole, True, site))
+        own = replace(self, key=jax.random.fold_in(key, len(drawn))) if self.sites.noisy else self
+        sites = own.trace(lambda site: drawn[site["name"]] if site["name"] in drawn else self.place(whole, True, site))
         added = {prefix: [sites.pop(prefix + n) for n in free if prefix + n in sites] for prefix in (LOG_DET, MARGIN)}
         log_det = sum(jnp.sum(site["fn"].log_prob(site["value"])) for site in added[LOG_DET])
         kept = (n for n, site in sites.items() if n in free or n in drawn or site["type"] == "deterministic")
@@ -141,9 +150,14 @@ class _Adapter(Program):
         return [call(words) for words in rng.integers(2**32, size=(count, len(places), 4), dtype=np.uint32)]
 
     def pointwise(self, draw: Values) -> Pointwise:
-        found = Pointwise({}, {})
+        found, priors = Pointwise({}, {}), [name.removesuffix("_unwrapped") + "_factor" for name in self.sites.angles]
         for name, site in self.trace(lambda site: draw[site["name"]]).items():
-            if site["type"] == "sample" and site["is_observed"] and not is_factor(site):
+            if site["type"] != "sample" or not site["is_observed"] or name in priors:
+                continue
+            if is_factor(site):  # one that has rows may hold data, such as the censored ones
+                if (terms := site["fn"].log_prob(site["value"])).ndim:
+                    found.log_likelihood[name] = terms * (1 if site["scale"] is None else site["scale"])
+            else:
                 scale, missing = site["scale"], self.sites.missing.get(name.removesuffix("_observed") + UNOBSERVED)
                 parts = jnp.asarray(site["value"]), site["fn"].log_prob(site["value"]) * (1 if scale is None else scale)
                 kept = (part if missing is None else part[~missing] for part in parts)

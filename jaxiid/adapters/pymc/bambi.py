@@ -1,13 +1,21 @@
 """A Bambi model: its PyMC model, with the draws that `Model.fit` would make of that."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxiid.adapters.pymc.wrap import wrapped
 from jaxiid.execution.errors import import_extra
 from jaxiid.models.packaged import Natural, Packaged, Values
+
+
+def _takes_no_tables(_: Any) -> NoReturn:
+    raise TypeError(
+        "A Bambi model takes its priors and its levels from its own table. So build one for each table, and pass "
+        "each from_bambi(model) to jaxiid.sample."
+    )
 
 
 def from_bambi(model: Any) -> Packaged:
@@ -23,7 +31,7 @@ def from_bambi(model: Any) -> Packaged:
     built, name = model.backend.model, bambi.utils.get_aliased_name
     likelihood = {model.components[each].alias or each for each in model.family.likelihood.params}
     hidden = [each.name for each in built.deterministics if each.name in likelihood]
-    hidden += [rv.name for rv in built.free_RVs if rv.name.endswith("_offset") and rv.name[:-7] in built]
+    hidden += [rv.name for rv in built.free_RVs if rv.name in {f"{made.name}_offset" for made in built.deterministics}]
     inner = wrapped(import_extra("pymc", "bambi", "from_bambi()"), built, hidden=hidden)
     centred = {
         name(part.intercept_term): (
@@ -48,15 +56,25 @@ def from_bambi(model: Any) -> Packaged:
         return values
 
     def turned(values: Values, old: Any, new: Any) -> Values:
-        return {n: a.transpose([old[n].index(axis) for axis in new[n]]) if n in old else a for n, a in values.items()}
+        whole = {name: a for name, a in values.items() if len(old.get(name, ())) == np.ndim(a) > 1}
+        return values | {n: jnp.asarray(a).transpose([old[n].index(axis) for axis in new[n]]) for n, a in whole.items()}
 
     def constrain(free: Values, key: Any) -> Natural:
         point = inner.constrain(free, key)
         return point._replace(parameters=turned(moved(point.parameters, -1), inner.dims, dims))
 
+    def unconstrain(values: Any) -> Values:
+        """What is not given has PyMC's own start."""
+        free = inner.unconstrain(given := turned(values, dims, inner.dims) if isinstance(values, dict) else values)
+        whole = moved(inner.constrain(free, None).parameters, 1)
+        return inner.unconstrain(given | {name: whole[name] for name in centred if name in given})
+
     return replace(
         inner,
         constrain=constrain,
+        unconstrain=unconstrain,
+        current=lambda: None if model.built and model.backend.model is built else from_bambi(model),
+        with_data=_takes_no_tables,
         pointwise=lambda draw: inner.pointwise(moved(turned(draw, dims, inner.dims), 1)),
         dims=dims,
         attrs={"modeling_interface": "bambi", "modeling_interface_version": bambi.__version__},

@@ -19,11 +19,11 @@ _lock = threading.RLock()
 
 def _jax_compiler() -> Any:
     """Importing it would turn on float64 and ask for a hundred devices, for the whole process."""
-    flags, x64 = os.environ.get("XLA_FLAGS"), jax.config.read("jax_enable_x64")
+    flags, x64 = os.environ.get("XLA_FLAGS"), jax.enable_x64.get_global()
     try:
         return import_extra("pymc.sampling.jax", "pymc", "from_pymc()").get_jaxified_graph
     finally:
-        if jax.config.read("jax_enable_x64") != x64:
+        if jax.enable_x64.get_global() != x64:
             jax.config.update("jax_enable_x64", x64)
         os.environ.pop("XLA_FLAGS", None) if flags is None else os.environ.update(XLA_FLAGS=flags)
 

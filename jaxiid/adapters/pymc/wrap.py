@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxiid.adapters.angles import on_one_period
 from jaxiid.adapters.pymc.audit import PymcAuditor
-from jaxiid.adapters.pymc.survey import FLAT_KINDS, ancestors, doubts_in, refuse_unfaithful
+from jaxiid.adapters.pymc.survey import ancestors, doubts_in, is_flat, refuse_unfaithful
 from jaxiid.adapters.pymc.translation import to_jax
 from jaxiid.execution import Rng, numerical_settings
 from jaxiid.execution.errors import import_extra
@@ -43,6 +43,7 @@ def from_pymc(model: Any = None) -> Packaged:
         current=lambda: None if _state(model) == state else from_pymc(model),  # as `pymc.sample`, when the fit begins
         data={each.name: each.get_value() for each in _shared(model.named_vars.values()) if each.name in model},
         with_data=lambda new: _with_data(pymc, model, new),
+        cast=lambda new: {name: _cast(name, value, model[name].dtype) for name, value in new.items()},
     )
 
 
@@ -55,17 +56,27 @@ def wrapped(pymc: Any, model: Any, traced: Values | None = None, hidden: Collect
         return on_one_period(adapter.packaged(), angles)
 
 
+def _cast(name: str, value: Any, dtype: str) -> Any:
+    if np.ma.is_masked(value):
+        raise TypeError(f"{name!r} has masked entries, and pymc.Data cannot hold missing values. Drop those rows.")
+    held = np.asarray(value).astype(dtype)
+    if held.dtype.kind != "f" and not np.array_equal(held, value):
+        raise TypeError(f"The model holds {name!r} as {dtype}, which cannot take these values. Build it on floats.")
+    return held
+
+
 def _with_data(pymc: Any, model: Any, new: Mapping[str, Any]) -> Packaged:
     """The user's model stays as it is. An axis that changes its length loses its labels."""
-    model = pymc.model.fgraph.clone_model(model)
+    bare, starts = object.__new__(type(model)), model.rvs_to_initial_values
+    vars(bare).update(vars(model), rvs_to_initial_values={})  # PyMC clones no model that has any
+    model = pymc.model.fgraph.clone_model(bare)
+    model.rvs_to_initial_values |= {model[rv.name]: a for rv, a in starts.items() if not hasattr(a, "owner")}
     traced = {name: value for name, value in new.items() if isinstance(value, jax.core.Tracer)}
     for name, value in new.items():
-        if name in traced and not np.can_cast(value.dtype, model[name].dtype, "same_kind"):
-            raise TypeError("Only its values can show whether they are whole numbers.")
         axes = zip(model.named_vars_to_dims.get(name, ()), np.shape(value), strict=False)
         coords = {axis: range(size) for axis, size in axes if len(model.coords.get(axis) or range(size)) != size}
         model.set_data(name, np.resize(model[name].get_value(), value.shape) if name in traced else value, coords)
-    return wrapped(pymc, model, {name: value.astype(model[name].dtype) for name, value in traced.items()})
+    return wrapped(pymc, model, traced)
 
 
 def _shared(variables: Iterable[Any]) -> list[Any]:
@@ -101,15 +112,20 @@ class _Wrapped:
         jacobians = {rv.name: maps[rv].log_jac_det(model.rvs_to_values[rv], *rv.owner.inputs) for rv in mapped}
         self._log_dets = self._of_values(jacobians)
         lost = {rv for rv in model.free_RVs if rv.name in hidden}  # what is made of one stands in for it
-        plain = {v: v.type(name=v.name) for v in named if v in model.free_RVs or (lost and lost & ancestors([v]))}
+        plain = {
+            v: v.type(name=v.name) for v in named if v in model.free_RVs or (lost and lost & ancestors([v]).keys())
+        }
         made = {v: given for v, given in plain.items() if v not in model.free_RVs}
         seen = graph_replace(model.observed_RVs, made, strict=False) if made else model.observed_RVs
         values = {new: model.rvs_to_values[old] for new, old in zip(seen, model.observed_RVs, strict=True)}
         self._shapes |= {name: a.shape for name, a in jax.eval_shape(self._natural, self._origin).items() if made}
-        terms = seen and pymc.logprob.basic.transformed_conditional_logp(
-            seen, rvs_to_values=plain | values, rvs_to_transforms=dict.fromkeys([*plain, *seen])
+        values |= {v: given for v, given in plain.items() if v not in made}
+        terms = list(seen) and pymc.logprob.basic.transformed_conditional_logp(
+            seen, rvs_to_values=values, rvs_to_transforms=dict.fromkeys(values)
         )
-        self._terms = self._function(list(plain.values()), dict(zip((rv.name for rv in seen), terms, strict=True)))
+        rows = [term for term in model.potentials if term.ndim and not hidden]  # they may hold data, as censored ones
+        terms += rows and pymc.logprob.utils.replace_rvs_by_values(rows, rvs_to_values=values)
+        self._terms = self._function(list(plain.values()), dict(zip((v.name for v in seen + rows), terms, strict=True)))
         observed = {name: np.array(seen) for name, seen in pymc.backends.arviz.find_observations(model).items()}
         replaced = {name: model.rvs_to_values[model[name]] for name in observed if traced}
         self._observed = observed | self._function([], replaced)({})
@@ -151,7 +167,7 @@ class _Wrapped:
 
     def packaged(self) -> Packaged:
         model = self._model
-        flat = [rv for rv in model.free_RVs if type(rv.owner.op).__name__ in FLAT_KINDS]
+        flat = [rv for rv in model.free_RVs if is_flat(model, rv)]
         named_start = any(value is not None for value in model.rvs_to_initial_values.values())
         return Packaged(
             logdensity=lambda free: sum(self._logps(free).values()),

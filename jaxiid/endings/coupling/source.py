@@ -95,12 +95,13 @@ class Coupled(Source):
 
     def draws(self, run: Runner, seed: Seed, expected: float, decode: Decode) -> Iterator[tuple[Draws, Source]]:
         chains, stein, costs = self.chains, self.stein, np.full(self.chains.lanes, int(self.cost))
+        hubs = self.piece.transport.hub_count
 
         def block(alone: Runner, index: int) -> tuple[Draws, Host]:
             lanes, key = chains.from_pool(seed.child(index, 0).rng()), seed.child(index, 1).key()
             at = gathered([chains.walked(alone, lanes, self.meetings.length, 0.0, key).at], chains.lanes)
             _, x, value = Latent(alone, self.piece).evaluate(at.z)
-            return Draws.decoded(decode, seed.child(index), x, value, costs, costs < 0), stein_sums(at)
+            return Draws.decoded(decode, seed.child(index), x, value, costs, costs < 0), stein_sums(at, hubs)
 
         start = 0
         while True:
@@ -164,10 +165,14 @@ def unreached(run: Runner, rng: Rng, chains: Chains, z: Host, length: float) -> 
     return pairs.meetings().times > pairs.patience
 
 
-def stein_sums(at: Points) -> Host:
-    """E[f′ + f ∂ log π] = 0 along each latent axis, for f = 1 and f = tanh, and for the sum of the latter."""
+def stein_sums(at: Points, hubs: int = 0) -> Host:
+    """E[f′ + f ∂ log π] = 0 along each latent axis, for f = 1 and f = tanh, and for the sum of the latter.
+
+    The leading `hubs` axes are left out, since chains have no gradient along them.
+    """
     z = at.z.astype(float)
     gradients, bounded = at.force - z, np.tanh(z)
     spreads = 1 - bounded**2 + bounded * gradients
+    gradients[:, :hubs] = spreads[:, :hubs] = 0
     terms = np.c_[gradients, spreads, spreads.sum(axis=1)]
     return np.array([np.full(terms.shape[1], len(z)), terms.sum(axis=0), (terms**2).sum(axis=0)])

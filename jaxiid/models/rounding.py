@@ -1,0 +1,59 @@
+"""How far rounding moves a traced function's value, from one reverse pass (Linnainmaa, 1976).
+
+Each operation's result v is off by up to ε|v|, which moves the output by that times its derivative in v. This shows an
+error that is the same at neighbouring points too, as when y + r rounds to r. A loop counts as one operation.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Literal
+
+
+@jax.custom_vjp
+def _watched(value: jax.Array, total: jax.Array) -> jax.Array:
+    """The value. Its squared effect on the output goes into the gradient of `total`."""
+    return value
+
+
+def _effect(value: jax.Array, slope: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return slope, jnp.nansum((jnp.finfo(value.dtype).eps * value * slope).astype(float) ** 2)
+
+
+_watched.defvjp(lambda value, _: (value, value), _effect)
+
+
+def _run(jaxpr: Any, inputs: list[tuple[Any, bool]], total: jax.Array) -> list[tuple[Any, bool]]:
+    """Each value goes with whether it depends on the parameters. The rounding of data alone moves no point."""
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars][::-1], inputs[::-1], strict=False))
+
+    def read(variables: Any) -> list[tuple[Any, bool]]:
+        return [(v.val, False) if isinstance(v, Literal) else known[v] for v in variables]
+
+    for eqn in jaxpr.eqns:
+        given, primitive = read(eqn.invars), eqn.primitive
+        if inner := eqn.params.get("jaxpr" if primitive.name in ("jit", "pjit") else "call_jaxpr"):
+            constants = [(constant, False) for constant in getattr(inner, "consts", ())]
+            found = _run(getattr(inner, "jaxpr", inner), constants + given, total)
+        else:
+            varies, results = any(flag for _, flag in given), primitive.bind(*(a for a, _ in given), **eqn.params)
+            found = [
+                (_watched(a, total) if varies and jnp.issubdtype(jnp.result_type(a), jnp.floating) else a, varies)
+                for a in (results if primitive.multiple_results else [results])
+            ]
+        known.update(zip(eqn.outvars, found, strict=True))
+    return read(jaxpr.outvars)
+
+
+def rounding_program(jaxpr: Any) -> Any:
+    """From the data and a point to the error there. None if some operation has no derivative."""
+
+    def error(*inputs: Any) -> jax.Array:
+        marked = [(a, n == len(inputs) - 1) for n, a in enumerate(inputs)]
+        return jnp.sqrt(jax.grad(lambda total: _run(jaxpr, marked, total)[0][0])(0.0))
+
+    try:
+        return jax.make_jaxpr(error)(*(v.aval for v in [*jaxpr.constvars, *jaxpr.invars]))
+    except (ValueError, TypeError, NotImplementedError):
+        return None
