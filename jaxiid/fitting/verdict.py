@@ -101,7 +101,9 @@ def _fitted(run: Runner, state: State, sources: list[Source]) -> Fitted:
 def _large_terms(run: Runner, rng: Rng, state: State, fitted: Fitted) -> list[str]:
     """Where among the parameters the terms lie that have a place: the mass outside, and the worst failed test."""
     errors, found = fitted.errors, list[str]()
-    if errors["outside"] > fitted.tv_error / 4 and state.outside and len(state.outside[1]):
+    # To chains that do not meet anyway, any place seems to lie outside.
+    apart = errors.get("meetings", 0.0) * (not all(basin.passes for basin in state.basins))
+    if errors["outside"] > max(fitted.tv_error / 4, apart) and state.outside and len(state.outside[1]):
         found.append(uncovered_problem(state.outside[1], state.problem.names))
     worst = int(np.argmax(fitted.shares * [total(source.errors) for source in fitted.sources]))
     source, basin = fitted.sources[worst], state.basins[worst]

@@ -2,6 +2,7 @@
 
 import functools
 import re
+import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -81,6 +82,7 @@ class Study:
         self._run, self._course, self._init, self._plan, self._seed = run, course, init, plan, seed
         self.given = (given.current() or given) if isinstance(given, Wrapped) else given
         self._form = functools.lru_cache(OWNERS_KEPT)(self._traced_once)
+        self._turn = threading.Lock()  # at the user's code, since NumPyro has one stack of handlers for all threads
         self._start = read_model(given, init, plan, seed)[1][0] if isinstance(given, Wrapped) else np.zeros(0)
         self.datasets, widths, shapes = list[Any](), dict[Any, int](), dict[Any, list[int]]()
         for number, data in enumerate(datasets):
@@ -104,8 +106,9 @@ class Study:
 
     def member(self, number: int) -> Member:
         """The model that `sample` would fit."""
-        own = self._filled(data := self.datasets[number])
-        return own if own and _is_alike(own, data) else self._untraced(number)
+        with self._turn:
+            own = self._filled(data := self.datasets[number])
+            return own if own and _is_alike(own, data) else self._untraced(number)
 
     def _filled(self, data: Any) -> Member | None:
         for sizes in () if isinstance(self.given, Hosted | NumpyDensity) else (False, True):
