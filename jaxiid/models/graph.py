@@ -149,6 +149,8 @@ def _work(jaxpr: Any) -> int:
             total += size * math.prod(eqn.invars[0].aval.shape[axis] for axis in contracted) // 8
         elif name in _FACTORISATIONS:
             total += 500 + size * eqn.invars[0].aval.shape[-1] // 16
+        elif name == "regularized_incomplete_beta":  # a continued fraction
+            total += 1000 * size
         elif "callback" in name:
             total += 20_000
         else:

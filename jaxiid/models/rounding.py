@@ -24,6 +24,13 @@ def _effect(value: jax.Array, slope: jax.Array) -> tuple[jax.Array, jax.Array]:
 _watched.defvjp(lambda value, _: (value, value), _effect)
 
 
+def _applied(eqn: Any, inputs: list[Any]) -> Any:
+    try:
+        return eqn.primitive.bind(*inputs, **eqn.params)
+    except (ValueError, NotImplementedError):  # JAX lacks its derivative, and the other operations still count
+        return eqn.primitive.bind(*jax.lax.stop_gradient(inputs), **eqn.params)
+
+
 def _run(jaxpr: Any, inputs: list[tuple[Any, bool]], total: jax.Array) -> list[tuple[Any, bool]]:
     """Each value goes with whether it depends on the parameters. The rounding of data alone moves no point."""
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars][::-1], inputs[::-1], strict=False))
@@ -37,7 +44,7 @@ def _run(jaxpr: Any, inputs: list[tuple[Any, bool]], total: jax.Array) -> list[t
             constants = [(constant, False) for constant in getattr(inner, "consts", ())]
             found = _run(getattr(inner, "jaxpr", inner), constants + given, total)
         else:
-            varies, results = any(flag for _, flag in given), primitive.bind(*(a for a, _ in given), **eqn.params)
+            varies, results = any(flag for _, flag in given), _applied(eqn, [a for a, _ in given])
             found = [
                 (_watched(a, total) if varies and jnp.issubdtype(jnp.result_type(a), jnp.floating) else a, varies)
                 for a in (results if primitive.multiple_results else [results])
@@ -47,7 +54,7 @@ def _run(jaxpr: Any, inputs: list[tuple[Any, bool]], total: jax.Array) -> list[t
 
 
 def rounding_program(jaxpr: Any) -> Any:
-    """From the data and a point to the error there. None if some operation has no derivative."""
+    """From the data and a point to the error there. None if JAX cannot go through it backward."""
 
     def error(*inputs: Any) -> jax.Array:
         marked = [(a, n == len(inputs) - 1) for n, a in enumerate(inputs)]

@@ -92,7 +92,7 @@ def _state(model: Any) -> tuple[Any, ...]:
 
 class _Wrapped:
     def __init__(self, pymc: Any, model: Any, traced: Values, hidden: Collection[str]) -> None:
-        from pytensor.graph.replace import graph_replace
+        from pytensor.graph.replace import clone_replace
 
         self._pymc, self._model, self._traced = pymc, model, traced
         self._open = {model[name]: model[name].type.clone(shape=a.shape)(name=name) for name, a in traced.items()}
@@ -115,8 +115,8 @@ class _Wrapped:
         plain = {
             v: v.type(name=v.name) for v in named if v in model.free_RVs or (lost and lost & ancestors([v]).keys())
         }
-        made = {v: given for v, given in plain.items() if v not in model.free_RVs}
-        seen = graph_replace(model.observed_RVs, made, strict=False) if made else model.observed_RVs
+        made = plain if lost else {}  # these go into the graph, and the others are left to PyMC
+        seen = clone_replace(model.observed_RVs, made) if made else model.observed_RVs
         values = {new: model.rvs_to_values[old] for new, old in zip(seen, model.observed_RVs, strict=True)}
         self._shapes |= {name: a.shape for name, a in jax.eval_shape(self._natural, self._origin).items() if made}
         values |= {v: given for v, given in plain.items() if v not in made}
