@@ -179,13 +179,13 @@ def load(
     comm: Any = None,
     progress: bool | None = None,
 ) -> Sampler:
-    """Open a file from `Sampler.save`. The sampler gives the same draws as the one that was saved.
+    """Open a file from `Sampler.save`. With the same density and release, it gives the same draws as before.
 
     A file holds no code. So pass again whatever was code: the density, a `transport` that included a function,
     and an `init` or `args` made of your own classes.
 
     Raises:
-        ValueError: The density gives other values than it did, the file is damaged, or its format is newer.
+        ValueError: The density or its args have changed, the file is damaged, or its format is newer.
     """
     with running(devices, comm, False, precision() == np.float64) as run:
         return Sampler(read_fitted(run, path, logdensity, args, init, transport), devices, comm, progress)
