@@ -72,6 +72,8 @@ def annealed_mass(run: Runner, rng: Rng, chains: Chains, goal: float, work: floa
         log_weights = np.array([lanes.log_weight for lanes in paths], float).reshape(-1, 2, half).swapaxes(0, 1)
         # Paths that set out again from one point of the pool only fill lanes, and are not counted.
         log_ratio, error = bennett(*log_weights.reshape(2, -1)[:, : len(chains.pool.z)])
+        # Under a close map the weights differ only in rare places, and the paths may all have missed those.
+        error = float(np.hypot(error, 1 / (len(chains.pool.z) * moves)))
         if error <= goal or moves > most / 2:
             return log_ratio + log_share + dim * np.log(2 * np.pi) / 2, float(np.hypot(error, share_error))
         moves = min(most, math.ceil(moves * np.clip(1.2 * (error / goal) ** 2, 1.5, MOST_GROWTH)))
