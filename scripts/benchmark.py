@@ -28,14 +28,14 @@ import numpy as np
 SEEDS = 3  # of a first call, of which the slowest is shown
 
 
-def fresh(measure: str, *arguments: Any, cores: int = 1, ranks: bool = False) -> Any:
+def fresh(measure: str, *arguments: Any, cores: int = 1, ranks: bool = False, **environment: str) -> Any:
     """What benchmark_MODULE.FUNCTION returns. Ranks get one core each."""
     allowed = list(map(str, sorted(os.sched_getaffinity(0))[:cores]))
     command = [sys.executable, __file__, "--measure", measure, *map(str, arguments)]
     if ranks:
         command = ["mpiexec", *(word for core in allowed for word in ("-n", "1", "taskset", "-c", core, *command, ":"))]
     command = ["taskset", "-c", ",".join(allowed), *(command[:-1] if ranks else command)]
-    output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, timeout=3600).stdout
+    output = subprocess.check_output(command, text=True, timeout=3600, env=os.environ | environment)
     return json.loads(output.splitlines()[-1])
 
 
@@ -106,10 +106,8 @@ def gpu(*names: str) -> None:
             ours = run("many.ours", name, 2000)
             row(f"{name} ({ours['reliable']:.1%} reliable)", ours["each"], "", run("gpu.study", name, 2000))
         else:
-            ours, peers = (
-                run("pymc.ours", name, 10_000, 0),
-                (run(f"gpu.{peer}", name) for peer in ("on_cores", "vectorised")),
-            )
+            ours = run("pymc.ours", name, 10_000, 0)
+            peers = run("gpu.on_cores", name, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="4"), run("gpu.vectorised", name)
             row(name + " (flagged)" * (not ours["reliable"]), ours["seconds"], *peers)
 
 

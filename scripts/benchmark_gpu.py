@@ -39,9 +39,8 @@ def _seconds_to_effective(name: str, chains: int, warm_up: int, kept: int, metho
 
 
 def on_cores(name: str) -> float:
-    jax.config.update("jax_platforms", "cpu")
-    jax.config.update("jax_num_cpu_devices", CHAINS)
-    return _seconds_to_effective(name, CHAINS, KEPT, KEPT, "parallel")
+    """In a process whose devices are CPUs, one for each chain."""
+    return _seconds_to_effective(name, jax.device_count(), KEPT, KEPT, "parallel")
 
 
 def vectorised(name: str) -> float:
