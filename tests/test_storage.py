@@ -111,7 +111,7 @@ def test_a_different_density_is_refused(saved, other):
     [
         lambda b: b"",
         lambda b: b[: len(b) // 2],
-        lambda b: b[:9000] + b"\1\2\3" + b[9003:],
+        lambda b: b[: (at := b.index(b"\x93NUMPY") + 128)] + b"\1\2\3" + b[at + 3 :],  # in the first array's values
         lambda b: b.replace(b"\n", b"\r\n"),
     ],
     ids=["empty", "cut short", "changed", "copied as text"],
