@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxiid.drawing.loop import draw
-from jaxiid.execution import Host, Seed, numerical_settings
+from jaxiid.endings.source import Source
+from jaxiid.execution import Host, Rng, Runner, Seed, numerical_settings
 from jaxiid.execution.runner import running
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.plan import check_output_size, read_count
@@ -19,6 +20,8 @@ from jaxiid.results.across import JointResult, join
 from jaxiid.results.assessment import raise_if_stopped, warned
 from jaxiid.results.result import Result
 from jaxiid.sampler import Sampler, fit_in
+
+_WEIGHING = 2**20  # a branch of the seed that no attempt at the draws takes
 
 
 def across_models(
@@ -50,15 +53,23 @@ def across_models(
             _refuse_doubtful(name, fitted.model.doubts)
             with numerical_settings(fitted.x64):
                 suit_threads(run, fitted.base)
-        drawn = draw(run, list(map(_among_models, fits)), np.log(weights), count, stream)
+        fits = [_among_models(run, stream.child(_WEIGHING, n).rng(), fitted, count) for n, fitted in enumerate(fits)]
+        drawn = draw(run, fits, np.log(weights), count, stream)
         joint = join(list(models), drawn, weights, count)
         raise_if_stopped(drawn.stop, joint)
     return warned(joint)
 
 
-def _among_models(fitted: Fitted) -> Fitted:
+def _among_models(run: Runner, rng: Rng, fitted: Fitted, count: int) -> Fitted:
+    """A fit by chains has only a rough evidence, since its own draws need none."""
     plan = replace(fitted.plan, method="rejection") if fitted.plan.method == "minorization" else fitted.plan
-    return replace(fitted, plan=plan, sources=[source.among_models() for source in fitted.sources])
+
+    def weighed(run: Runner) -> list[Source]:
+        sources = (source.among_models().reweighed(run, rng, plan.tolerance / 4, count) for source in fitted.sources)
+        return [source.on_base(None) for source in sources]
+
+    with (own := replace(run, x64=fitted.x64)).settings():
+        return replace(fitted, plan=plan, sources=[source.on_base(fitted.base) for source in own.lead(weighed)])
 
 
 def _check_models(models: Any) -> None:

@@ -37,7 +37,7 @@ def test_the_limit_on_a_rare_event_holds_wherever_the_sample_stops(expected):
 
 
 def test_a_few_meetings_far_beyond_the_rest_vouch_for_nothing():
-    times = np.minimum(np.random.default_rng(0).geometric(0.1, pairs_needed(0, 1e-3)), 100)
+    times = np.minimum(np.random.default_rng(0).geometric(0.1, pairs_needed(1e-3)), 100)
     assert unmet(times, 1000, 20, 100, 120, 1) <= 1e-3
     times[:4] = 600, 616, 628, 656
     assert unmet(times, 1000, 20, 100, 120, 1) > 2e-3

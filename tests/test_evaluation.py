@@ -30,12 +30,13 @@ def test_quick_logs_are_right_to_the_last_digits(name, seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_so_is_the_quick_log_gamma(seed):
+@pytest.mark.parametrize(("name", "right"), [("lgamma", special.gammaln), ("digamma", jax.lax.digamma)])
+def test_so_are_the_quick_log_gamma_and_its_slope(name, right, seed):
     rng = np.random.default_rng(seed)
     x = np.r_[np.exp(rng.uniform(-100, 100, 500)), rng.uniform(-30, 30, 500), 0, -2, np.inf, np.nan]
-    quick = with_quick_logs(jax.lax.lgamma, True)
-    assert "lgamma" not in str(jax.make_jaxpr(quick)(x))
-    np.testing.assert_allclose(jax.jit(quick)(x), special.gammaln(x), rtol=1e-13, atol=1e-13)
+    quick = with_quick_logs(getattr(jax.lax, name))
+    assert f"= {name} " not in str(jax.make_jaxpr(quick)(x))
+    np.testing.assert_allclose(jax.jit(quick)(x), right(x), rtol=1e-13, atol=1e-13 if name == "lgamma" else 1e-11)
 
 
 @pytest.mark.parametrize("spelling", ["ij,j->i", "ij,i->j", "i,j->ij", "ij,j->ij", "ij,k->ijk", "i,i->"])

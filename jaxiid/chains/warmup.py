@@ -22,6 +22,7 @@ POOL = 256  # starts; a chain forgets which it had, so more would only fill the 
 WATCHED = 256  # chains, whose every move the host sees. Where there are more, it sees the others once in a window
 ACCEPTANCE = 0.88  # higher than one chain would want, since a pair is thrown apart when only one of them is accepted
 LONGEST_STEP = 1.3  # the time in which a normal all but forgets its start
+LEAST_SHORT, ROUGH = 0.04, 0.1  # shares of short steps. Where the second is called for, some chains would stick
 TIME = 1.45  # of a trajectory. Longer ones would suit a wide direction, but all the others come full circle
 
 
@@ -65,7 +66,17 @@ def retuned(settings: Settings, counts: Counts, number: int, most_leaps: int) ->
 
 
 def with_short_steps(settings: Settings, counts: Counts) -> Settings:
-    return settings._replace(short=float(np.clip(0.04 + 8 * counts.rough / (counts.ordinary + 1), 0, 0.3)))
+    return settings._replace(short=float(np.clip(LEAST_SHORT + 8 * counts.rough / (counts.ordinary + 1), 0, 0.3)))
+
+
+def with_fine_moves(settings: Settings) -> Settings:
+    """They take over from the short steps of the other moves."""
+    return settings._replace(fine=3, short=LEAST_SHORT)
+
+
+def with_finer_moves(settings: Settings) -> Settings:
+    """They cost three times as much, and the slowest pairs meet about three times as soon."""
+    return with_fine_moves(settings)._replace(fine=7, step=settings.step / 2, leaps=2 * settings.leaps)
 
 
 class Tuned(NamedTuple):
@@ -122,6 +133,10 @@ class WarmUp:
         return len(self.forecasts)
 
     @property
+    def arrived(self) -> bool:
+        return self.windows > ARRIVAL
+
+    @property
     def settled(self) -> bool:
         """A window must be long enough for the chains to cross the mass, or what looks settled is only slow."""
         costs, fitted = self.forecasts, self.examples is not None
@@ -150,7 +165,7 @@ class WarmUp:
         if refit:
             examples = self._examples(latent, trail[max(1, len(trail) // 4) :], np.flatnonzero(sound))
             latent = latent.through(refit(examples))
-            at, step = points_at(latent, latent.latent_points(ends)), settings.step * (1 + (self.windows <= ARRIVAL))
+            at, step = points_at(latent, latent.latent_points(ends)), settings.step * (2 - self.arrived)
             settings = settings if pilot == "tmcmc" else _with_step(settings, step, self._most_leaps)
         chains = replace(chains, piece=latent.piece, settings=settings, pool=at)
         return WarmUp(chains, examples, (*self.forecasts, forecast), (*self.ends[-2:], ends), moves)
@@ -173,7 +188,9 @@ class WarmUp:
         trail = trail if len(at.z) == len(trail[0].z) else [self.chains.pool, at]
         pool = Points.joined(at.take(_sound(trail)) for at in trail[min(2, len(trail) - 1) :])
         pool = pool.take(slice(-max(POOL, self.chains.lanes // 2), None))  # the evidence sets out from each once
-        return replace(self.chains, settings=settings, pool=pool)
+        return replace(
+            self.chains, settings=with_fine_moves(settings) if settings.short > ROUGH else settings, pool=pool
+        )
 
 
 def _sound(trail: list[Points]) -> Host:

@@ -64,9 +64,9 @@ def upper_chance(count: int, trials: int, level: float = LEVEL) -> float:
     return float(special.betaincinv(count + 1, trials - count, 1 - level)) if count < trials else 1.0
 
 
-def pairs_needed(spared: int, chance: float, failed: int = 0) -> int:
-    """For the limit to come to this, if so many of them may be late, and so many tests have `failed` before."""
-    return int(special.gammaincinv(spared + 1, 1 - _level(failed + 1 + bool(spared))) / -np.log1p(-chance)) + spared + 1
+def pairs_needed(chance: float, failed: int = 0) -> int:
+    """For the limit to come to this if none is late, after so many tests have `failed`."""
+    return int(np.log(_level(failed + 1)) / np.log1p(-chance)) + 1
 
 
 def lingering(times: Host, patience: int, past: int) -> float:

@@ -109,6 +109,10 @@ class Source(ABC):
         """What its draws so far have shown, beyond `errors`. `names` are those of the free coordinates."""
         return []
 
+    def reweighed(self, run: Runner, rng: Rng, goal: float, draws: float) -> "Source":
+        """With the error of its `log_rate` brought toward `goal`, for about the work of so many draws."""
+        return self
+
     def among_models(self) -> "Source":
         """The form of it that leans least on estimated masses."""
         return self

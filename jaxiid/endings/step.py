@@ -25,24 +25,18 @@ class Request:
 class Taken(NamedTuple):
     """What came of a step."""
 
-    steps: dict[str, "Step | None"]  # that take the place of those with the same names
+    following: "Step | None" = None  # that takes its place
+    offers: "dict[str, Step] | None" = None  # that it has made possible, by name
     source: Source | None = None  # tested, though it may have failed
+    tests: int = 0  # of this mode that have now been begun, and so have spent their part of the level
     stricter: "Callable[[Request], Step] | None" = None  # carries on the test that the source has passed
     leads: Host | None = None  # points, in base coordinates, from which a climb may find another mode
-    chains: Any = None  # that have been seen to meet, and so can show which other modes they reach
 
 
 class Step(Protocol):
     @property
-    def finishing(self) -> float:
-        """The work of ending with the map that it has now, the draws included. Infinite if it is no ending."""
+    def work(self) -> float:
+        """Until the draws are made this way: as measured, or else the least that it could be."""
 
-    def outlook(self, spent: float) -> float:
-        """The work until the draws are made, if it goes as well as may be hoped.
-
-        One that improves a map counts what it has `spent` too. So it goes on only until it has paid in rent what it
-        would cost to buy, which is to finish by the best ending there is.
-        """
-
-    def take(self, run: Runner, rng: Rng, name: str, improving: bool, failed: int) -> Taken:
-        """So many tests of this mode have `failed` before, through whatever map."""
+    def take(self, run: Runner, rng: Rng, tests: int) -> Taken:
+        """So many tests of this mode have been begun before, through whatever map."""

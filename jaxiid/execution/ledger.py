@@ -14,6 +14,11 @@ class Deadline:
     """One for a whole call, so that moving it stops the jobs that are under way."""
 
     at: float = np.inf  # by `time.monotonic`
+    began: float = 0.0  # the call
+
+    @property
+    def used(self) -> float:
+        return time.monotonic() - self.began
 
     @property
     def left(self) -> float:

@@ -217,7 +217,7 @@ def running(devices: Any, comm: Any, progress: Any, x64: bool, time_limit: Any =
             if progress not in (None, True, False):
                 raise TypeError(f"progress must be True, False or None (show it on a terminal), not {progress!r}.")
             bar = Progress(False if ranks and ranks.rank else progress)
-            deadline = Deadline(began + _read_seconds(time_limit))
+            deadline = Deadline(began + _read_seconds(time_limit), began)
             run = Runner(devices, x64, Ledger(np.inf), bar, ranks=ranks, deadline=deadline, course=course)
             run.require_same(lambda: {"time_limit": time_limit})
             warm_allocator()

@@ -8,6 +8,7 @@ import numpy as np
 from jaxiid.execution import Rng, Runner, SamplingError
 from jaxiid.fitting.copies import best_labelling, copy_around, folded_in, groups_of, points_about, whole_values
 from jaxiid.fitting.problem import Problem, refuse_if_too_large
+from jaxiid.fitting.reach import Reach
 from jaxiid.fitting.terrain import Terrain, single
 from jaxiid.maps import Affine
 from jaxiid.models.layout import MAX_DENSE_DIMENSION
@@ -21,7 +22,7 @@ from jaxiid.search.variational import find_bulk
 from jaxiid.symmetry.groups import Labels, Mirror
 from jaxiid.transports.conditional.locate import first_hub_mode, mirror_images
 from jaxiid.transports.conditional.marginal import Marginal, Solver
-from jaxiid.transports.conditional.structure import LEAST_DIMENSION, find_structure
+from jaxiid.transports.conditional.structure import LEAST_DIMENSION, SMALL, find_structure
 
 DENSE = 300  # dimensions, past which a dense normal is fitted only to a target that is nearly normal
 ENCLOSABLE = 300.0  # the forecast proposals for each draw, past which hubs can serve only chains
@@ -59,7 +60,8 @@ def explored(run: Runner, rng: Rng, problem: Problem, rough: Terrain, use_walls:
     prior = latent.base.copy.folded(problem.model.prior_points(rng, latent.base.effort.prior_points))
     if len(prior := in_base(run, terrain.base, prior)):
         prior = prior[np.argsort(-latent.values(prior))[: latent.base.effort.probed_normals]]
-    terrain = replace(terrain, prior=prior)
+    couples = problem.couples and terrain.base.gradient != "numeric"
+    terrain = replace(terrain, prior=prior, reach=Reach(problem.model.layout.groups) if couples else None)
     if not terrain.seen[0].peak.dense:  # the search for mass outside has normals that suit it
         return replace(terrain, explored=True)
     search, space, rugged = terrain.search(run, rng), terrain.space(run), None
@@ -71,6 +73,8 @@ def explored(run: Runner, rng: Rng, problem: Problem, rough: Terrain, use_walls:
             rugged = search.explore(search.seen[0].peak.loc, mirror_images(space, search.seen[0]))
         else:
             rugged = search.explore(origin, np.r_[search.scanned(), terrain.prior])
+    if search.covered:  # the ending that is chosen must be seen to cover them too
+        terrain = replace(terrain, prior=np.r_[prior, terrain.whole(run, np.array(search.covered[:8]))])
     terrain = replace(terrain, seen=search.seen, rugged=bool(rugged), explored=rugged is not None)
     if len(terrain.modes) > 1 and not (terrain.base.copy or problem.plan.frame):
         x = points_about(run, rng, terrain.base, terrain.normal(run, terrain.modes[0]))
@@ -88,7 +92,7 @@ def _in_one_copy(
     x = points_about(run, rng, terrain.base, terrain.normal(run, terrain.modes[0])) if groups else None
     if x is None or not (copy := copy_around(run, problem.model, terrain.base, groups, x)):
         return terrain
-    one = replace(terrain, base=replace(terrain.base, copy=copy), seen=terrain.modes[:1])
+    one = replace(terrain, base=replace(terrain.base, copy=copy), seen=terrain.modes[:1], reach=None)
     peaks = terrain.whole(run, np.array([mode.peak.loc for mode in terrain.modes]))
     return one.climbed_from(run, rng, folded_in(run, one.base, peaks[1:]), len(peaks))
 
@@ -96,6 +100,7 @@ def _in_one_copy(
 def _first_mode(run: Runner, rng: Rng, problem: Problem, rough: Terrain, use_walls: bool, use_hubs: bool) -> Terrain:
     structure, latent = rough.structure, Latent.plain(run, problem.base)
     only_way = latent.dim > DENSE and not problem.couples
+    use_hubs = use_hubs and bool(structure and (latent.dim >= SMALL or len(structure.partition.hubs) > 1))
     if structure and use_hubs and rough.top is None and (structure.cost < ENCLOSABLE or only_way):
         try:
             marginal = Marginal(Solver(run, problem.base, structure))

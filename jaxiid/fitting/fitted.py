@@ -16,6 +16,8 @@ from jaxiid.models.model import Model
 from jaxiid.search.laplace import Mode
 from jaxiid.transports.conditional.structure import Structure
 
+UNFINISHED = "The time limit cut the fit short."
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fitted:
@@ -42,6 +44,11 @@ class Fitted:
     def with_books(self, run: Runner) -> "Fitted":
         """What has been spent so far, and the NaN that were met."""
         return replace(self, costs=dict(run.costs), nan_count=run.ledger.nan_count, nan_example=run.ledger.nan_example)
+
+    @property
+    def hurried(self) -> bool:
+        """Then its failures say nothing of the model."""
+        return any(problem.startswith(UNFINISHED) for problem in self.problems)
 
     @property
     def base(self) -> Base:

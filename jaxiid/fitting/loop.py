@@ -7,13 +7,14 @@ import numpy as np
 from jaxiid.diagnosis.rounding import rounding_near
 from jaxiid.endings.shells.ending import ByShells
 from jaxiid.endings.shells.rejection import Rejection
+from jaxiid.endings.step import Taken
 from jaxiid.execution import OutOfTimeError, Rng, Runner, SamplingError, StoppedError
 from jaxiid.fitting.exploring import explored, rough_terrain
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.problem import Problem
 from jaxiid.fitting.ranks import Outcome, led
-from jaxiid.fitting.revision import best_of, may_restart, merged, searched, with_terrain
-from jaxiid.fitting.state import Basin, State
+from jaxiid.fitting.revision import best_of, may_restart, searched, with_terrain
+from jaxiid.fitting.state import MAPS, Basin, State
 from jaxiid.fitting.terrain import Terrain, single
 from jaxiid.fitting.verdict import concluded, cut_short, refusal
 from jaxiid.latent import Piece
@@ -65,49 +66,36 @@ def _explore(run: Runner, rng: Rng, state: State) -> State:
     return state.shared_out(run, rng, terrain)
 
 
-def _next_turn(run: Runner, state: State) -> tuple[int, str, bool, float] | None:
-    """The heaviest mode that has a step worth taking, that step, whether it improves a map, and its share of time."""
+def _next_turn(run: Runner, state: State) -> tuple[int, str, float] | None:
+    """The heaviest mode that has a step worth taking, that step, and its share of the time."""
     seconds, ahead = run.seconds_left(), []
     for number, basin in enumerate(state.basins):
-        if choice := basin.choice(seconds / (len(state.basins) - number)):
-            ahead.append((basin.steps[choice[0]].outlook(0.0), number, *choice))
+        if name := basin.choice(seconds / (len(state.basins) - number)):
+            ahead.append((number, name))
         elif not basin.source:
             cut = seconds < np.inf and not (basin.steps or basin.errors)  # its last test had no time for one part
             raise OutOfTimeError if cut else refusal(run, state, basin)
-    run.progress.foresee(sum(min(work, 1e12) for work, *_ in ahead), seconds)
-    return (*ahead[0][1:], 1 / len(ahead)) if ahead else None
+    run.progress.foresee(sum(min(state.basins[number].steps[name].work, 1e12) for number, name in ahead), seconds)
+    return (*ahead[0], (0.4 if ahead[0][1] in MAPS else 0.95) / len(ahead)) if ahead else None
 
 
-def _take(run: Runner, rng: Rng, state: State, number: int, name: str, improving: bool, share: float) -> State:
-    basin, taken, work, left = state.basins[number], None, run.ledger.work, run.seconds_left()
+def _take(run: Runner, rng: Rng, state: State, number: int, name: str, share: float) -> State:
+    basin, taken, work = state.basins[number], None, run.ledger.work
     try:
-        with run.within(share * (0.4 if improving else 0.95)):
-            taken = basin.steps[name].take(run, rng, name, improving, basin.failed)
+        with run.within(share):
+            taken = basin.steps[name].take(run, rng, basin.tests)
     except StoppedError:
         raise
     except (SamplingError, np.linalg.LinAlgError) as error:  # the other steps may serve
-        return state.with_basin(number, replace(basin.with_steps({name: None}), errors=(*basin.errors, error)))
-    if taken is None and (not improving or basin.improving[1] == np.inf):  # out of time, and not for the first time
+        basin, taken = replace(basin, errors=(*basin.errors, error)), Taken()
+    if taken is None and (name not in MAPS or len(basin.steps) == 1):
         raise OutOfTimeError
-    work, seconds = run.ledger.work - work, np.nan_to_num(left - run.seconds_left()) if taken else np.inf
-    basin = replace(
-        basin.with_steps(taken.steps if taken else {}),
-        spent=basin.spent | {name: basin.spent.get(name, 0.0) + work},
-        improving=(basin.improving[0] + work * improving, basin.improving[1] + (seconds if improving else 0.0)),
-    )
-    if taken and taken.source:
-        earlier = basin.sources[:-1] if name == "stricter" else basin.sources  # a longer test overrules its start
-        basin = replace(basin, sources=(*earlier, taken.source), stricter=taken.stricter)
-        basin = basin if basin.passes else replace(basin, failed=max(basin.failed, taken.source.tries))
-    state = state.with_basin(number, basin)
+    state = state.with_basin(number, basin.after(name, taken or Taken(), run.ledger.work - work))
     if taken and taken.leads is not None and may_restart(state):
         # A light mode is often a bump on a ridge that the fit will cover, so it waits for the search outside.
         least = state.problem.plan.tolerance * (len(state.basins) == 1)
         with run.stage("modes"), run.within(0.1):
             return with_terrain(run, rng, state, state.terrain.climbed_from(run, rng, taken.leads), least)
-    if taken and taken.chains and number == 0 and len(state.basins) > 1 and not state.merged:
-        with run.stage("modes"), run.within(0.1):
-            return merged(run, rng, state, *taken.chains)
     return state
 
 
@@ -132,9 +120,9 @@ def _resumed(run: Runner, rng: Rng, tested: Fitted) -> State:
     state = State(problem, terrain, rounding=tested.rounding).shared_out(run, rng, terrain)
     for number, basin in enumerate(state.basins):
         source = tested.sources[tested.modes.index(basin.mode)].among_models()
-        basin = Basin(basin.mode, basin.ground, {}, sources=(source,), failed=source.tries)
+        basin = Basin(basin.mode, basin.ground, {}, sources=(source,), tests=source.tries)
         if isinstance(source, Rejection) and not basin.passes:
             ending = ByShells(source.piece, basin.ground.request, Trial(source.piece.transport, source.cost))
-            basin = basin.with_steps({"raised": ending.raised(source.family, None)})
+            basin = basin.after("shells", Taken(ending.raised(source.family, None)), 0.0)
         state = state.with_basin(number, basin)
     return state

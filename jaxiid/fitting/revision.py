@@ -1,13 +1,13 @@
-"""Revise the list of modes: for mass that the sources leave out, and for peaks that prove to be one."""
+"""Revise the list of modes, for mass that the sources leave out."""
 
 import functools
 from dataclasses import replace
 
 import numpy as np
 
-from jaxiid.chains.chains import Chains, points_at
 from jaxiid.diagnosis.hidden import walls_leak
-from jaxiid.endings.coupling.source import Coupled, unreached
+from jaxiid.endings.coupling.source import Coupled
+from jaxiid.endings.coupling.tails import tail_leads
 from jaxiid.endings.error import total, upper_sum
 from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.source import Source
@@ -35,20 +35,7 @@ def with_terrain(run: Runner, rng: Rng, state: State, terrain: Terrain, least: f
     """Shared out afresh, if the modes that have no basin hold over `least` of the mass."""
     if not sum(replace(state, terrain=terrain).unfitted.values()) > least:
         return replace(state, terrain=terrain)
-    return replace(state, restarts=state.restarts + 1, merged=False).shared_out(run, rng, terrain.at_home(run, rng))
-
-
-def merged(run: Runner, rng: Rng, state: State, chains: Chains, length: float) -> State:
-    """Chains need no weights for modes between which they pass."""
-    latent, terrain = Latent(run, replace(chains.piece, share=None)), state.terrain
-    chains, reached = replace(chains, piece=latent.piece, pool=points_at(latent, chains.pool.z)), []
-    for basin in state.basins[1:]:
-        z = latent.latent_points(terrain.normal(run, basin.mode).colour(rng.standard_normal((16, latent.dim))))
-        z = z[np.isfinite(latent.values(z))]
-        reached += [basin.mode] if len(z) and unreached(run, rng, chains, z, length).mean() < 0.2 else []
-    seen = [replace(mode, log_mass=-np.inf) if mode in reached else mode for mode in terrain.seen]
-    state = replace(state, merged=True)
-    return state.shared_out(run, rng, replace(terrain, seen=seen)) if reached else state
+    return replace(state, restarts=state.restarts + 1).shared_out(run, rng, terrain.at_home(run, rng))
 
 
 def searched(run: Runner, rng: Rng, state: State) -> State:
@@ -132,6 +119,8 @@ def leads_of(
     normals = [state.terrain.normal(run, basin.mode) for basin in state.basins if latent.base.copy]
     found = [*leads(latent, rng, typical, source.log_mass, uncovered, groups, given, least)]
     found += edge_leads(latent, rng, normals, source.log_mass, uncovered)
+    if isinstance(source, Coupled) and state.basins[number].passes:
+        found += tail_leads(run, rng, source, state.problem.plan.tolerance / weight)
     found = [lead._replace(shares=weight * lead.shares) for lead in found]
     found.sort(key=lambda lead: -upper_sum(lead.shares))
     return [lead for lead in found if lead.hill] + [lead for lead in found if not lead.hill][:1]

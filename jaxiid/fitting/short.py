@@ -14,6 +14,7 @@ from jaxiid.endings.shells.ending import MAX_TRIES
 from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.shells.standard import standard_envelope
 from jaxiid.endings.source import Source
+from jaxiid.endings.step import Taken
 from jaxiid.execution import Host, Rng, Runner
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.problem import Problem
@@ -125,7 +126,7 @@ def _far_tops(plain: Latent, rng: Rng, peak: Affine) -> Host:
 
 
 def _by_chains(run: Runner, rng: Rng, ground: Ground, piece: Piece, failed: int) -> Source:
-    step = ByChains(ground, piece, 2, False)
-    while not (taken := step.take(run, rng, "chains", not (step.warm and step.warm.settled), failed)).source:
-        step = cast(ByChains, taken.steps["chains"])
-    return taken.source
+    taken = Taken(ByChains(ground, piece, refits=False))
+    while taken.following:
+        taken = taken.following.take(run, rng, failed)
+    return cast(Source, taken.source)

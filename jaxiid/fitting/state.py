@@ -8,17 +8,17 @@ from scipy.special import softmax
 
 from jaxiid.chains.chains import points_at
 from jaxiid.chains.visits import Visits, is_elliptical
-from jaxiid.chains.warmup import ARRIVAL, WarmUp
+from jaxiid.chains.warmup import WarmUp
 from jaxiid.endings.coupling.ending import FLAGGED
 from jaxiid.endings.coupling.source import Coupled
 from jaxiid.endings.error import total
 from jaxiid.endings.shells.ending import shells_work
 from jaxiid.endings.source import Source
-from jaxiid.endings.step import Request, Step
+from jaxiid.endings.step import Request, Step, Taken
 from jaxiid.execution import Host, Rng, Runner
 from jaxiid.fitting.exploring import DENSE, ENCLOSABLE
 from jaxiid.fitting.problem import Problem
-from jaxiid.fitting.steps import ByChains, Ground, Improving, Pilot, Steps
+from jaxiid.fitting.steps import ByChains, ByPairs, Ground, Improving, Pilot, Steps
 from jaxiid.fitting.terrain import Terrain
 from jaxiid.latent import Piece, leap_work
 from jaxiid.maps import Affine, Transport
@@ -29,15 +29,30 @@ from jaxiid.search.widened import Widened
 from jaxiid.transports.conditional.map import Conditional
 from jaxiid.transports.conditional.structure import SMALL
 from jaxiid.transports.conditional.way import conditional_trial, conditional_way, hub_tails
-from jaxiid.transports.low_rank.map import LowRank
 from jaxiid.transports.triangular.importance import EXCESS
 from jaxiid.transports.triangular.map import Triangular
 from jaxiid.transports.triangular.way import triangular_way
-from jaxiid.transports.way import Trial, hope_after
+from jaxiid.transports.way import Trial
 
 LOOSEST = 0.05  # the tolerance of a mode, however light, and of a fit that will be flagged anyway
 DRAW_WORK, DRAW_GRADIENTS = 6e7, 600  # that one reliable draw is worth, whichever is more; NUTS seldom takes so many
-IMPROVING = 0.15  # of that patience, which maps may take
+MAPS = ("pilot", "conditional", "triangular", "flow")
+MAPS_SHARE = 0.15  # of that patience, which they may take
+
+# The order of the steps. Each offers an ending whose work is measured, shells or pairs, and the cheapest is tested.
+ORDER = (
+    "earlier chains",  # of a fit that is reused
+    "pilot",  # a dense normal, until it stops changing; it measures the spread of the weights
+    "conditional",  # for a model with a few global parameters: rounds, each of which measures the cost of a draw
+    "triangular",  # likewise, for a small model
+    "chains",  # through a low-rank map, until they settle; scouts then measure their length
+    "conditional chains",
+    "finer moves",  # if a few pairs linger: for a narrow place
+    "refitted chains",  # or for a map that is wrong in a tail
+    "long moves",  # or for a heavy tail
+    "flow",  # rounds, where there are no chains
+)
+GAIN = 3  # by which another step, at its best, must cut the work of chains that pairs have measured
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,14 +61,14 @@ class Basin:
 
     mode: Mode
     ground: Ground
-    steps: dict[str, Step]  # that might be taken next
-    spent: dict[str, float] = field(default_factory=dict)  # work, by step
-    improving: tuple[float, float] = (0.0, 0.0)  # the work and the seconds that went into maps
+    steps: Steps  # that might be taken next
+    spent: dict[str, float] = field(default_factory=dict)  # work, by map
     sources: tuple[Source, ...] = ()  # that have been tested
     stricter: Callable[[Request], Step] | None = None  # carries on the last of those tests
     hidden: dict[Transport, Host] = field(default_factory=dict)  # the mass that a map is seen to hide, by coordinate
     errors: tuple[Exception, ...] = ()  # of the steps that failed
-    failed: int = 0  # tests, whose part of the level is spent
+    forecast: float = 0.0  # of the work that was left before its last step
+    tests: int = 0  # that have been begun, and have spent their part of the level
 
     @property
     def source(self) -> Source | None:
@@ -63,31 +78,47 @@ class Basin:
     def passes(self) -> bool:
         return self.source is not None and self._error(self.source) <= self.ground.request.tolerance
 
+    @property
+    def ahead(self) -> float:
+        """Roughly, the work that a pass would still take."""
+        return 0.0 if self.passes else self.forecast
+
     def _error(self, source: Source) -> float:
         return total(source.errors) + float(np.sum(self.hidden.get(source.piece.transport, 0.0)))
 
-    def with_steps(self, steps: Steps) -> "Basin":
-        return replace(self, steps={name: step for name, step in (self.steps | steps).items() if step})
+    def choice(self, seconds: float) -> str | None:
+        """The first step in order that could pay, or else the cheapest ending. None if there is nothing to gain."""
+        if self.passes:
+            return None
+        works = {name: work for name, step in self.steps.items() if (work := step.work) < np.inf}
+        endings = sorted((name for name in works if name not in ORDER), key=works.__getitem__)
+        patience, ahead = self.ground.request.patience, [name for name in ORDER if name in works]
+        limit = min(patience, 1e9 * seconds)
+        rivals = [works[name] / (GAIN if isinstance(self.steps[name], ByPairs) else 1) for name in endings]
+        weary = sum(self.spent.values()) > MAPS_SHARE * patience
+        for name in ahead:
+            # A map must also beat the least that chains could cost, and what it has taken counts against it.
+            rival = min([limit, *rivals, works.get("chains", np.inf) if name in MAPS[1:] else np.inf])
+            if self.spent.get(name, 0.0) + works[name] < rival and not (weary and name in MAPS):
+                return name
+        if endings and works[endings[0]] < limit:
+            return endings[0]
+        # The draws will be flagged. Chains can be cut to any length, and so are the first resort.
+        chains = [name for name in endings + ahead if isinstance(self.steps[name], ByPairs | ByChains)]
+        wanted = not any(isinstance(source, Coupled) for source in self.sources)
+        return next(iter(chains * wanted + (endings + ahead) * (not self.sources)), None)
 
-    def choice(self, seconds: float) -> tuple[str, bool] | None:
-        """The step with the best outlook, and whether it is to improve a map. None once there is nothing to gain."""
-        patience, (work, used) = self.ground.request.patience, self.improving
-        finishing = {name: step.finishing for name, step in self.steps.items() if step.finishing < np.inf}
-        outlooks = {name: step.outlook(self.spent.get(name, 0.0)) for name, step in self.steps.items()}
-        costs = outlooks if work < IMPROVING * patience and used < 0.7 * seconds else finishing
-        chains = {name: cost for name, cost in finishing.items() if isinstance(self.steps[name], ByChains)}
-        # Chains can be cut to any length, and so are the last resort.
-        last = chains if not any(isinstance(source, Coupled) for source in self.sources) else {}
-        # With draws to fall back on, only a step that ends in time is of use. Without any, forecasts get some slack.
-        limit = min(patience, 1e9 * seconds if self.sources else 3e9 * seconds if costs is finishing else np.inf)
-        for among in (
-            {n: cost for n, cost in costs.items() if cost < limit},
-            last,
-            *[finishing, outlooks] * (not self.sources),
-        ):
-            if not self.passes and (name := min(among, key=among.__getitem__, default=None)) and among[name] < np.inf:
-                return name, among[name] < self.steps[name].finishing
-        return None
+    def after(self, name: str, taken: Taken, work: float) -> "Basin":
+        steps = self.steps | {name: taken.following} | (taken.offers or {})
+        return replace(
+            self,
+            steps={name: step for name, step in steps.items() if step},
+            spent=self.spent | {name: self.spent.get(name, 0.0) + work} if name in MAPS else self.spent,
+            sources=(*self.sources, taken.source) if taken.source else self.sources,
+            stricter=taken.stricter if taken.source else self.stricter,
+            forecast=min(self.steps[name].work, self.ground.request.patience) if name in self.steps else 0.0,
+            tests=max(self.tests, taken.tests),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +131,6 @@ class State:
     restarts: int = 0  # for new modes
     use_walls: bool = True
     use_hubs: bool = True
-    merged: bool = False  # whether the modes that the heaviest one's chains reach have been joined to it
     passed: "State | None" = None  # the last that passed its tests, before mass outside gave it more modes
 
     @property
@@ -128,7 +158,7 @@ class State:
         weights, basins = softmax([mode.log_mass for mode in modes]), []
         whole = max(plan.tolerance - 1.5 * self.rounding, plan.tolerance / 2)
         whole *= 0.6 if plan.method == "minorization" else 0.95  # the rest is for the shells' masses, and mass outside
-        failed = max((basin.failed for basin in self.basins), default=0)
+        tests = max((basin.tests for basin in self.basins), default=0)
         shares = shares_of(terrain.space(run), modes, rng, terrain.axes)
         for mode, share, weight in zip(modes, shares, weights, strict=True):
             piece = Piece(terrain.base, terrain.normal(run, mode), share)
@@ -139,7 +169,7 @@ class State:
                 request = replace(request, tolerance=LOOSEST, patience=FLAGGED * request.patience / len(modes))
             ground = Ground(problem, piece, request)
             steps = _first_steps(run, rng, ground, terrain, mode, self._nearest(run, piece))
-            basins.append(Basin(mode, ground, {}, failed=failed).with_steps(steps))
+            basins.append(Basin(mode, ground, steps, tests=tests))
         return replace(self, terrain=terrain, basins=basins, outside=None)
 
     def with_room(self, room: float) -> "State":
@@ -147,8 +177,10 @@ class State:
         kept, basins = 1 - room / self.problem.plan.tolerance, []
         for basin in self.basins:
             request = replace(basin.ground.request, tolerance=kept * basin.ground.request.tolerance)
-            steps = {"stricter": basin.stricter(request)} if basin.stricter else {}
-            basins.append(replace(basin, ground=replace(basin.ground, request=request), steps=steps))
+            basin = replace(basin, ground=replace(basin.ground, request=request), steps={})
+            if basin.stricter and not basin.passes:  # the longer test overrules its start
+                basin = replace(basin, steps={"stricter": basin.stricter(request)}, sources=basin.sources[:-1])
+            basins.append(basin)
         return replace(self, basins=basins)
 
     def _nearest(self, run: Runner, piece: Piece) -> Source | None:
@@ -178,7 +210,7 @@ def request_for(problem: Problem, piece: Piece, weight: float, tolerance: float)
         patience=max(patience, 1e9),
         # Alone it is wanted for a Bayes factor to 3%. Between modes, its error is part of that of the draws.
         mass_error=min(0.02 / weight**0.5, plan.tolerance / 16 / max(weight * (1 - weight), 1e-12)),
-        mass_work=3.0 if several else 0.03 if any(not doubt.mendable for doubt in problem.model.doubts) else 0.1,
+        mass_work=3.0 if several else 0.04,
         pilot=plan.pilot or ("tmcmc" if piece.base.gradient == "numeric" else "hmc"),
         shells=plan.shells,
     )
@@ -194,16 +226,16 @@ def _first_steps(run: Runner, rng: Rng, ground: Ground, terrain: Terrain, mode: 
         for_shells = problem.encloses and (structure.cost < ENCLOSABLE or not problem.couples)
         worth = shells_work(piece, ground.request, 2) - shells_work(piece, ground.request, 1)
         first = conditional_way(piece, structure, start, problem.names, for_shells, worth)
-        steps["conditional"] = Improving(ground, first)
+        steps["conditional"] = Improving(ground, first, for_chains=True)
     if normal.dense and problem.encloses and problem.plan.pilot != "tmcmc" and is_elliptical(Latent(run, piece), rng):
         steps |= ground.affine_offers(run, Trial(normal, 1.0, Visits.none(piece.base.dim)))
-    if normal.dense or (problem.encloses and piece.base.dim <= DENSE):
+    # A target that has hubs is far from any one normal, though a triangular map may follow a small one.
+    far = problem.couples and structure and piece.base.dim >= SMALL
+    if problem.encloses and (normal.dense or piece.base.dim <= DENSE) and not far:
         dense = normal if normal.dense else Affine.diagonal(normal.loc, normal.scale)
-        # A target that has hubs is far from any one normal, though a triangular map may follow a small one.
-        hope = 1.3 if not structure else hope_after(100.0) if piece.base.dim < SMALL else 100.0
-        steps["pilot"] = Pilot(replace(ground, piece=piece.through(dense)), hope)
-    if problem.couples and (structure or "pilot" not in steps):
-        steps["low-rank"] = ByChains(ground, piece, 20, True)
+        steps["pilot"] = Pilot(replace(ground, piece=piece.through(dense)))
+    elif problem.couples:
+        steps["chains"] = ByChains(ground, piece)
     return steps | (_from_earlier(run, rng, ground, earlier) if earlier and problem.plan.automatic else {})
 
 
@@ -212,19 +244,16 @@ def _from_earlier(run: Runner, rng: Rng, ground: Ground, earlier: Source) -> Ste
     transport = earlier.piece.transport
     latent, steps = Latent(run, piece := ground.piece.through(transport)), Steps()
     if isinstance(transport, Conditional):
-        steps = ground.offers(run, "earlier", conditional_trial(piece, transport, hub_tails(piece, 1000, run, rng)))
+        steps = ground.offers(run, conditional_trial(piece, transport, hub_tails(piece, 1000, run, rng)))
     elif transport.learned:
         probes = Widened.draw(latent, rng, 2000)
-        steps = ground.offers(run, "earlier", trial := Trial(transport, probes.cost(EXCESS), probes=lambda *_: probes))
+        steps = ground.offers(run, trial := Trial(transport, probes.cost(EXCESS), probes=lambda *_: probes))
         if isinstance(transport, Triangular) and (way := triangular_way(piece, trial)):
-            steps["earlier triangular"] = Improving(ground, way, False)
+            steps["triangular"] = Improving(ground, way)
     if isinstance(earlier, Coupled) and ground.problem.couples:
         pool = points_at(latent, earlier.typical[:128])
         if np.isfinite(pool.value).all():
-            settings = earlier.chains.settings._replace(long=0)
+            settings = earlier.chains.settings._replace(long=0, fine=0)
             chains = replace(earlier.chains, piece=piece, pool=pool, fused=False, settings=settings)
-            steps["earlier chains"] = ByChains(ground, piece, 2, False, WarmUp(chains))
-            if isinstance(transport, LowRank):
-                warm = WarmUp(chains, forecasts=(np.inf,) * (ARRIVAL + 1), ends=(latent.base_points(pool.z),))
-                steps["low-rank"] = ByChains(ground, piece, 8, True, warm)
+            steps["earlier chains"] = ByChains(ground, piece, False, WarmUp(chains))
     return steps

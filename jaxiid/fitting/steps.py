@@ -1,4 +1,4 @@
-"""The steps that improve a map, and the two endings that each map is offered to."""
+"""The steps that fit a map, and the two endings that each map is offered to."""
 
 import functools
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxiid.chains.chains import Chains, lane_count
 from jaxiid.chains.visits import Visits
-from jaxiid.chains.warmup import ARRIVAL, WINDOWS, Examples, WarmUp, tuned
+from jaxiid.chains.warmup import ARRIVAL, WINDOWS, Examples, WarmUp, tuned, with_fine_moves, with_finer_moves
 from jaxiid.endings.coupling.ending import Testing, chains_work
 from jaxiid.endings.shells.ending import ByShells, shells_work
 from jaxiid.endings.step import Request, Step, Taken
@@ -16,19 +16,19 @@ from jaxiid.execution import Rng, Runner
 from jaxiid.fitting.exploring import DENSE
 from jaxiid.fitting.problem import Problem
 from jaxiid.latent import Piece, leap_work
-from jaxiid.maps import Affine, Identity, Transport
+from jaxiid.maps import Affine, Identity
 from jaxiid.maps.matching import fit_affine
 from jaxiid.maps.radial import Radial
 from jaxiid.rounds import Latent
 from jaxiid.rounds.walk import Points, Settings
 from jaxiid.transports.flow.way import flow_way
-from jaxiid.transports.low_rank.fit import fit_low_rank
-from jaxiid.transports.tilted.way import tilted_way
+from jaxiid.transports.low_rank.way import next_window, refit_work
 from jaxiid.transports.triangular.way import triangular_way
 from jaxiid.transports.way import Round, Trial
 
-Steps = dict[str, Step | None]
-INVESTED = 6  # chains that have settled warm up for one part in so many of their cost, which betters the map's tails
+Steps = dict[str, Step]
+SHORT = 100  # moves in a draw's chain, where all goes well
+MENDED = 8  # times the median time to meet: a draw's length where no pair sticks
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,14 +44,13 @@ class Ground:
         """Among several modes, they leave half of the tolerance for the error of their weights."""
         return replace(self.request, tolerance=self.request.tolerance / (1 + (self.piece.share is not None)))
 
-    def offers(self, run: Runner, name: str, trial: Trial, for_chains: bool = True) -> Steps:
+    def offers(self, run: Runner, trial: Trial) -> Steps:
         z = np.random.default_rng(0).standard_normal((32, self.piece.base.dim))
         piece, steps = Latent(run, self.piece.through(trial.transport)).at_home(z), Steps()
         if self.problem.encloses:
-            steps[f"{name} shells"] = ByShells(piece, self.request, trial)
-        if self.problem.couples and for_chains:
-            # Rejection's cost grows exponentially with a map's errors, and a chain's only as a power of them.
-            steps[f"{name} chains"] = ByChains(self, piece, 2 + np.log(min(trial.cost, 1e12)) / 4, False, optimism=0.5)
+            steps[f"shells: {trial.transport.name}"] = ByShells(piece, self.request, trial)
+        if self.problem.couples and trial.transport.hub_count:
+            steps["conditional chains"] = ByChains(self, piece, refits=False)
         return steps
 
     def affine_offers(self, run: Runner, trial: Trial) -> Steps:
@@ -59,27 +58,26 @@ class Ground:
         plan, piece, affine, steps = self.problem.plan, self.piece, trial.transport, Steps()
         assert isinstance(affine, Affine) and trial.visits
         z, values = trial.visits.points, trial.visits.values
-        if plan.transport == "flow" or (plan.automatic and len(z) and piece.base.dim <= DENSE):
+        if plan.transport == "flow" or (
+            plan.automatic and not self.problem.couples and len(z) and piece.base.dim <= DENSE
+        ):
             excess = self.request.tolerance / piece.effort.probe_margin
-            steps["flow"] = Improving(self, flow_way(piece, trial, self.request.pilot, excess), False)
+            steps["flow"] = Improving(self, flow_way(piece, trial, self.request.pilot, excess))
         if plan.automatic and len(z) and (way := triangular_way(piece, trial)):
             steps["triangular"] = Improving(self, way)
-        if plan.automatic and len(z) and piece.base.dim <= DENSE and (way := tilted_way(piece, trial)):
-            steps["tilted"] = Improving(self, way, False)
         if isinstance(plan.transport, Radial):
             z, transport = plan.transport.pull_back(z)[0] if len(z) else z, affine @ plan.transport
             values = Latent(run, piece.through(transport)).values(z) if len(z) else values
             trial = Trial(transport, 1.0, Visits(z, values))
         elif plan.frame and piece.share is None:  # shells lie right in the user's space; modes cannot share a centre
             trial = Trial(Affine.identity(piece.base.dim), 1.0, Visits(affine.colour(z), values - affine.log_volume))
-        return steps if plan.transport == "flow" else steps | self.offers(run, "affine", trial, False)
+        return steps if plan.transport == "flow" else steps | self.offers(run, trial)
 
-    def hoped_chains(self, piece: Piece, leaps: float, map_work: float = 0.0) -> float:
-        """The work of chains that forget their starts as soon as any do, in trajectories of so many leaps."""
+    def least_chains(self, piece: Piece, leaps: float, map_work: float = 0.0) -> float:
+        """The work of chains that soon forget their starts, in trajectories of so many leaps."""
         settings = Settings(0, leaps, 0, turn=piece.transport.hub_count)
         chains = Chains(piece, settings, Points(0, 0, 0), lane_count(piece), False)
-        length = 12 if map_work or piece.transport.learned else 20
-        return chains_work(chains, self.for_chains, length) * (1 + map_work / leap_work(piece))
+        return chains_work(chains, self.for_chains, SHORT) * (1 + map_work / leap_work(piece))
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,22 +86,21 @@ class Improving:
 
     ground: Ground
     round: Round
-    for_chains: bool = True  # a rough map is soon good enough for them, so only the first round is
-    finishing = np.inf
+    for_chains: bool = False  # a rough map is soon good enough for them, so only a first round is
 
-    def outlook(self, spent: float) -> float:
+    @property
+    def work(self) -> float:
         ground, (price, hope, map_work, _) = self.ground, self.round
         piece, problem = ground.piece.through(Identity()), ground.problem
         map_work /= piece.speed
         by_shells = shells_work(piece, ground.request, hope, map_work) if problem.encloses else np.inf
-        by_chains = ground.hoped_chains(piece, 2, map_work) if problem.couples and self.for_chains else np.inf
-        return spent + price + min(by_shells, by_chains)
+        by_chains = ground.least_chains(piece, 2, map_work) if problem.couples and self.for_chains else np.inf
+        return price + min(by_shells, by_chains)
 
-    def take(self, run: Runner, rng: Rng, name: str, improving: bool, failed: int) -> Taken:
+    def take(self, run: Runner, rng: Rng, tests: int) -> Taken:
         with run.stage("transport"):
             trial, following = self.round.fit(run, rng)
-        steps: Steps = {name: following and replace(self, round=following, for_chains=False)}
-        return Taken(steps | (self.ground.offers(run, name, trial, name not in ("flow", "tilted")) if trial else {}))
+        return Taken(following and Improving(self.ground, following), trial and self.ground.offers(run, trial))
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,15 +108,12 @@ class Pilot:
     """The first windows of the warm-up, which fit a dense normal. The chains that it leaves go on from there."""
 
     ground: Ground
-    hope: float
-    finishing = np.inf
 
-    def outlook(self, spent: float) -> float:
-        piece, request = self.ground.piece, self.ground.request
-        finishing = shells_work(piece, request, self.hope) if self.ground.problem.encloses else 0
-        return spent + 1e4 * leap_work(piece) + finishing
+    @property
+    def work(self) -> float:
+        return 1e4 * leap_work(self.ground.piece) + shells_work(self.ground.piece, self.ground.request, 1.3)
 
-    def take(self, run: Runner, rng: Rng, name: str, improving: bool, failed: int) -> Taken:
+    def take(self, run: Runner, rng: Rng, tests: int) -> Taken:
         ground, kernel, dim = self.ground, self.ground.request.pilot, self.ground.piece.base.dim
         with run.stage("pilot"):
             warm, change = WarmUp.starting(run, rng, ground.piece), np.inf
@@ -136,8 +130,8 @@ class Pilot:
         # The log of a draw's cost is a normal's 3.5 deviations times the roughness, and more for heavier tails.
         steps = ground.affine_offers(run, Trial(after, np.exp(4.5 * min(visits.roughness, 10)), visits))
         if ground.problem.couples:
-            steps["low-rank"] = ByChains(ground, warm.chains.piece, 2, True, warm if kernel == "hmc" else None)
-        return Taken({name: None} | steps)
+            steps["chains"] = ByChains(ground, warm.chains.piece, warm=warm if kernel == "hmc" else None)
+        return Taken(offers=steps)
 
 
 def _dense_normal(run: Runner, before: Affine, examples: Examples) -> Affine:
@@ -148,77 +142,91 @@ def _dense_normal(run: Runner, before: Affine, examples: Examples) -> Affine:
 
 @dataclass(frozen=True, eq=False)
 class ByChains:
-    """Chains through one map: warmed up, scouted by a few pairs, and tested by many."""
+    """Chains through one map. They warm up a window at a time until they settle, and a few pairs then scout them."""
 
     ground: Ground
     piece: Piece
-    leaps: float  # that are hoped for, until the warm-up shows
-    refits: bool  # whether the warm-up fits a low-rank map as it goes
+    refits: bool = True  # whether the warm-up fits a low-rank map as it goes
     warm: WarmUp | None = None
-    testing: Testing | None = None
-    optimism: float = 1.0  # by which scouts have shown the warm-up's forecast to fall short
+    stuck: Testing | None = None  # earlier pairs, of which a few lingered
+    windows: int = ARRIVAL + 4  # the fewest, if it refits: the first maps seldom see which scales the others follow
+    until: float = 0.0  # the seconds that are left when the warm-up must end
 
     @property
-    def finishing(self) -> float:
-        request = self.ground.for_chains
-        if self.testing:
-            return self.testing.work
-        if not (self.warm and self.warm.windows):
-            return 1e3 * request.patience
-        forecast = chains_work(self.warm.chains, request, self.optimism * self.warm.moves)
-        return forecast if self.warm.settled else max(forecast, 0.9 * request.patience)
+    def work(self) -> float:
+        if stuck := self.stuck:
+            return chains_work(stuck.chains, stuck.request, MENDED * stuck.median, stuck.failed + stuck.tries)
+        dim = self.piece.base.dim * self.refits  # no map of so low a rank follows many coordinates closely
+        return self.ground.least_chains(self.piece, min(2 + dim / 50, 20)) + 2 * ARRIVAL * refit_work(dim)
 
-    def outlook(self, spent: float) -> float:
-        warm, request = self.warm, self.ground.for_chains
-        if not (warm and warm.windows):
-            return spent + self.ground.hoped_chains(self.piece, self.leaps) + self.refits * ARRIVAL * self._refit_work
-        forecast = chains_work(warm.chains, request, self.optimism * warm.moves)
-        if not warm.settled and not self.testing:
-            hope = self.ground.hoped_chains(self.piece, self.leaps)
-            return spent + (forecast / 2 if warm.windows > ARRIVAL + 1 else min(forecast, hope))
-        may_gain = self.refits and warm.windows < len(WINDOWS) and not (self.testing and self.testing.tries)
-        return min(self.finishing, INVESTED * spent + self.finishing / 4) if may_gain else self.finishing
-
-    def take(self, run: Runner, rng: Rng, name: str, improving: bool, failed: int) -> Taken:
-        request = self.ground.for_chains
-        if improving or not (self.warm and self.warm.windows):
-            with run.stage("warm-up"):
-                warm = self.warm or WarmUp.starting(run, rng, self.piece)
-                refit = functools.partial(self._low_rank, run, warm.windows >= ARRIVAL) if self.refits else None
-                steps: Steps = {name: replace(self, warm=warm.window(run, rng, "hmc", refit), testing=None)}
-            # The new map may prove worse than one that scouts have measured.
-            return Taken(steps | ({f"{name}, {warm.windows}": replace(self, refits=False)} if self.testing else {}))
+    def take(self, run: Runner, rng: Rng, tests: int) -> Taken:
         with run.stage("warm-up"):
-            guess = self.optimism * self.warm.moves
-            before = self.testing or Testing.scouting(self.warm.finished(run, rng), request, guess)
-        before = before if before.tries else replace(before, failed=failed)
+            until, warm = self.until or 0.6 * run.seconds_left(), self.warm or WarmUp.starting(run, rng, self.piece)
+            arrays = self.ground.problem.model.layout.groups
+            warm = next_window(run, rng, warm, arrays) if self.refits else warm.window(run, rng, "hmc", None)
+            step = replace(self, warm=warm, until=until)
+            if not (warm.settled and warm.windows >= self.windows * self.refits) and run.seconds_left() >= until:
+                return Taken(step)
+            chains = warm.finished(run, rng)
+        chains = replace(chains, settings=with_fine_moves(chains.settings)) if self.stuck else chains
+        return ByPairs(step, Testing.scouting(chains, self.ground.for_chains, 2 * warm.moves)).scouted(run, rng, tests)
+
+
+@dataclass(frozen=True, eq=False)
+class OtherMoves:
+    """For chains of which a few pairs linger, through the same map."""
+
+    lingering: "ByPairs"
+    settings: Settings
+
+    @property
+    def _scouts(self) -> Testing:
+        before = self.lingering.testing
+        return Testing.scouting(replace(before.chains, settings=self.settings), before.request, MENDED * before.median)
+
+    @property
+    def work(self) -> float:
+        return self._scouts.work
+
+    def take(self, run: Runner, rng: Rng, tests: int) -> Taken:
+        return replace(self.lingering, testing=self._scouts).scouted(run, rng, tests)
+
+
+@dataclass(frozen=True, eq=False)
+class ByPairs:
+    """The test of warmed chains. If a few pairs linger, it offers the remedies."""
+
+    warmed: ByChains
+    testing: Testing
+    offered: bool = False
+
+    @property
+    def work(self) -> float:
+        return self.testing.work
+
+    def scouted(self, run: Runner, rng: Rng, tests: int) -> Taken:
+        scouts = replace(self.testing, failed=tests).advanced(run, rng)
+        taken, name = self._reached(scouts), f"pairs: {scouts.chains.piece.transport.name}, {scouts.chains.settings}"
+        return Taken(offers=(taken.offers or {}) | {name: cast(Step, taken.following)})
+
+    def take(self, run: Runner, rng: Rng, tests: int) -> Taken:
+        before = self.testing if self.testing.tries else replace(self.testing, failed=tests)
         if not (testing := before.following(run.seconds_left())):
-            return Taken({name: None}, before.source(run, rng), functools.partial(self._stricter, before))
+            return Taken(source=before.source(run, rng), stricter=self._stricter)
         testing = testing.advanced(run, rng)
         if testing.late and before.pairs.done and testing.meetings().patience < before.meetings().shown:  # too young
-            before = replace(before, chains=testing.chains, pace=max(before.pace, testing.pace))
-            return Taken({name: None}, before.source(run, rng))
-        step = replace(self, testing=testing, optimism=min(testing.length, 1e4) / self.warm.moves)
-        chains = testing.chains
-        steps = {name: step}
-        if testing.lingers and not (chains.settings.long or before.lingers or testing.tries):
-            crossing = replace(chains, settings=chains.settings._replace(long=1))  # long moves cross a heavy tail
-            longer = Testing.scouting(crossing, request, 6 * testing.median)
-            steps[f"{name}, long"] = replace(step, refits=False, testing=longer)
-        return Taken(steps, chains=(chains, testing.length) if testing.pairs.done else None)
+            return Taken(source=replace(before, chains=testing.chains, pace=testing.pace).source(run, rng))
+        return self._reached(testing)
 
-    def _stricter(self, testing: Testing, request: Request) -> "ByChains":
-        ground = replace(self.ground, request=request)
-        return replace(self, ground=ground, testing=testing.stricter(ground.for_chains))
+    def _reached(self, testing: Testing) -> Taken:
+        step, offers = replace(self, testing=testing, offered=self.offered or testing.lingers), Steps()
+        if step.offered > self.offered and not testing.failed:
+            settings, windows = testing.chains.settings, cast(WarmUp, self.warmed.warm).windows + 2
+            offers["finer moves"] = OtherMoves(step, with_finer_moves(settings))
+            offers["long moves"] = OtherMoves(step, with_fine_moves(settings)._replace(long=1))
+            if self.warmed.refits and windows <= len(WINDOWS):
+                offers["refitted chains"] = replace(self.warmed, stuck=testing, windows=windows, until=0.0)
+        return Taken(step, offers, tests=testing.failed + testing.tries)
 
-    @property
-    def _refit_work(self) -> float:
-        dim = self.piece.base.dim
-        return 1e7 + 300 * min(2048 * dim, 2**22) + 3 * min(dim, 640) ** 3
-
-    def _low_rank(self, run: Runner, follow: bool, examples: Examples) -> Transport:
-        run.charge(0, self._refit_work)
-        masks = self.ground.problem.model.layout.groups
-        groups = sum((n * mask for n, mask in enumerate(masks, start=1)), np.zeros(self.piece.base.dim, int))
-        work = leap_work(self.piece.through(Identity()))
-        return fit_low_rank(run, examples.points, examples.scores, groups, work, follow)
+    def _stricter(self, request: Request) -> "ByPairs":
+        return replace(self, testing=self.testing.stricter(replace(self.warmed.ground, request=request).for_chains))

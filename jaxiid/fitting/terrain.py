@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxiid.execution import Host, Rng, Runner
 from jaxiid.fitting.copies import folded_in
-from jaxiid.latent import Base
+from jaxiid.fitting.reach import Reach
+from jaxiid.latent import Base, Piece
 from jaxiid.latent.belief import Home
 from jaxiid.maps import Affine
 from jaxiid.maps.matching import fit_affine
@@ -26,12 +27,13 @@ class Terrain:
     """Modes lie among the hubs alone, or in all the coordinates; and then their normals are dense or diagonal."""
 
     base: Base
-    seen: list[Mode]  # those that are negligible, or that another's chains reach, have no mass
+    seen: list[Mode]  # negligible ones too
     tolerance: float
     structure: Structure | None = None
     groups: Sequence[Labels | Mirror] = ()  # that leave the density unchanged
     top: Host | None = None  # the best peak of a mixture, in free coordinates
-    prior: Host | None = None  # the highest of some draws from it, in base coordinates
+    prior: Host | None = None  # base points for the search outside: high draws from the prior, and covered tops
+    reach: Reach | None = None  # where there are chains
     rugged: bool = False  # whether the search stopped while peaks still came
     explored: bool = True  # whether it had the time to end
 
@@ -71,10 +73,16 @@ class Terrain:
 
     def search(self, run: Runner, rng: Rng) -> PeakSearch:
         """Climbs pass freely between the copies, and their ends are folded into one."""
+
+        def covers(mode: Mode, points: Host) -> Host:
+            if not self.reach:
+                return np.zeros(len(points), bool)
+            return self.reach.covers(run, rng, mode, Piece(self.base, self.normal(run, mode)), self.whole(run, points))
+
         if self.axes is not None or not self.base.copy:
-            return PeakSearch(self.space(run), rng, self.seen, self.tolerance)
+            return PeakSearch(self.space(run), rng, self.seen, self.tolerance, covers)
         whole = Latent.plain(run, replace(self.base, copy=Copy()))
-        return PeakSearch(whole, rng, self.seen, self.tolerance, lambda u: folded_in(run, self.base, u))
+        return PeakSearch(whole, rng, self.seen, self.tolerance, covers, lambda u: folded_in(run, self.base, u))
 
     def own(self, u: Host) -> Host:
         """Points of the base space, in the coordinates of the modes."""

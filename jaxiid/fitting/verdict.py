@@ -1,5 +1,6 @@
 """The end of the set-up: look for what the sources' own tests cannot see, and put every failure into words."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -19,9 +20,9 @@ from jaxiid.endings.shells.minorization import Minorization, compile_chains
 from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.source import Source
 from jaxiid.execution import Host, OutOfTimeError, Rng, Runner, SamplingError
-from jaxiid.fitting.fitted import Fitted
+from jaxiid.fitting.fitted import UNFINISHED, Fitted
 from jaxiid.fitting.state import Basin, State, weighed
-from jaxiid.fitting.steps import ByChains
+from jaxiid.fitting.steps import ByChains, ByPairs
 from jaxiid.latent import Decoder, Piece
 from jaxiid.rounds import Latent
 from jaxiid.rounds.walk import NEVER
@@ -29,13 +30,14 @@ from jaxiid.search.locate import rounding_hint
 from jaxiid.transports.conditional.map import Conditional
 from jaxiid.transports.conditional.messages import conditional_failure
 
-UNFINISHED = "The time limit cut the fit short. Allow more time, and pass this as reuse= to carry on from it."
+PRESSED = 0.2  # of a time limit. No step is given less, so a fit that fails sooner has failed by itself
 
 
 def concluded(run: Runner, rng: Rng, state: State) -> Fitted:
     sources = state.sources
     fitted, plan = _fitted(run, state, sources), state.problem.plan
-    shares, decoder, problems = fitted.shares, fitted.decoder, [UNFINISHED]
+    shares, decoder, problems = fitted.shares, fitted.decoder, [unfinished := _unfinished(run, state)]
+    pressed = run.deadline.used > PRESSED * (run.deadline.at - run.deadline.began)
     with run.stage("checks"), run.within(0.5):
         roundings = [rounding_error(run, rng, source, decoder) for source in sources]
         at_bounds = {n: float(shares @ [each.at_bounds[n] for each in roundings]) for n in roundings[0].at_bounds}
@@ -44,9 +46,8 @@ def concluded(run: Runner, rng: Rng, state: State) -> Fitted:
         found += audit_sources(run, sources, decoder)
         found += [rugged_problem(run.x64)] * state.terrain.rugged
         if fitted.tv_error > plan.tolerance:
-            found += _large_terms(run, rng, state, fitted)
-        hurried = fitted.tv_error > plan.tolerance and run.deadline.at < np.inf
-        problems = found + [UNFINISHED] * (hurried or not state.terrain.explored)
+            found += [unfinished] if pressed else _large_terms(run, rng, state, fitted)
+        problems = found if state.terrain.explored or unfinished in found else [*found, unfinished]
     if plan.method == "minorization":
         families = [source.family for source in sources if isinstance(source, Rejection)]
         with run.stage("masses"):
@@ -59,19 +60,33 @@ def concluded(run: Runner, rng: Rng, state: State) -> Fitted:
 
 def cut_short(run: Runner, rng: Rng, state: State, stop: BaseException) -> Fitted:
     """From any state, with next to no more work. A mode that has no tested source gets chains of one move."""
+    cause = (
+        _unfinished(run, state)
+        if isinstance(stop, OutOfTimeError)
+        else "The fit was stopped before its checks were made."
+    )
     run.abandon_jobs()
     run.ledger.budget = np.inf
     with run.settings():
         modes = [basin.mode for basin in state.basins] or state.terrain.modes[:1]
         sources = [basin.source or _untested(run, rng, basin.ground.piece, basin) for basin in state.basins]
         sources = sources or [_untested(run, rng, Piece(state.terrain.base, state.terrain.normal(run, modes[0])), None)]
-        cause = UNFINISHED if isinstance(stop, OutOfTimeError) else "The fit was stopped before its checks were made."
         return replace(_fitted(run, state, list(map(weighed, sources, modes))), problems=(cause,))
 
 
+def _unfinished(run: Runner, state: State) -> str:
+    """The forecast is at the pace so far. Until the modes are found, most of the work lies ahead."""
+    ahead = sum(basin.ahead for basin in state.basins) / (run.ledger.work + 1e8) if state.basins else 2.0
+    return (
+        f"{UNFINISHED} Without it, the call would take about {math.ceil(run.deadline.used * (1.2 + ahead)):,} seconds "
+        "or more. Pass this as reuse= to carry on from it."
+    )
+
+
 def _untested(run: Runner, rng: Rng, piece: Piece, basin: Basin | None) -> Coupled:
-    warmed = [step for step in (basin.steps.values() if basin else ()) if isinstance(step, ByChains) and step.warm]
-    chains = (min(warmed, key=lambda step: step.finishing).warm if warmed else None) or WarmUp.starting(run, rng, piece)
+    steps = [step.warmed if isinstance(step, ByPairs) else step for step in (basin.steps.values() if basin else ())]
+    warmed = [step.warm for step in steps if isinstance(step, ByChains) and step.warm]
+    chains = max(warmed, key=lambda warm: warm.windows) if warmed else WarmUp.starting(run, rng, piece)
     short = replace(chains.chains.for_few(128), settings=chains.chains.settings._replace(leaps=1, period=NEVER))
     return Coupled.of(short, Meetings.none(piece.base.dim), (np.nan, np.inf))
 

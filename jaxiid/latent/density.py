@@ -112,7 +112,7 @@ class Base(Node):
     def map(self, function: Callable[[Array], Any], rows: Array) -> Any:
         """So many lanes at a time. Where all of them are padding, that is NaN, they are skipped."""
         if self.course.cpu and not self.course.compiling:
-            return with_quick_logs(functools.partial(self._mapped, function), throughout=True)(rows)
+            return with_quick_logs(functools.partial(self._mapped, function), least=32)(rows)
         return self._mapped(with_quick_logs(function) if self.course.cpu and self.graph.many_logs else function, rows)
 
     def _mapped(self, function: Callable[[Array], Any], rows: Array) -> Any:

@@ -1,4 +1,4 @@
-"""Logarithms that XLA can vectorise. On a CPU it takes float64 ones singly, and a logistic model waits on them."""
+"""Logs and log-gammas that XLA can vectorise. On a CPU it takes float64 ones singly, and most models wait on them."""
 
 import math
 from collections.abc import Callable
@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxiid.models.rewriting import replaced, under
 
-MANY = 1024  # in one array; fewer would not repay the longer program, unless it serves many data sets
+MANY = 256  # in one array; fewer would not repay the longer program, unless it serves many data sets
 TERMS = 10  # of the series, whose next term is below the rounding
 
 _STIRLING = np.array([1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12])
@@ -42,21 +42,37 @@ def _log_gamma(x: jax.Array) -> jax.Array:
     """Stirling's series, from eight steps up. Below 0 it is reflected, and the sine is a series too."""
     y, angle = jnp.where(x < 0, 1 - x, x), np.pi * (x - jnp.round(x))
     z, steps = jnp.where(y < 8, y + 8, y), jnp.where(y < 8, math.prod(y + n for n in range(8)), 1.0)
-    series, sine = jnp.polyval(_STIRLING, z**-2) / z, jnp.polyval(_SINE, angle**2) * angle
+    series, sine = jnp.polyval(_STIRLING, z**-2) / z, _sine(angle)
     ratio, rising = jnp.where(x < 0, np.pi / abs(sine), 1.0), jnp.where(x < 0, -1, 1)
     factor = jnp.where(x < 0, ratio * steps, 1 / steps)
     value = rising * ((z - 0.5) * _LOGS["log"](z) - z + np.log(2 * np.pi) / 2 + series) + _LOGS["log"](factor)
     return jnp.where(jnp.isinf(x), np.inf, value)
 
 
+def _digamma(x: jax.Array) -> jax.Array:
+    """The derivative of that series. The eight steps are paired, so that they take one division."""
+    y, angle = jnp.where(x < 0, 1 - x, x), np.pi * (x - jnp.round(x))
+    z, (a, b, c, d) = jnp.where(y < 8, y + 8, y), ((y + n) * (y + (7 - n)) for n in range(4))
+    steps = jnp.where(y < 8, (2 * y + 7) * ((a + b) * c * d + (c + d) * a * b) / (a * b * c * d), 0.0)
+    series = 0.5 / z + jnp.polyval(_STIRLING * np.arange(13, 0, -2), z**-2) * z**-2
+    turned = jnp.where(x < 0, np.pi * _sine(np.pi / 2 - abs(angle)) / _sine(angle), 0.0)
+    return jnp.where((x <= 0) & (angle == 0), np.nan, _LOGS["log"](z) - series - steps - turned)
+
+
+def _sine(angle: jax.Array) -> jax.Array:
+    return jnp.polyval(_SINE, angle**2) * angle
+
+
 _LOGS = {"log": _quick(0.0), "log1p": _quick(1.0)}
+_GAMMAS = {"lgamma": _log_gamma, "digamma": _digamma}
 
 
-def takes_many_logs(eqn: Any, quick: Any = _LOGS, least: int = MANY) -> bool:
-    return eqn.primitive.name in quick and (aval := eqn.outvars[0].aval).dtype == np.float64 and aval.size >= least
+def takes_many_logs(eqn: Any, least: int = MANY) -> bool:
+    """XLA's log-gamma takes as long as eight of its logs."""
+    weight = 8 if eqn.primitive.name in _GAMMAS else eqn.primitive.name in _LOGS
+    return bool(weight) and (aval := eqn.outvars[0].aval).dtype == np.float64 and weight * aval.size >= least
 
 
-def with_quick_logs(function: Callable[..., Any], throughout: bool = False) -> Callable[..., Any]:
-    """`throughout` is for a program whose compiling costs nothing."""
-    quick, least = (_LOGS | {"lgamma": _log_gamma}, 32) if throughout else (_LOGS, MANY)
-    return under(lambda e, _: replaced(e, quick[e.primitive.name]) if takes_many_logs(e, quick, least) else e, function)
+def with_quick_logs(function: Callable[..., Any], least: int = MANY) -> Callable[..., Any]:
+    quick = _LOGS | _GAMMAS
+    return under(lambda e, _: replaced(e, quick[e.primitive.name]) if takes_many_logs(e, least) else e, function)

@@ -94,6 +94,8 @@ def _too_large(fitted: Fitted) -> str:
         f"The estimated error, {fitted.tv_error:.2g}, is above the tolerance, {fitted.plan.tolerance:g}. Its largest "
         f"term, {error:.2g}, is for {TERMS[cause]}."
     )
+    if fitted.hurried:
+        return opening
     if cause == "masses":
         return f"{opening} Use method='rejection', which needs no masses, or raise max_evaluations."
     if cause == "rounding" or errors["rounding"] > fitted.plan.tolerance:
@@ -126,7 +128,8 @@ def assess(fitted: Fitted, num_draws: int, evaluations: float, chain_share: floa
         problems.insert(0, _too_large(fitted))
     if any(source.infinities[1] for source in fitted.sources) and INFINITE not in problems:
         problems.append(INFINITE)
-    problems += [text for source in fitted.sources for text in source.problems(names, fitted.plan.tolerance)]
+    if not fitted.hurried:
+        problems += [text for source in fitted.sources for text in source.problems(names, fitted.plan.tolerance)]
     problems += [shortfall] if shortfall else []
     errors = np.array([source.evidence[1] for source in fitted.sources])
     # Mass that proposals seldom reach biases the evidence down, and their own variance does not show it.

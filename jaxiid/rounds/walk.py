@@ -26,7 +26,7 @@ SHORTEST = 0.04  # the least factor of a short step, which is what enters and le
 CAUTIOUS = 0.2  # a trajectory that diverges at less than this factor has met a region that no step enters
 DIVERGENT = 1000.0  # a gain of kinetic energy that only an unstable trajectory makes; the same as Stan's
 ROUGH = 5.0  # an energy error that shows a step to be too long for the place
-CYCLE = 4  # moves, of which the last may be a long one
+CYCLE = 4  # moves, of which the second may be a fine one, and the last a long one
 NEVER = 2**30  # as a period
 LONG_LEAPS, LONG_STEP = 8, 0.5  # factors in a long move: it crosses a heavy tail, where the others only diffuse
 TURN, TRAJECTORY, CLOSING = range(3)  # the stages of a move
@@ -39,11 +39,12 @@ class Settings(NamedTuple):
     long: Any = 0  # 1 if there are long moves
     period: Any = 1  # moves from one Langevin step to the next. For pairs, it must divide `CYCLE`
     turn: Any = 0.0  # the step of the hubs, if there are any
+    fine: Any = 0  # further multiples of the leaps in a fine move, whose steps are all short; 0 if there is none
 
     @property
     def cycle(self) -> int:
         """Moves after which the pattern repeats."""
-        return CYCLE if self.long else int(self.period)
+        return CYCLE if self.long or self.fine else int(self.period)
 
     @property
     def transitions(self) -> float:
@@ -53,7 +54,8 @@ class Settings(NamedTuple):
     @property
     def gradients(self) -> float:
         """In a move, on average."""
-        return float(self.leaps * (1 + self.long * (LONG_LEAPS - 1) / CYCLE) + 1 / self.period + bool(self.turn))
+        more = (self.long * (LONG_LEAPS - 1) + self.fine) / CYCLE
+        return float(self.leaps * (1 + more) + 1 / self.period + bool(self.turn))
 
 
 class Points(NamedTuple):
@@ -212,11 +214,12 @@ def walk(on: Engine, lanes: Lanes, settings: Settings, orders: Orders, random: A
     def transition(state: tuple[Any, ...]) -> tuple[Any, ...]:
         number, move, stage, lanes, held = state
         flying, turning = stage == TRAJECTORY, (stage == TURN) | ((stage == CLOSING) & retraces)
-        long = settings.long * (flying & (move % CYCLE == CYCLE - 1))
+        long, fine = settings.long * (flying & (move % CYCLE == 3)), settings.fine * (flying & (move % CYCLE == 1))
         step = turning * settings.turn + ~turning * settings.step * (1 + long * (LONG_STEP - 1))
-        leaps = 1 + flying * (settings.leaps * (1 + long * (LONG_LEAPS - 1)) - 1)
+        leaps = 1 + flying * (settings.leaps * (1 + long * (LONG_LEAPS - 1) + fine) - 1)
         now = _Transition(number, step, leaps, ~flying, turning, stage == first, hubs)
-        phase, log_weight, flight, gradient = on.piece(_launched, lanes, now, settings.short, orders.pace, random)
+        short = settings.short + (fine > 0) * (1 - settings.short)
+        phase, log_weight, flight, gradient = on.piece(_launched, lanes, now, short, orders.pace, random)
 
         def leap(state: tuple[Any, ...]) -> tuple[Any, ...]:
             count, z, momenta, gradient, _, held = state

@@ -58,8 +58,8 @@ class _Hill:
 
     def _resolved_log_mass(self, normal: Affine) -> float:
         """Where a neck is narrower than the spacing of floats, rounding gives it a mass that it does not have."""
-        narrowest = axis_scales(self.latent, normal.loc, normal.deviations)
-        return -np.inf if (narrowest < resolution(normal.loc)).any() else self.log_mass(normal)[0]
+        lost = self.latent.is_cheap and axis_scales(self.latent, normal.loc, normal.deviations) < resolution(normal.loc)
+        return -np.inf if np.any(lost) else self.log_mass(normal)[0]
 
 
 def curvature_normal(latent: Latent, start: Affine) -> Affine:
@@ -140,8 +140,8 @@ def find_mode(
     if not endless and np.isfinite(log_mass) and is_elliptical(latent.through(normal), rng):
         return replace(peak, log_mass=log_mass)
     # The peak may lie far from the mass, as in a funnel's neck, so try places on the way up as well.
-    rivals += [along_axes(latent, point, start) for point in trail]
-    if thorough and latent.base.gradient != "numeric":
+    rivals += [along_axes(latent, point, start) for point in trail if latent.is_cheap]
+    if thorough and latent.is_cheap and latent.base.gradient != "numeric":
         rivals.append(Affine.diagonal(*mean_field(latent, start.loc, start.deviations, rng)))
     rival, rival_mass = hill.heaviest(rivals)
     if not thorough and log_mass == -np.inf:

@@ -4,8 +4,10 @@ The share of the climbs that reached a peak which no other climb did is about th
 (Good and Turing). So that share, and not the price of the density, says how far to search.
 """
 
+import functools
+import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,11 +36,21 @@ class _Top:
 
 
 class PeakSearch:
-    """The modes found so far. `latent` has the identity as its transport, and `fold` takes points to one copy."""
+    """The modes found so far, and the other tops that the main mode's chains cover.
+
+    `latent` has the identity as its transport, and `fold` takes points to one copy.
+    """
 
     def __init__(
-        self, latent: Latent, rng: Rng, seen: list[Mode], tolerance: float, fold: Callable[[Host], Host] | None = None
+        self,
+        latent: Latent,
+        rng: Rng,
+        seen: list[Mode],
+        tolerance: float,
+        covers: Callable[[Mode, Host], Host],
+        fold: Callable[[Host], Host] | None = None,
     ) -> None:
+        self._covers, self.covered, self._asked = covers, list[Host](), set[tuple[Mode, Mode]]()
         self._latent, self._rng, self._tolerance, self._fold = latent, rng, tolerance, fold or (lambda x: x)
         self._folds = fold is not None  # blind climbs seldom reach a mixture's best peak, which has a search of its own
         self.seen = list(seen)  # negligible ones too, so that they are not settled twice
@@ -89,7 +101,10 @@ class PeakSearch:
         # A lower peak than this would have to be 20,000 times wider along every axis to matter.
         hopeful = np.flatnonzero(values > min(main.height, main.log_mass - main.bulk.log_volume) - 30 - 10 * latent.dim)
         points[hopeful], false_alarms = self._fold(points[hopeful]), 0
+        covered = functools.cache(lambda main: hopeful[self._covers(main, points[hopeful])])
         for lane in sorted(hopeful, key=lambda lane: (not reached.converged[lane], -values[lane])):
+            if self.covered and lane in covered(self.modes[0]):  # where one top is no mode, many are not
+                continue
             level = reached.converged[lane] and abs(reached.gradients[lane]).max() < 1
             if level and not self._tallied(points[lane], values[lane], int(lane) >= len(starts) - blind):
                 continue
@@ -97,6 +112,25 @@ class PeakSearch:
             room = len(self.modes) <= MAX_MODES or values[lane] > max(mode.height for mode in self.seen) + 1
             if false_alarms < allowed and room and self._is_new(points[lane], values[lane]):
                 false_alarms += not self._add(points[lane])
+                if len(self.modes) == 2:
+                    self._absorb()
+        self._absorb()
+
+    def _absorb(self) -> None:
+        """A mode from most of whose bulk the main one's chains are soon met has no mass of its own."""
+        main, *others = self.modes[: 1 + MAX_MODES]
+        if others := [mode for mode in others if (main, mode) not in self._asked]:
+            points = np.concatenate(list(map(self._typical, others)))
+            met = [*itertools.compress(others, self._covers(main, points).reshape(-1, 8).mean(axis=1) > 0.7)]
+            self.seen = [replace(mode, log_mass=-np.inf) if mode in met else mode for mode in self.seen]
+            self.covered += [mode.peak.loc for mode in met]
+            self._asked |= {(main, mode) for mode in others}
+
+    def _typical(self, mode: Mode) -> Host:
+        """Eight points, by importance, since at a kink or in a neck most of a normal lies where there is no mass."""
+        z = self._rng.standard_normal((self._latent.base.effort.mass_points, self._latent.dim))
+        log_weights = self._latent.values(points := mode.bulk.colour(z)) + (z**2).sum(axis=1) / 2
+        return points[np.argmax(log_weights + self._rng.gumbel(size=(8, len(z))), axis=1)]
 
     def _tallied(self, point: Host, height: float, blind: bool) -> bool:
         """Count a climb to a top, and say whether it is a new one. Without a valley between them, two are one."""

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT = 4
+FORMAT = 5
 MAX_EXPANSION = 20  # we store members as they are, but a user may have zipped them again
 MAX_HEADER_BYTES = 2**26  # far above any that we write, and still quick to parse
 _HEADER = "jaxiid.json"

@@ -14,17 +14,19 @@ from jaxiid.endings.step import Request
 from jaxiid.execution import Rng, Runner
 
 SCOUTS = 64  # pairs that forecast a length
-PAIR = 0.5  # of a draw's work: its leader's start, and two chains until they meet
-SPARED = 3  # of the slowest pairs, in a second test
+PAIR = 0.3  # of a draw's work: its leader's start, and two chains until they meet
+BEYOND = 1.4  # times the slowest meeting: about the length that `Meetings.vouched` gives
 MOST_MOVES = 3000  # a cheap target that needs more has a tail or a neck without end
 RAREST = 60  # times the median. Later pairs wait on rare trips into a tail, which say little of its mass
 BESIDE_DRAWS = 0.25  # of the time that is left, for pairs that must leave room for more after them
 FLAGGED = 0.1  # of the patience, for draws that will be flagged anyway
 
 
-def chains_work(chains: Chains, request: Request, length: float, testing: float | None = None) -> float:
+def chains_work(
+    chains: Chains, request: Request, length: float, failed: int = 0, testing: float | None = None
+) -> float:
     """Of the draws, the evidence and the test, whose moves are `testing` if they are known."""
-    testing = PAIR * pairs_needed(0, request.tolerance) * length if testing is None else testing
+    testing = PAIR * pairs_needed(request.tolerance, failed) * length if testing is None else testing
     fused = chains.fused_for(moves := (request.draws * length + testing) * (1 + request.mass_work))
     return moves * fused.move_work + chains.piece.base.course.compiling * (fused.fused > chains.fused)
 
@@ -37,7 +39,7 @@ class Testing:
     request: Request
     pairs: Pairs
     guess: float  # of the length, before these pairs
-    tries: int = 0  # 0 for the scouts
+    tries: int = 0  # 1 for the test, and 0 for its scouts
     pace: float = np.inf  # work for each second, if the clock counts
     late: bool = False  # whether the time for them is up
     failed: int = 0  # earlier tests of this mode, which have spent their part of the level
@@ -55,26 +57,21 @@ class Testing:
         if not len(ages):
             return self.guess
         if self.tries:
-            longest = 1.2 * np.sort(ages)[-1 - self._spared]
-            lost = (apart & (ages >= self.pairs.patience)).sum() > SPARED // 2 + self._spared
-            endless = lost or np.sort(ages)[-min(1 + SPARED, len(ages))] > RAREST * self.median
-            return 1e6 if endless else max(longest, self.guess * (not self.pairs.done))
+            lost = (apart & (ages >= self.pairs.patience)).any()
+            endless = lost or np.sort(ages)[-min(4, len(ages))] > RAREST * self.median
+            return 1e6 if endless else max(BEYOND * ages.max(), self.guess * (not self.pairs.done))
         # An exponential tail goes on three times the upper spread of the times.
         median, late = np.quantile(ages, [0.5, 0.9])
         by_stragglers = max(1.5 * ages.max(), 7 * ages.max() / -np.log(min(apart.mean(), 0.5) + 1e-9))
-        length = max(late + 3 * max(late - median, late / 3), by_stragglers)
-        return float(length if length < min(MOST_MOVES, 2 * RAREST * median) else 1e6)
+        length = BEYOND * max(late + 3 * max(late - median, late / 3), by_stragglers)
+        return float(length if length < BEYOND * min(MOST_MOVES, 2 * RAREST * median) else 1e6)
 
     @property
     def work(self) -> float:
-        """That is left, with the draws. Sparing the slowest pairs caps what one of them can cost."""
-        if not self.tries:
-            return chains_work(self.chains, self.request, self.length)
-        ways = [chains_work(self.chains, self.request, self.length, self.pairs.moves_left())]
-        if self.tries == 1 and len(ages := np.sort(self.pairs.ages[0])) > SPARED and self.length < 1e6:
-            length = max(self.guess, 1.2 * ages[-2])
-            ways.append(chains_work(self.chains, self.request, length, self.pairs.moves_left(self._more)))
-        return min(ways)
+        """That is left, with the draws."""
+        more = 0 if self.tries else pairs_needed(self.request.tolerance, self.failed)
+        testing = self.pairs.moves_left(more) if self.pairs.clock else None
+        return chains_work(self.chains, self.request, self.length, self.failed, testing)
 
     @property
     def lingers(self) -> bool:
@@ -85,42 +82,24 @@ class Testing:
     def median(self) -> float:
         return float(np.median(self.pairs.ages[0])) if self.pairs.clock else self.guess
 
-    @property
-    def _spared(self) -> int:
-        return SPARED * (self.tries > 1)
-
-    @property
-    def _more(self) -> int:
-        return pairs_needed(SPARED, self.request.tolerance, self.failed) - pairs_needed(
-            0, self.request.tolerance, self.failed
-        )
-
     def following(self, seconds: float = np.inf) -> "Testing | None":
-        """These pairs while they run, and then the next test, if one is worth making in the seconds that are left."""
+        """These pairs while they run, and after the scouts the test, if it is worth making."""
         request, cycle = self.request, self.chains.settings.cycle
-        if self.late or (self.pairs.clock and self.work > request.patience):
+        if self.late or (self.pairs.clock and self.work > request.patience) or (self.pairs.done and self.tries):
             return None
         if not self.pairs.done:
             return self
-        if not self.tries:
-            median, late = np.quantile(self.pairs.ages[0], [0.5, 0.9])
-            count, lead = (
-                pairs_needed(0, request.tolerance, self.failed),
-                cycle * math.ceil(max(late - median, median / 2) / cycle),
-            )
-            moves = min((request.draws + PAIR * count) * self.length, 1e9 * seconds / self.chains.move_work)
-            chains = self.chains.fused_for(moves)
-            timely = self.pace * seconds * BESIDE_DRAWS / (PAIR * self.length * chains.move_work)
-            pairs = Pairs.of(chains, count, lead, int(10 * self.length), timely=timely)
-            return replace(self, chains=chains, pairs=pairs, guess=self.length, tries=1)
-        passes = self.meetings().error <= request.tolerance
-        if self.tries > 1 or (passes and self.work >= chains_work(self.chains, request, self.length, 0)):
-            return None
-        return replace(self, pairs=self.pairs.with_more(self._more), tries=2)
+        median, late = np.quantile(self.pairs.ages[0], [0.5, 0.9])
+        count, lead = pairs_needed(request.tolerance, self.failed), math.ceil(max(late - median, median / 2) / cycle)
+        moves = min((request.draws + PAIR * count) * self.length, 1e9 * seconds / self.chains.move_work)
+        chains = self.chains.fused_for(moves)
+        timely = self.pace * seconds * BESIDE_DRAWS / (PAIR * self.length * chains.move_work)
+        pairs = Pairs.of(chains, count, cycle * lead, int(max(10 * self.length, 2 * RAREST * median)), timely=timely)
+        return replace(self, chains=chains, pairs=pairs, guess=self.length, tries=1)
 
     def stricter(self, request: Request) -> "Testing":
         """With more pairs. Their number owes nothing to how the others did, so this is still the same try."""
-        more = pairs_needed(self._spared, request.tolerance, self.failed) - len(self.pairs.ages[0])
+        more = pairs_needed(request.tolerance, self.failed) - len(self.pairs.ages[0])
         return replace(self, request=request, pairs=self.pairs.with_more(max(more, 1)))
 
     def advanced(self, run: Runner, rng: Rng) -> "Testing":
@@ -137,7 +116,7 @@ class Testing:
         return replace(now, pace=pace, late=late)
 
     def meetings(self) -> Meetings:
-        return self.pairs.meetings().vouched(self._spared, self.failed + max(self.tries, 1))
+        return self.pairs.meetings().vouched(self.failed + 1)
 
     def source(self, run: Runner, rng: Rng) -> Coupled:
         request, meetings, mass, most = self.request, self.meetings(), (np.nan, np.inf), np.inf
@@ -145,7 +124,7 @@ class Testing:
             level = max(1 - 3 * meetings.late / len(meetings.times), 0.5)
             served = np.quantile(meetings.times, level) if meetings.late else np.inf
             most = FLAGGED * request.patience
-            affordable = most / chains_work(self.chains, request, MOST_MOVES, 0) * MOST_MOVES
+            affordable = most / chains_work(self.chains, request, MOST_MOVES, testing=0) * MOST_MOVES
             length = min(served, meetings.length, max(affordable, self.chains.settings.cycle))
             meetings = replace(meetings, length=int(length))
         chains = self.chains.fused_for(request.draws * meetings.length * (self.pace == np.inf))

@@ -52,7 +52,7 @@ def _inside(latent: Latent, rng: Rng, count: int, goal: float) -> tuple[Host, fl
 def annealed_mass(run: Runner, rng: Rng, chains: Chains, goal: float, work: float) -> tuple[float, float]:
     """The log mass and its standard error: within `goal`, unless that would take more than about `work`."""
     # Each path must be the other's reverse, so all its transitions are alike.
-    chains = replace(chains, settings=chains.settings._replace(long=0, period=NEVER))
+    chains = replace(chains, settings=chains.settings._replace(long=0, fine=0, period=NEVER))
     half, dim = chains.lanes // 2, chains.piece.base.dim
     pool = chains.pool.take(np.resize(rng.permutation(len(chains.pool.z)), max(len(chains.pool.z) // half, 1) * half))
     leaders = [pool.take(slice(first, first + half)) for first in range(0, len(pool.z), half)]

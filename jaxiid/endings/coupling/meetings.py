@@ -39,12 +39,12 @@ class Meetings:
         length, divergent = min(int(times.max()), patience), float(counts.diverged / max(counts.cautious, 1))
         return cls(times, patience, length, lag, divergent, bool(counts.walled), lead, length, 1, bool(counts.infinite))
 
-    def vouched(self, spared: int, tries: int) -> "Meetings":
-        """The length is an order statistic whose rank was fixed beforehand, so its limit holds whatever the times' law.
+    def vouched(self, tries: int) -> "Meetings":
+        """The length is the longest of the times, so its limit holds whatever their law.
 
         It is carried on until the later terms of the error add nothing, though to no more than twice itself.
         """
-        shown = int(min(np.sort(self.times)[-min(1 + spared, len(self.times))], self.patience))
+        shown = int(min(self.times.max(), self.patience))
         scale = lingering(self.times, self.patience, shown) + 1e-9
         further = math.ceil(min(-scale * np.log(-np.expm1(-self.lead / scale)), shown))
         return replace(self, shown=shown, length=shown + further, tries=tries)

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from jaxiid.chains.chains import Chains, gathered, points_at
+from jaxiid.endings.coupling.evidence import annealed_mass
 from jaxiid.endings.coupling.meetings import Meetings, Pairs
 from jaxiid.endings.coupling.plots import plot_meetings
 from jaxiid.endings.source import Decode, Draws, Source
@@ -68,6 +69,11 @@ class Coupled(Source):
         for rows, share in zip(parts, apart.mean(axis=1), strict=True):
             found[rows] = share
         return found
+
+    def reweighed(self, run: Runner, rng: Rng, goal: float, draws: float) -> Source:
+        work = max(draws * self.meetings.length * self.chains.move_work, self.piece.base.course.compiling)
+        mass = annealed_mass(run, rng, self.chains, goal, work) if self.mass[1] > goal else self.mass
+        return replace(self, mass=mass) if mass[1] < self.mass[1] else self
 
     @property
     def tries(self) -> int:
@@ -138,7 +144,8 @@ class Coupled(Source):
         return (
             f"{meetings.late:,} of {len(meetings.times):,} pairs of chains had not met after "
             f"{min(meetings.length, meetings.patience):,} moves, so as many draws may still depend on their starts. "
-            f"{self._advice(names)} A large max_evaluations lets the chains run longer."
+            f"{self._advice(names)} A tolerance of {min(2 * meetings.error, 0.9):.1g} is likely within reach, and a "
+            "large max_evaluations lets the chains run longer."
         )
 
     def _advice(self, names: list[str]) -> str:

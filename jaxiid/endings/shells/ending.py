@@ -41,34 +41,31 @@ class ByShells:
         return self.envelope.cost if self.envelope else min(self.trial.cost, HOPELESS_COST)
 
     @property
-    def finishing(self) -> float:
+    def work(self) -> float:
         if self.envelope and (not self.cost < HOPELESS_COST or self.envelope.tail_share > UNCONTAINED):
             return np.inf
         # The costlier an envelope, the heavier its weights, and the likelier that it fails and must be raised.
         return shells_work(self.piece, self.request, self.cost) * float(np.clip(self.cost / 10, 1, 4)) ** 0.5
 
-    def outlook(self, spent: float) -> float:
-        return self.finishing
-
-    def take(self, run: Runner, rng: Rng, name: str, improving: bool, failed: int) -> Taken:
+    def take(self, run: Runner, rng: Rng, tests: int) -> Taken:
         request, envelope = self.request, self.envelope
         if envelope is None:
             with run.stage("shells"):
                 envelope, maxima = self._laid(run, rng)
             smooth = self.piece.transport.learned and envelope.cost < 1.15  # it has no bump to climb from
-            return Taken({name: replace(self, envelope=envelope)}, leads=None if smooth else self._leads(run, maxima))
+            return Taken(replace(self, envelope=envelope), leads=None if smooth else self._leads(run, maxima))
         envelope = envelope.for_draws(request.draws + checked_draws(self.piece, request.tolerance, envelope.cost)[0])
         with run.stage("checks"):
-            number = self.tested[0].tries if self.tested else failed + 1
+            number = self.tested[0].tries if self.tested else tests + 1
             tested = check_envelope(run, rng, envelope, request.tolerance, request.pilot, number, self.tested)
         if not tested:
-            return Taken({name: None})
+            return Taken()
         family, seen = tested
         if family.excess <= request.tolerance:
-            return Taken({name: None}, Rejection(family), lambda asked: replace(self, request=asked, tested=tested))
+            return Taken(source=Rejection(family), stricter=lambda asked: replace(self, request=asked, tested=tested))
         breaches = family.tally.highest(self.piece.base.effort.restart_points)
         leads = self._leads(run, np.r_[breaches[:4], seen.worst[:16], breaches[4:]]) if self.tries <= 2 else None
-        return Taken({name: self.raised(family, seen)}, Rejection(family), leads=leads)
+        return Taken(self.raised(family, seen), source=Rejection(family), tests=number, leads=leads)
 
     def raised(self, family: Family, seen: Excursions | None) -> "ByShells | None":
         envelope, tries = raised_envelope(family, seen, self.request.tolerance), self.tries + 1

@@ -97,7 +97,7 @@ def find_structure(latent: Latent, bulk: Affine, rng: Rng, earlier: Structure | 
         return _planned(pattern, chosen, loc, scales)
     # A pattern that is mostly full may have lost an entry that is merely small at this point.
     dense = dense_hubs(latent, point, scales) if pattern.nnz > dim**2 / 2 else None
-    if dense is None or len(dense[0]) <= (dim < SMALL):
+    if dense is None or not len(dense[0]):
         return None
     full = sparse.csr_array(np.ones((dim, dim), bool))
     return _planned(full, _Hubs(dense[0], dense[1], 0.0), loc, scales)

@@ -22,6 +22,7 @@ from jaxiid.transports.triangular.importance import refit_work
 from jaxiid.transports.triangular.map import Triangular
 from jaxiid.transports.way import Round, Trial, hope_after
 
+OVERHEAD = 5e8  # of a round, for each hub, in its many small calls and in laying shells around its map
 # For each round: whether the axes get quantile maps, and whether regression may stand in for Newton's method.
 ROUNDS = ((False, True), (True, True), (True, True), (True, False))
 
@@ -61,7 +62,7 @@ def conditional_way(
             last = number + 1 == len(ROUNDS)
             return trial, None if last else following(number + 1, own, min(best, trial.cost))
 
-        price = design * (1 / 3 if hierarchy else 1 if start else 2) + polish + sweeps * bend
+        price = OVERHEAD * (1 + hubs) + design * (1 / 3 if hierarchy else 1 if start else 2) + polish + sweeps * bend
         hope = max(structure.cost, hope_after(best if hierarchy else 1.0))
         return Round(price, hope, partition.elimination.work + solve * (not may_regress), fit)
 

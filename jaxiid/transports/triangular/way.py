@@ -49,6 +49,6 @@ def _round(piece: Piece, fitted: Callable[[Runner], Pool], costs: list[float], b
         trial = Trial(transport, cost, probes=lambda *_: probes) if cost <= min(so_far) else None
         return trial, None if settled(so_far) else following
 
-    # The first round seldom serves without a second.
-    price = (1 if costs else 2) * (refit_work(dim, count) + count * piece.base.work)
+    # The first round seldom serves without a few more.
+    price = (1 if costs else 2 + dim / 5) * (refit_work(dim, count) + count * piece.base.work)
     return Round(price, hope_after(best), AXIS_WORK * dim, fit)
