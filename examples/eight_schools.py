@@ -1,4 +1,4 @@
-"""Coaching effects in eight schools: a hierarchy that no ellipsoid fits, so jaxiid learns a flow.
+"""Coaching effects in eight schools: a hierarchy that no ellipsoid fits.
 
 The data are from Rubin (1981), Journal of Educational Statistics 6, 377-401.
 """

@@ -1,6 +1,7 @@
 """Print the tables of docs/benchmarks.md. Every figure comes from a fresh process, pinned to its cores (Linux only).
 
-usage: python scripts/benchmark.py pymc [MODEL...]      a first call, beside nutpie and NumPyro
+usage: python scripts/benchmark.py regressions          twenty ordinary ones, beside NumPyro
+       python scripts/benchmark.py pymc [MODEL...]      a first call, beside nutpie and NumPyro
        python scripts/benchmark.py stan DIRECTORY [POSTERIOR...]   posteriordb's programs, beside stanli's NUTS
        python scripts/benchmark.py many [STUDY...]      2,000 data sets, beside NumPyro and stanli
        python scripts/benchmark.py rates [TARGET...]    draws a second, beside NUTS, many-chain HMC and the ceiling
@@ -67,6 +68,18 @@ def first_calls(module: str, peers: list[str], names: list[str], *given: str) ->
     row("**over NUTS, at worst**", *np.max(ratios, axis=0), *[""] * times.size)
 
 
+def regressions() -> None:
+    header("predictor", "reliable", "by chains", "jaxiid, s", "NUTS, s", "ratio", "at worst")
+    module, every = importlib.import_module("benchmark_regressions"), []
+    for label in [*module.PREDICTORS, "**all**"]:
+        names = [name for name in module.NAMES if name.endswith(f", {label}")]
+        runs = [(fresh("regressions.ours", name), fresh("regressions.nuts", name)) for name in names]
+        runs, every = runs or every, every + runs
+        times = np.array([(ours["seconds"], nuts, ours["seconds"] / nuts) for ours, nuts in runs])
+        counts = sum(ours["reliable"] for ours, _ in runs), sum(ours["method"] == "coupling" for ours, _ in runs)
+        row(label, f"{counts[0]} of {len(runs)}", counts[1], *np.exp(np.log(times).mean(axis=0)), times[:, 2].max())
+
+
 def pymc(*names: str) -> None:
     first_calls("pymc", ["nutpie", "NumPyro"], list(names or importlib.import_module("benchmark_pymc").MODELS))
 
@@ -123,7 +136,7 @@ def growth() -> None:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (pymc, stan, many, rates, cores, gpu, memory, growth)}
+    tables = {table.__name__: table for table in (regressions, pymc, stan, many, rates, cores, gpu, memory, growth)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("table", choices=tables)
     parser.add_argument("names", nargs="*")

@@ -36,27 +36,28 @@ def seconds_needed(fixed: float, sampling: float, kept_share: float, chains: np.
     return {"usual": fixed + sampling, "effective": fixed + warm_up + EFFECTIVE / rate, "rate": rate}
 
 
-def numpyro_nuts(target: Target) -> tuple[np.ndarray, dict[str, float]]:
+def numpyro_nuts(target: Target, chains: int = CHAINS) -> tuple[np.ndarray, dict[str, float]]:
     """Its draws, and its times with the best of its mass matrices. Past 100 dimensions the warm-up is too short for a
-    dense one. Shrinking that spoils it on a badly scaled target, but from 25 up its first window needs it."""
+    dense one. Shrinking that spoils it on a badly scaled target, but from 25 up its first window needs it. With fewer
+    `chains`, only the usual run's time is scaled up."""
     dim = len(target[1])
-    runs = [_nuts(target, *setting) for setting in [(False, True), (True, dim >= 25)][: 1 + (dim <= 100)]]
+    runs = [_nuts(target, chains, *setting) for setting in [(False, True), (True, dim >= 25)][: 1 + (dim <= 100)]]
     times = {name: min(run[1][name] for run in runs) for name in ("usual", "effective")}
     return runs[-1][0], times | {"rate": max(run[1]["rate"] for run in runs)}
 
 
-def _nuts(target: Target, dense: bool, shrink: bool) -> tuple[np.ndarray, dict[str, float]]:
+def _nuts(target: Target, chains: int, dense: bool, shrink: bool) -> tuple[np.ndarray, dict[str, float]]:
     def chain(key: jax.Array) -> tuple[jax.Array, jax.Array]:
         begin, transition = hmc(lambda x: -target[0](x))
         state = begin(target[1], KEPT, dense_mass=dense, regularize_mass_matrix=shrink, rng_key=key)
         return jax.lax.scan(lambda s, _: (new := transition(s), (new.z, new.num_steps)), state, length=2 * KEPT)[1]
 
     jax.clear_caches()
-    keys, began = list(jax.random.split(jax.random.key(0), CHAINS)), time.perf_counter()
+    keys, began = list(jax.random.split(jax.random.key(0), chains)), time.perf_counter()
     compiled = jax.jit(chain).lower(keys[0]).compile()
     ready = time.perf_counter()
     x, leaps = map(np.array, zip(*map(compiled, keys), strict=True))
-    sampling, x = time.perf_counter() - ready, x[:, KEPT:]
+    sampling, x = (time.perf_counter() - ready) * CHAINS / chains, x[:, KEPT:]
     return np.concatenate(x), seconds_needed(ready - began, sampling, float(leaps[:, KEPT:].sum() / leaps.sum()), x)
 
 

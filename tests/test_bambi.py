@@ -55,5 +55,5 @@ def test_from_pymc_points_to_from_bambi():
     with pytest.raises(TypeError, match="from_bambi"):
         jaxiid.from_pymc(model)
     model.build()
-    with pytest.warns(UserWarning, match="from_bambi"):
+    with pytest.raises(TypeError, match="from_bambi"):
         jaxiid.from_pymc(model.backend.model)

@@ -16,6 +16,8 @@ from jaxiid.chains.chains import Chains, points_at
 from jaxiid.chains.warmup import WINDOWS, WarmUp
 from jaxiid.endings.coupling.evidence import annealed_mass
 from jaxiid.endings.coupling.meetings import Pairs
+from jaxiid.endings.coupling.source import Coupled
+from jaxiid.endings.source import Source
 from jaxiid.execution.progress import Progress
 from jaxiid.execution.runner import running
 from jaxiid.fitting.start import plain_base
@@ -232,10 +234,13 @@ def test_a_tail_that_chains_cannot_cover_gives_flagged_draws_that_name_the_param
     assert "wild" in (said := " ".join(result.report.problems)) and "calm" not in said
 
 
-def test_chains_join_an_envelope_across_models():
+def test_chains_join_an_envelope_across_models(monkeypatch):
     models = {"a": skewed_sampler("coupling"), "b": skewed_sampler("rejection")}
-    with pytest.warns(jaxiid.ReliabilityWarning, match="picked by its estimated evidence"):
-        joint = jaxiid.across_models(models, num_draws=2000)
+    with monkeypatch.context() as patch, pytest.warns(jaxiid.ReliabilityWarning, match="picked by its estimated"):
+        patch.setattr(Coupled, "reweighed", Source.reweighed)
+        rough = jaxiid.across_models(models, num_draws=100)
+    joint = jaxiid.across_models(models, num_draws=2000)
+    assert joint.standard_errors["a"] < rough.standard_errors["a"] / 4
     assert abs(joint.probabilities["a"] - 0.5) < 4 * joint.standard_errors["a"]
     assert_law(joint.draws["a"], stats.loggamma(4))
 

@@ -52,7 +52,7 @@ def assert_centred(result, seen=SEEN, within=0.05):
 def test_a_centred_hierarchy_down_to_its_neck(method):
     result = centred_sampler(method).draw(20_000)
     assert_centred(result)
-    assert result.report.transport == "conditional" and "hubs x[61]" in str(result.report)
+    assert result.report.transport == "conditional" and "given x[61]" in str(result.report)
     assert "60 blocks of 1" in result.report.structure
 
 
@@ -76,7 +76,7 @@ def test_non_centred_effects_that_data_in_their_own_units_pin_down(rows):
         return prior + norm.logpdf(means, x[0] + jnp.exp(x[1]) * x[2:], error).sum()
 
     result = jaxiid.sample(logdensity, np.zeros(27))
-    assert result.report.structure.startswith("hubs x[1];") and result.report.evaluations_per_draw < 2
+    assert result.report.structure.startswith("given x[1]:") and result.report.evaluations_per_draw < 2
     logs = np.linspace(5, 9, 800)
     laws = (stats.multivariate_normal(cov=1e8 + (np.exp(2 * log) + error**2) * np.eye(25)) for log in logs)
     log_mass = stats.norm.logpdf(logs, 6, 2) + [law.logpdf(means) for law in laws]
@@ -95,7 +95,7 @@ def test_the_slope_on_a_latent_covariate_is_a_hub():
         return prior + norm.logpdf(measured, x[2:]).sum() + norm.logpdf(response, x[0] + x[1] * x[2:], 1.5).sum()
 
     result = jaxiid.sample(logdensity, np.zeros(52))
-    assert result.report.structure.startswith("hubs x[1];") and result.report.evaluations_per_draw < 2
+    assert result.report.structure.startswith("given x[1]:") and result.report.evaluations_per_draw < 2
     slopes, means = np.linspace(-3, 0.5, 800), 25 + 0.8 * (measured - 25)
     laws = (stats.multivariate_normal(b * means, 1e4 + (2.25 + 0.8 * b**2) * np.eye(50)) for b in slopes)
     mass = special.softmax(stats.norm.logpdf(slopes, 0, 100) + [law.logpdf(response) for law in laws])
@@ -222,7 +222,7 @@ def test_a_wrong_pattern_is_flagged_and_the_parameters_named(monkeypatch):
     monkeypatch.setattr(state, "Pilot", lambda *_: None)
     monkeypatch.setattr(way, "ROUNDS", way.ROUNDS[:2])
     monkeypatch.setattr(structure, "find_pattern", lambda latent, *_: sparse.eye_array(latent.dim, dtype=bool).tocsr())
-    with pytest.raises((jaxiid.SamplingError, jaxiid.ReliabilityWarning), match=r"hubs.*x"):
+    with pytest.raises((jaxiid.SamplingError, jaxiid.ReliabilityWarning), match=r"x\["):
         jaxiid.sample(walk, np.zeros(31), tolerance=0.01, method="rejection")
 
 

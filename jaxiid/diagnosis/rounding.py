@@ -134,7 +134,7 @@ def _at_bounds(run: Runner, rng: Rng, source: Source, decoder: Decoder) -> dict[
 
 def _below_zero(margins: Host) -> Host:
     """For each column, an upper estimate from the truncated exponential that fits its lowest eighth."""
-    lowest = np.sort(margins, axis=0)[: len(margins) // 8]
+    lowest = np.sort(margins, axis=0)[: max(len(margins) // 8, 1)]
     clear, span = lowest > CLEAR, np.maximum(lowest[-1] - CLEAR, 1e-9)
     counts = np.maximum(clear.sum(axis=0), 1)
     depth = ((lowest[-1] - lowest) * clear).sum(axis=0) / counts / span * (1 + 1.5 / counts**0.5)

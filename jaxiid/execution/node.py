@@ -56,8 +56,3 @@ def representable(values: Host) -> Host:
 
 def module_of(array: Any) -> Any:
     return np if isinstance(array, np.ndarray) else jnp
-
-
-def module_for(data: Any) -> Any:
-    """NumPy, unless these are random keys, which it cannot hold."""
-    return np if isinstance(getattr(data, "dtype", None), np.dtype | None) else jnp

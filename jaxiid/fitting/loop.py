@@ -1,20 +1,23 @@
 """The set-up: one loop, from a model to a tested source of draws for each of its modes."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from jaxiid.diagnosis.rounding import rounding_near
+from jaxiid.endings.coupling.source import Coupled
 from jaxiid.endings.shells.ending import ByShells
 from jaxiid.endings.shells.rejection import Rejection
-from jaxiid.endings.step import Taken
+from jaxiid.endings.step import Step, Taken
 from jaxiid.execution import OutOfTimeError, Rng, Runner, SamplingError, StoppedError
 from jaxiid.fitting.exploring import explored, rough_terrain
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.problem import Problem
 from jaxiid.fitting.ranks import Outcome, led
 from jaxiid.fitting.revision import best_of, may_restart, searched, with_terrain
-from jaxiid.fitting.state import MAPS, Basin, State
+from jaxiid.fitting.state import MAPS, State
+from jaxiid.fitting.steps import ByPairs
 from jaxiid.fitting.terrain import Terrain, single
 from jaxiid.fitting.verdict import concluded, cut_short, refusal
 from jaxiid.latent import Piece
@@ -104,25 +107,29 @@ def first_state(run: Runner, problem: Problem) -> State:
     return State(problem, single(problem.base, Affine(start, np.full(len(start), 0.1)), problem.plan.tolerance))
 
 
-def repaired(run: Runner, rng: Rng, tested: Fitted) -> Fitted:
-    """After draws have shown an envelope to be too low. Its sources hold the draws' tallies as well."""
-    fitted, stop = led(run, tested.model, tested.plan, lambda run: set_up(run, rng, _resumed(run, rng, tested)))
+def repaired(run: Runner, rng: Rng, tested: Fitted, afresh: bool = False) -> Fitted:
+    """Searched again, and with any envelope raised that its draws have shown to be too low; or tested `afresh`."""
+    fitted, stop = led(run, tested.model, tested.plan, lambda run: set_up(run, rng, _resumed(run, rng, tested, afresh)))
     if stop:
         raise stop
     problems = tuple(dict.fromkeys(tested.problems + fitted.problems))  # a higher envelope mends none of them
     return replace(fitted, clipped=tested.clipped, problems=problems, outside=max(fitted.outside, tested.outside))
 
 
-def _resumed(run: Runner, rng: Rng, tested: Fitted) -> State:
+def _resumed(run: Runner, rng: Rng, tested: Fitted, afresh: bool) -> State:
     base = tested.base if tested.plan.frame else replace(tested.base, frame=None, copy=Copy())
     problem = Problem(model=tested.model, plan=tested.plan, base=base, starts=tested.starts, salt=tested.salt)
     terrain = Terrain(tested.base, tested.modes, tested.plan.tolerance, tested.hubs)
     state = State(problem, terrain, rounding=tested.rounding).shared_out(run, rng, terrain)
     for number, basin in enumerate(state.basins):
         source = tested.sources[tested.modes.index(basin.mode)].among_models()
-        basin = Basin(basin.mode, basin.ground, {}, sources=(source,), tests=source.tries)
-        if isinstance(source, Rejection) and not basin.passes:
-            ending = ByShells(source.piece, basin.ground.request, Trial(source.piece.transport, source.cost))
-            basin = basin.after("shells", Taken(ending.raised(source.family, None)), 0.0)
+        basin, request = replace(basin, steps={}, sources=(source,), tests=source.tries), basin.ground.request
+        step: Step | None
+        if isinstance(source, Rejection):
+            ending = ByShells(source.piece, request, Trial(source.piece.transport, source.cost), source.family.envelope)
+            step = ending if afresh else None if basin.passes else ending.raised(source.family, None)
+        else:
+            step = ByPairs.again(run, basin.ground, cast(Coupled, source)) if afresh else None
+        basin = replace(basin, steps={"again": step} if step else {}, sources=basin.sources * (not afresh))
         state = state.with_basin(number, basin)
     return state

@@ -70,7 +70,7 @@ def searched(run: Runner, rng: Rng, state: State) -> State:
         if worthwhile and (revised := _with_leads(run, rng, state, notable)):
             return replace(revised, outside=None, passed=state if passed else state.passed)
         return state.with_room(lost.sum()) if passed and LEAST_ROOM < lost.sum() / tolerance < MOST_ROOM else state
-    return replace(state, outside=(0.0, np.zeros(0, int)), terrain=replace(state.terrain, explored=False))
+    return replace(state, outside=(0.0, np.zeros(0, int)), late=True)
 
 
 def best_of(state: State) -> State:

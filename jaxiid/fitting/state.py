@@ -129,6 +129,7 @@ class State:
     rounding: float = 0.0  # the forecast of its term of the error
     outside: tuple[float, Host] | None = None  # once it has been sought: its term, and the coordinates where it lies
     restarts: int = 0  # for new modes
+    late: bool = False  # whether there was no time to end that search
     use_walls: bool = True
     use_hubs: bool = True
     passed: "State | None" = None  # the last that passed its tests, before mass outside gave it more modes

@@ -6,10 +6,11 @@ from typing import cast
 
 import numpy as np
 
-from jaxiid.chains.chains import Chains, lane_count
+from jaxiid.chains.chains import Chains, lane_count, points_at
 from jaxiid.chains.visits import Visits
 from jaxiid.chains.warmup import ARRIVAL, WINDOWS, Examples, WarmUp, tuned, with_fine_moves, with_finer_moves
 from jaxiid.endings.coupling.ending import Testing, chains_work
+from jaxiid.endings.coupling.source import Coupled
 from jaxiid.endings.shells.ending import ByShells, shells_work
 from jaxiid.endings.step import Request, Step, Taken
 from jaxiid.execution import Rng, Runner
@@ -199,6 +200,12 @@ class ByPairs:
     warmed: ByChains
     testing: Testing
     offered: bool = False
+
+    @classmethod
+    def again(cls, run: Runner, ground: Ground, source: Coupled) -> "ByPairs":
+        chains = replace(source.chains, pool=points_at(Latent(run, source.piece), source.chains.pool.z))
+        scouts = Testing.scouting(chains, ground.for_chains, source.meetings.length)
+        return cls(ByChains(ground, source.piece, warm=WarmUp(chains)), scouts, True)
 
     @property
     def work(self) -> float:

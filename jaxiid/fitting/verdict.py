@@ -27,9 +27,8 @@ from jaxiid.latent import Decoder, Piece
 from jaxiid.rounds import Latent
 from jaxiid.rounds.walk import NEVER
 from jaxiid.search.locate import rounding_hint
-from jaxiid.transports.conditional.map import Conditional
-from jaxiid.transports.conditional.messages import conditional_failure
 
+UNSEARCHED = 0.5  # the mass outside, until the search for modes has ended: another may be as heavy as the first
 PRESSED = 0.2  # of a time limit. No step is given less, so a fit that fails sooner has failed by itself
 
 
@@ -46,8 +45,8 @@ def concluded(run: Runner, rng: Rng, state: State) -> Fitted:
         found += audit_sources(run, sources, decoder)
         found += [rugged_problem(run.x64)] * state.terrain.rugged
         if fitted.tv_error > plan.tolerance:
-            found += [unfinished] if pressed else _large_terms(run, rng, state, fitted)
-        problems = found if state.terrain.explored or unfinished in found else [*found, unfinished]
+            found += [unfinished] if pressed else _large_terms(run, state, fitted)
+        problems = found if (state.terrain.explored and not state.late) or unfinished in found else [*found, unfinished]
     if plan.method == "minorization":
         families = [source.family for source in sources if isinstance(source, Rejection)]
         with run.stage("masses"):
@@ -94,6 +93,7 @@ def _untested(run: Runner, rng: Rng, piece: Piece, basin: Basin | None) -> Coupl
 def _fitted(run: Runner, state: State, sources: list[Source]) -> Fitted:
     problem, terrain = state.problem, state.terrain
     modes, frame = [basin.mode for basin in state.basins] or terrain.modes[:1], terrain.base.frame
+    found = state.outside[0] if state.outside else 0.0
     names = sorted({source.piece.transport.name for source in sources})
     names = [f"{frame.name} + {name}" for name in names] if frame else names
     return Fitted(
@@ -106,14 +106,14 @@ def _fitted(run: Runner, state: State, sources: list[Source]) -> Fitted:
         modes=modes,
         peaks=terrain.peaks(run, modes),
         sources=sources,
-        outside=max(state.outside[0] if state.outside else 0.0, sum(state.unfitted.values()) * terrain.rugged),
+        outside=max(found, sum(state.unfitted.values()) * terrain.rugged, UNSEARCHED * (not terrain.explored)),
         rounding=state.rounding,
         salt=problem.salt,
         starts=problem.starts,
     ).with_books(run)
 
 
-def _large_terms(run: Runner, rng: Rng, state: State, fitted: Fitted) -> list[str]:
+def _large_terms(run: Runner, state: State, fitted: Fitted) -> list[str]:
     """Where among the parameters the terms lie that have a place: the mass outside, and the worst failed test."""
     errors, found = fitted.errors, list[str]()
     # To chains that do not meet anyway, any place seems to lie outside.
@@ -128,18 +128,13 @@ def _large_terms(run: Runner, rng: Rng, state: State, fitted: Fitted) -> list[st
         return [*found, source.failure(state.problem.names)]
     assert isinstance(source, Rejection)
     breaches = source.family.tally.highest(16)
-    return [*found, _explained(run, rng, state, basin, source.family.envelope, source.typical, breaches)]
+    return [*found, _explained(run, state, basin, source.family.envelope, np.r_[source.typical, breaches])]
 
 
-def _explained(
-    run: Runner, rng: Rng, state: State, basin: Basin, envelope: Envelope, typical: Host, worst: Host
-) -> str:
+def _explained(run: Runner, state: State, basin: Basin, envelope: Envelope, points: Host) -> str:
     latent, problem = Latent(run, envelope.piece), state.problem
-    if isinstance(envelope.piece.transport, Conditional) and state.terrain.structure:
-        points = worst if len(worst) else typical
-        return conditional_failure(latent, rng, points, state.terrain.structure, problem.names)
     decoder = Decoder(problem.model, latent.base)
-    return failure(latent, envelope, np.r_[typical, worst], basin.mode, decoder, problem.plan.transport is not None)
+    return failure(latent, envelope, points, basin.mode, decoder, problem.plan.transport is not None)
 
 
 def refusal(run: Runner, state: State, basin: Basin) -> SamplingError:
@@ -151,6 +146,4 @@ def refusal(run: Runner, state: State, basin: Basin) -> SamplingError:
     rng, visits = np.random.default_rng(0), best.trial.visits
     points = visits.points if visits and len(visits.points) else rng.standard_normal((256, envelope.geometry.dim))
     opening = f"One draw would take about {best.cost:.0e} evaluations." if best.cost > 100 else "No envelope fits."
-    return SamplingError(
-        f"{opening} {_explained(run, rng, state, basin, envelope, points, points[:0])}{rounding_hint(basin.mode)}"
-    )
+    return SamplingError(f"{opening} {_explained(run, state, basin, envelope, points)}{rounding_hint(basin.mode)}")

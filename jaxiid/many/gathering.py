@@ -12,10 +12,10 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxiid.execution import PyTree, Runner, compiled
-from jaxiid.execution.node import module_for
 from jaxiid.execution.threads import aside
 from jaxiid.models.graph import Traced
 
@@ -37,11 +37,16 @@ def together(program: Callable[..., Any]) -> Callable[..., Any]:
     return jax.vmap(one, (None, 0, 0))
 
 
+def numpy_unless_keys(data: Any) -> Any:
+    """It compiles nothing, but cannot hold random keys."""
+    return np if isinstance(getattr(data, "dtype", None), np.dtype | None) else jnp
+
+
 class _Gathering:
     def __init__(self, run: Runner, densities: Sequence[Traced]) -> None:
         self._slots, self._under_way = run.course.slots, len(densities)
         columns = zip(*(densities[n % len(densities)].data for n in range(self._slots)), strict=True)
-        self._data = run.here(jax.device_put([module_for(column[0]).stack(column) for column in columns]))
+        self._data = run.here(jax.device_put([numpy_unless_keys(column[0]).stack(column) for column in columns]))
         self._waiting = dict[Hashable, list[tuple[int, list[Any], Future[Any]]]]()
         self.turn = threading.Lock()
 

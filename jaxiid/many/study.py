@@ -13,10 +13,10 @@ import numpy as np
 from jaxiid.execution import Host, PyTree, Runner, Seed
 from jaxiid.execution.compilation import OWNERS_KEPT, compiled
 from jaxiid.execution.course import Course
-from jaxiid.execution.node import module_for
 from jaxiid.fitting.plan import Plan
 from jaxiid.fitting.start import identity, plain_base, suit_threads
 from jaxiid.latent import Base, Decoder
+from jaxiid.many.gathering import numpy_unless_keys
 from jaxiid.models.identity import digest, portable_code
 from jaxiid.models.model import Model
 from jaxiid.models.numpy_density import NumpyDensity
@@ -184,7 +184,7 @@ class Study:
         except Exception:  # the user's code may object in any way. If it does to the values too, that error is shown
             return None
         model, start = found[0]
-        model = model.with_parts(jax.tree.map(lambda a: module_for(a).zeros(a.shape, a.dtype), made))
+        model = model.with_parts(jax.tree.map(lambda a: numpy_unless_keys(a).zeros(a.shape, a.dtype), made))
         fill = compiled(functools.partial(jax.core.eval_jaxpr, closed.jaxpr), light=True, keep=False)
         base, salt = self._base(model), digest(portable_code(model.density.graph.jaxpr), closed, start)
         tree = jax.tree.structure(made)

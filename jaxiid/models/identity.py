@@ -87,6 +87,8 @@ def _portable(value: Any) -> Any:
         return portable_code(getattr(value, "jaxpr", value)), _portable(getattr(value, "consts", ()))
     if isinstance(value, tuple | list):
         return [_portable(item) for item in value]
+    if isinstance(getattr(value, "params", None), dict):  # a newer JAX keeps some operations, code and all, in objects
+        return type(value).__name__, _portable(sorted(value.params.items()))
     if hasattr(value, "__array__") and not isinstance(value, type):
         return _array_fingerprint(value)
     return value if isinstance(value, int | float | str | np.dtype) else None

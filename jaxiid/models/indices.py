@@ -5,25 +5,35 @@ one whose value is masked afterwards does no harm. An explicit `mode=` is the us
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import source_info_util
+from jax.extend.core import Literal, jaxprs_in_params
 from jax.lax import GatherScatterMode
 
 from jaxiid.execution import Array, Host, compiled, precision
 from jaxiid.models.graph import Traced
 from jaxiid.models.guards import guarded
-from jaxiid.models.rewriting import amended, equations, live_part, rewritten
+from jaxiid.models.rewriting import amended, live_part, rewritten
 
 SPOILER = 1.2345  # added to a value that was read from past the end; any number that cancels by no accident
 
 
 def index_sites(jaxpr: Any) -> list[Any]:
-    return [eqn for eqn in equations(live_part(jaxpr)) if _is_read(eqn) or is_write(eqn)]
+    return [eqn for eqn in _varying(live_part(jaxpr)) if _is_read(eqn) or is_write(eqn)]
+
+
+def _varying(jaxpr: Any) -> Iterator[Any]:
+    """The equations that depend on parameters or data. JAX itself drops writes in making `tril_indices`."""
+    given = set(map(id, [*jaxpr.invars, *jaxpr.constvars]))
+    for eqn in jaxpr.eqns:
+        if any(id(v) in given or (isinstance(v, Literal) and np.ndim(v.val)) for v in eqn.invars):
+            given.update(map(id, eqn.outvars))
+            yield from (eqn, *(each for inner in jaxprs_in_params(eqn.params) for each in _varying(inner)))
 
 
 def _is_read(eqn: Any) -> bool:

@@ -1,6 +1,7 @@
 """How a pytree of parameters, each with its support, lies along one flat vector of free coordinates."""
 
 import math
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -98,7 +99,9 @@ class Layout:
 
     @cached_property
     def coordinate_names(self) -> list[str]:
-        return [e for name, shape in zip(self.names, self.free_shapes, strict=True) for e in entry_names(name, shape)]
+        """For messages, so without the suffix that PyMC gives a transformed variable."""
+        names = (re.sub(r"_[a-z-]+__$", "", name) for name in self.names)
+        return [e for name, shape in zip(names, self.free_shapes, strict=True) for e in entry_names(name, shape)]
 
     def split(self, flat: Array) -> PyTree:
         """The free coordinates as a pytree. Leading axes are kept, and NumPy arrays are not copied."""

@@ -1,5 +1,6 @@
 """What a model from another library knows of its data, for ArviZ."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 
 from jaxiid.execution import Host, PyTree, compiled, numerical_settings, precision
 from jaxiid.models.graph import Traced, trace
-from jaxiid.models.layout import unflatten_like
+from jaxiid.models.layout import entry_names, unflatten_like
 from jaxiid.models.packaged import Packaged, Pointwise
 
 
@@ -41,6 +42,16 @@ class Observations:
         function = trace(flat, sum(leaf.size for leaf in jax.tree.leaves(outputs)), "The model")
         named = cls(model.dims, model.coords, model.constants, attrs=model.attrs)
         return replace(named, function=function, _shapes=shapes[0], _x64=precision() == np.float64)
+
+    def labels(self, draws: dict[str, Host]) -> dict[str, str]:
+        """Such as `g[north]` for `g[0]`, where the model names the levels of every axis."""
+        found = dict[str, str]()
+        for name, leaf in draws.items():
+            levels = [self.coords.get(axis or "", ()) for axis in self.dims.get(name, ())]
+            if levels and tuple(map(len, levels)) == leaf.shape[1:]:
+                named = (f"{name}[{', '.join(map(str, each))}]" for each in itertools.product(*levels))
+                found |= zip(entry_names(name, leaf.shape[1:]), named, strict=True)
+        return found
 
     def at(self, draws: dict[str, Host], count: int) -> Pointwise:
         """The data, and their log-likelihood at the first `count` draws."""

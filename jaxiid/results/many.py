@@ -105,7 +105,7 @@ class Results(Sequence[Result]):
         for number, result in enumerate(self):
             draws = by_name(result.draws, result.report.num_draws)
             draws = {name: a if len(a) > 1 else np.full((2, *a.shape[1:]), np.nan) for name, a in draws.items()}
-            table = summarise(draws if names is None else chosen(draws, names), quantiles, "")
+            table = summarise(draws if names is None else chosen(draws, names), quantiles, "", {})
             verdict = {"reliable": result.report.reliable}
             rows += [{"dataset": number, "parameter": name, **row, **verdict} for name, row in table.items()]
         return rows

@@ -58,7 +58,7 @@ class Result:
     ) -> Summary:
         """Mean, standard deviation and quantiles, with their Monte Carlo errors, of the named parameters or of all."""
         draws = self._by_name() if names is None else chosen(self._by_name(), names)
-        return summarise(draws, quantiles, self.report.verdict)
+        return summarise(draws, quantiles, self.report.verdict, self._observations.labels(draws))
 
     def to_arviz(
         self,

@@ -43,9 +43,13 @@ class Summary(Mapping[str, dict[str, float]]):
     """Prints as a table. `summary["a"]["mean"]` reads a cell, and `pandas.DataFrame(dict(summary)).T` converts it."""
 
     def __init__(
-        self, rows: dict[str, dict[str, float]], footer: str, formatted: Callable[[dict[str, float]], list[str]]
+        self,
+        rows: dict[str, dict[str, float]],
+        footer: str,
+        formatted: Callable[[dict[str, float]], list[str]],
+        labels: Mapping[str, str] | None = None,
     ) -> None:
-        self._rows, self._footer, self._formatted = rows, footer, formatted
+        self._rows, self._footer, self._formatted, self._labels = rows, footer, formatted, labels or {}
 
     def __getitem__(self, name: str) -> dict[str, float]:
         return self._rows[name]
@@ -61,7 +65,8 @@ class Summary(Mapping[str, dict[str, float]]):
         names = list(self)
         shown = [*names[: most // 2], None, *names[-most // 2 :]] if most and len(names) > most else names
         # A control character in a name would break the table, or drive the terminal.
-        body = (["…"] * len(header) if n is None else [printable(n), *self._formatted(self[n])] for n in shown)
+        label = {n: printable(self._labels.get(n, n)) for n in shown if n is not None}
+        body = (["…"] * len(header) if n is None else [label[n], *self._formatted(self[n])] for n in shown)
         return [header, *body]
 
     def _text(self, most: int | None) -> str:
@@ -122,7 +127,7 @@ def _rows(columns: Host, levels: Host) -> list[dict[str, float]]:
     return [dict(zip(table, row, strict=True)) for row in np.array([*table.values()]).T.tolist()]
 
 
-def summarise(draws: dict[str, Host], quantiles: Sequence[float], footer: str) -> Summary:
+def summarise(draws: dict[str, Host], quantiles: Sequence[float], footer: str, labels: Mapping[str, str]) -> Summary:
     levels = np.atleast_1d(np.asarray(quantiles, float))
     if not ((levels > 0) & (levels < 1)).all():
         raise ValueError(f"quantiles must lie between 0 and 1, such as (0.025, 0.975), not {quantiles!r}.")
@@ -136,4 +141,4 @@ def summarise(draws: dict[str, Host], quantiles: Sequence[float], footer: str) -
             with np.errstate(all="ignore"):
                 some = slice(first, first + step)
                 rows.update(zip(entries[some], _rows(flat[:, some], levels), strict=True))
-    return Summary(rows, footer, _formatted)
+    return Summary(rows, footer, _formatted, labels)

@@ -200,10 +200,14 @@ def read_fitted(
             raise ValueError(f"These args are not the saved ones, so this is a different density. {REFIT}")
         _compare(content["fingerprint"], _fingerprint(run, content["sources"]))
         fitted = Fitted(**{field.name: content[field.name] for field in fields(Fitted)})
-        if now == content.get("identity", fitted.salt) or fitted.problems or fitted.tv_error > options.tolerance:
+        saved_code = content.get("identity", fitted.salt)  # format 1 has none
+        changed, unseen = saved_code not in (now, ""), model.density.graph.calls_back or not saved_code
+        if not (changed or unseen) or fitted.problems or fitted.tv_error > options.tolerance:
             return fitted
-        # Other code may agree at the stored points, and still have a wall or a mode elsewhere.
-        return replace(repaired(run, np.random.default_rng(0), fitted), costs=fitted.costs)
+        # Other code may agree at the stored points and differ elsewhere. Code that cannot be seen is only searched.
+        again = repaired(run, np.random.default_rng(0), fitted, changed)
+        holds = not changed and again.modes == fitted.modes and again.tv_error <= options.tolerance
+        return fitted if holds and not again.problems else replace(again, costs=fitted.costs)
 
 
 def _compare(saved: tuple[Host, Host], now: tuple[Host, Host]) -> None:

@@ -29,7 +29,8 @@ def from_bambi(model: Any) -> Packaged:
     if not model.built:
         model.build()
     built, name = model.backend.model, bambi.utils.get_aliased_name
-    likelihood = {model.components[each].alias or each for each in model.family.likelihood.params}
+    parts = model.parameters if hasattr(model, "parameters") else model.components  # before Bambi 0.21
+    likelihood = {parts[each].alias or each for each in model.family.likelihood.params}
     hidden = [each.name for each in built.deterministics if each.name in likelihood]
     hidden += [rv.name for rv in built.free_RVs if rv.name in {f"{made.name}_offset" for made in built.deterministics}]
     inner = wrapped(import_extra("pymc", "bambi", "from_bambi()"), built, hidden=hidden)

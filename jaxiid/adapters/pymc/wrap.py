@@ -1,6 +1,5 @@
 """A PyMC model as a log-density on unconstrained space."""
 
-import warnings
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -36,7 +35,7 @@ def from_pymc(model: Any = None) -> Packaged:
         raise TypeError(f"from_pymc takes a pymc.Model, not {model!r}.")
     model = pymc.modelcontext(model)
     if "__obs__" in model.coords and any(rv.name.endswith("Intercept") for rv in model.free_RVs):
-        warnings.warn(f"Bambi seems to have built this model. {_USE_FROM_BAMBI}", stacklevel=2)
+        raise TypeError(f"Bambi has built this model. {_USE_FROM_BAMBI}")
     packaged, state = wrapped(pymc, model), _state(model)
     return replace(
         packaged,

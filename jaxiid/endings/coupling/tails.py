@@ -24,7 +24,8 @@ def tail_leads(run: Runner, rng: Rng, source: Coupled, tolerance: float) -> Iter
         totals = np.cumsum(shares[order])
         for mass in 4 * tolerance * 8.0 ** np.arange(4):  # further in for as long as much of it is lost
             starts = z[order[np.searchsorted(totals, min(mass, totals[-1]) * (np.arange(CHAINS) + 0.5) / CHAINS)]]
-            lost = unreached(run, rng, source.chains, starts, source.meetings.length)
+            # The pairs have already counted the places that chains leave within about one length.
+            lost = unreached(run, rng, source.chains, starts, 2 * source.meetings.length)
             if lost.mean() < 0.5 or mass > 0.1:
                 break
         if lost.any():

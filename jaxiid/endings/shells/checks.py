@@ -110,7 +110,7 @@ def resample(run: Runner, rng: Rng, family: Family, count: int) -> Host:
 
 
 def _kernel(run: Runner, rng: Rng, piece: Piece, starts: Host, pilot: str) -> Move:
-    """One move of each chain. With gradients, a quarter of the moves, at random, only rescale the point."""
+    """One move of each chain. With gradients, it is a trajectory, a random step or a rescaling, with equal chances."""
     if pilot == "steps":
         return lambda run, rng, at: rescaled(Latent(run, piece), rng, at, 0.5)
     chains = Chains(piece, first_settings(piece), points_at(Latent(run, piece), starts[:64]), lane_count(piece), False)
@@ -119,9 +119,9 @@ def _kernel(run: Runner, rng: Rng, piece: Piece, starts: Host, pilot: str) -> Mo
         return lambda run, rng, at: tmcmc(Latent(run, piece), rng, at, chains.settings.step)[0]
 
     def move(run: Runner, rng: Rng, at: Points) -> Points:
-        latent, plain, (z, value) = Latent(run, piece), rng.random(len(at.z)) < 0.25, map(np.array, at[:2])
+        latent, plain, (z, value) = Latent(run, piece), rng.random(len(at.z)) < 2 / 3, map(np.array, at[:2])
         if plain.any():
-            z[plain], value[plain] = rescaled(latent, rng, at.take(plain))[:2]
+            z[plain], value[plain] = rescaled(latent, rng, at.take(plain), 0.5)[:2]
         if not plain.all():
             z[~plain], value[~plain] = chains.moved(run, rng, points_at(latent, z[~plain]), 1)[:2]
         return Points(z, value, at.force)

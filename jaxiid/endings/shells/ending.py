@@ -21,10 +21,10 @@ MAX_TRIES = 4  # each raise covers all that the last test saw, so more failures 
 
 
 def shells_work(piece: Piece, request: Request, cost: float, map_work: float = 0.0) -> float:
-    """Of the test and the draws, at so many proposals for each. A test's chain takes about three gradients."""
+    """Of the test and the draws, at so many proposals for each. A test's chain takes about one and a half gradients."""
     draws, chains = checked_draws(piece, request.tolerance, cost)
     proposing = (request.draws + draws) * cost * (proposal_work(piece) + map_work)
-    return proposing + 3 * chains * (leap_work(piece) + 2 * map_work)
+    return proposing + 1.5 * chains * (leap_work(piece) + 2 * map_work)
 
 
 @dataclass(frozen=True, eq=False)

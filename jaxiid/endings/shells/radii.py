@@ -80,7 +80,7 @@ class Profile:
         if not np.isfinite(log_mass).any():
             return centre + np.linspace(-3, 1, len(_QUANTILES))
         for _ in range(6):  # zoom in on the part that holds the mass
-            kept = np.flatnonzero(log_mass > log_mass.max() - 14)
+            kept = np.flatnonzero(log_mass >= log_mass.max() - 14)
             low, high = grid[max(kept[0] - 1, 0)], grid[min(kept[-1] + 1, len(grid) - 1)]
             done = high - low > (grid[-1] - grid[0]) / 2
             grid = np.unique(np.r_[np.linspace(low, high, 48), grid[log_mass.argmax()]])
