@@ -114,7 +114,7 @@ def test_a_funnels_neck_and_the_peak_of_its_bulk_are_one_mode():
         neck = find_mode(latent, Affine.diagonal(np.r_[-3, 0 * y], np.full(13, 0.1)), rng)
         assert neck.peak.loc[0] < -10
         bulk = find_mode(latent, Affine.diagonal(np.r_[0.5, y], np.full(13, 0.1)), rng)
-        search = PeakSearch(latent, rng, [replace(neck, bulk=bulk.bulk, log_mass=bulk.log_mass)], 1e-3)
+        search = PeakSearch(latent, rng, [replace(neck, bulk=bulk.bulk, log_mass=bulk.log_mass)], 1e-3, None)
         search.add_guesses(np.r_[0.5, y][None])
     assert [mode.peak.loc[0] > 0 for mode in search.modes] == [True]
 

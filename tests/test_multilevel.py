@@ -219,7 +219,7 @@ def test_newtons_method_from_a_poor_start(monkeypatch):
 
 
 def test_a_wrong_pattern_is_flagged_and_the_parameters_named(monkeypatch):
-    monkeypatch.setattr(state, "Pilot", lambda *_: None)
+    monkeypatch.setattr(state.Pilot, "work", np.inf)
     monkeypatch.setattr(way, "ROUNDS", way.ROUNDS[:2])
     monkeypatch.setattr(structure, "find_pattern", lambda latent, *_: sparse.eye_array(latent.dim, dtype=bool).tocsr())
     with pytest.raises((jaxiid.SamplingError, jaxiid.ReliabilityWarning), match=r"x\["):
@@ -254,6 +254,7 @@ def test_if_the_hubs_have_no_mode_all_the_parameters_are_searched(monkeypatch):
         raise jaxiid.SamplingError("No mode.")
 
     monkeypatch.setattr(exploring, "first_hub_mode", fails)
+    monkeypatch.setattr(exploring, "SMALL", 8)
     result = jaxiid.sample(walk, np.zeros(8))
     assert not result.report.structure
     assert_walk(result)

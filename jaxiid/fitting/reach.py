@@ -11,7 +11,14 @@ from jaxiid.rounds import Latent
 from jaxiid.search.laplace import Mode
 from jaxiid.transports.low_rank.way import next_window
 
-SOON = 100  # moves. Chains that need more to cross a valley cost more than a fit on each side of it
+SOON = (
+    100,
+    1500,
+)  # moves, and gradients. Chains that need more to cross a valley cost more than a fit on each side of it
+
+
+def _soon(chains: Chains) -> float:
+    return min(SOON[0], SOON[1] / chains.settings.gradients)
 
 
 class Reach:
@@ -27,9 +34,9 @@ class Reach:
             while not warm.settled and warm.windows < 8:
                 warm = next_window(run, rng, warm, self._arrays)
             chains = warm.finished(run, rng)
-            mixed = unreached(run, rng, chains, chains.picked(rng, 32).z, SOON).mean() < 0.1
+            mixed = unreached(run, rng, chains, chains.picked(rng, 32).z, _soon(chains)).mean() < 0.1
             self._chains[mode] = chains if mixed else None
         if (known := self._chains[mode]) is None:
             return np.zeros(len(u), bool)
         z = np.nan_to_num(Latent(run, known.piece).latent_points(u)).clip(-1e6, 1e6)
-        return ~np.logical_or(*np.split(unreached(run, rng, known, np.r_[z, z], SOON), 2))
+        return ~np.logical_or(*np.split(unreached(run, rng, known, np.r_[z, z], _soon(known)), 2))

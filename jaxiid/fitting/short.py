@@ -4,7 +4,6 @@ Its search, its tests and its verdict are the loop's. A data set that it cannot 
 """
 
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.problem import Problem
 from jaxiid.fitting.revision import leads_of
 from jaxiid.fitting.state import Basin, State, request_for
-from jaxiid.fitting.steps import ByChains, Ground
+from jaxiid.fitting.steps import ByChains, ByPairs, Ground
 from jaxiid.fitting.terrain import Terrain
 from jaxiid.fitting.verdict import concluded
 from jaxiid.latent import Piece
@@ -126,7 +125,9 @@ def _far_tops(plain: Latent, rng: Rng, peak: Affine) -> Host:
 
 
 def _by_chains(run: Runner, rng: Rng, ground: Ground, piece: Piece, failed: int) -> Source:
+    """With none of the remedies for pairs that linger."""
     taken = Taken(ByChains(ground, piece, refits=False))
-    while taken.following:
-        taken = taken.following.take(run, rng, failed)
-    return cast(Source, taken.source)
+    while not taken.source:
+        step = taken.following or next(step for step in (taken.offers or {}).values() if isinstance(step, ByPairs))
+        taken = step.take(run, rng, failed)
+    return taken.source

@@ -36,7 +36,7 @@ from jaxiid.transports.way import Trial
 
 LOOSEST = 0.05  # the tolerance of a mode, however light, and of a fit that will be flagged anyway
 DRAW_WORK, DRAW_GRADIENTS = 6e7, 600  # that one reliable draw is worth, whichever is more; NUTS seldom takes so many
-MAPS = ("pilot", "conditional", "triangular", "flow")
+MAPS = ("pilot", "conditional", "triangular", "tilted", "flow")
 MAPS_SHARE = 0.15  # of that patience, which they may take
 
 # The order of the steps. Each offers an ending whose work is measured, shells or pairs, and the cheapest is tested.
@@ -44,9 +44,10 @@ ORDER = (
     "earlier chains",  # of a fit that is reused
     "pilot",  # a dense normal, until it stops changing; it measures the spread of the weights
     "conditional",  # for a model with a few global parameters: rounds, each of which measures the cost of a draw
-    "triangular",  # likewise, for a small model
-    "chains",  # through a low-rank map, until they settle; scouts then measure their length
-    "conditional chains",
+    "conditional chains",  # until they settle; scouts then measure their length
+    "triangular",  # rounds, for a small model
+    "tilted",  # one round, which soon shows whether the target is a normal with a kink in each coordinate
+    "chains",  # through a low-rank map
     "finer moves",  # if a few pairs linger: for a narrow place
     "refitted chains",  # or for a map that is wrong in a tail
     "long moves",  # or for a heavy tail
@@ -95,11 +96,10 @@ class Basin:
         patience, ahead = self.ground.request.patience, [name for name in ORDER if name in works]
         limit = min(patience, 1e9 * seconds)
         rivals = [works[name] / (GAIN if isinstance(self.steps[name], ByPairs) else 1) for name in endings]
+        rival = min([limit, works.get("chains", np.inf), *rivals])  # until they are measured, at their least
         weary = sum(self.spent.values()) > MAPS_SHARE * patience
         for name in ahead:
-            # A map must also beat the least that chains could cost, and what it has taken counts against it.
-            rival = min([limit, *rivals, works.get("chains", np.inf) if name in MAPS[1:] else np.inf])
-            if self.spent.get(name, 0.0) + works[name] < rival and not (weary and name in MAPS):
+            if self.spent.get(name, 0.0) + works[name] <= rival and not (weary and name in MAPS):
                 return name
         if endings and works[endings[0]] < limit:
             return endings[0]

@@ -24,11 +24,12 @@ from jaxiid.rounds import Latent
 from jaxiid.rounds.walk import Points, Settings
 from jaxiid.transports.flow.way import flow_way
 from jaxiid.transports.low_rank.way import next_window, refit_work
+from jaxiid.transports.tilted.way import tilted_way
 from jaxiid.transports.triangular.way import triangular_way
 from jaxiid.transports.way import Round, Trial
 
 Steps = dict[str, Step]
-SHORT = 100  # moves in a draw's chain, where all goes well
+SHORT = 100  # moves in a draw's chain, where all goes well. Through a conditional map a third as many do
 MENDED = 8  # times the median time to meet: a draw's length where no pair sticks
 
 
@@ -66,6 +67,8 @@ class Ground:
             steps["flow"] = Improving(self, flow_way(piece, trial, self.request.pilot, excess))
         if plan.automatic and len(z) and (way := triangular_way(piece, trial)):
             steps["triangular"] = Improving(self, way)
+        if plan.automatic and len(z) and piece.base.dim <= DENSE and (way := tilted_way(piece, trial)):
+            steps["tilted"] = Improving(self, way)
         if isinstance(plan.transport, Radial):
             z, transport = plan.transport.pull_back(z)[0] if len(z) else z, affine @ plan.transport
             values = Latent(run, piece.through(transport)).values(z) if len(z) else values
@@ -78,7 +81,8 @@ class Ground:
         """The work of chains that soon forget their starts, in trajectories of so many leaps."""
         settings = Settings(0, leaps, 0, turn=piece.transport.hub_count)
         chains = Chains(piece, settings, Points(0, 0, 0), lane_count(piece), False)
-        return chains_work(chains, self.for_chains, SHORT) * (1 + map_work / leap_work(piece))
+        length = SHORT / 3 if map_work or piece.transport.hub_count else SHORT
+        return chains_work(chains, self.for_chains, length) * (1 + map_work / leap_work(piece))
 
 
 @dataclass(frozen=True, eq=False)
