@@ -17,6 +17,7 @@ from jaxiid.chains.warmup import WINDOWS, WarmUp
 from jaxiid.endings.coupling.evidence import annealed_mass
 from jaxiid.endings.coupling.meetings import Pairs
 from jaxiid.endings.coupling.source import Coupled
+from jaxiid.endings.coupling.tails import tail_leads
 from jaxiid.endings.source import Source
 from jaxiid.execution.progress import Progress
 from jaxiid.execution.runner import running
@@ -61,21 +62,22 @@ def met(run, chains, count, patience, lead=40):
     return pairs.meetings()
 
 
-def follower_against_plain(run, long=0, period=1):
+def follower_against_plain(run, long=0, period=1, fine=0):
     """The least p-value between the ends of chains that followed a leader, and of chains that ran alone."""
     count, rng = 20_000, np.random.default_rng(0)
-    chains = unmapped(run, skewed_sampler("coupling"), [0.5, 2.0], Settings(0.4, 3, 0.1, long, period), count)
+    settings = Settings(0.4, 3, 0.1, long, period, fine=fine)
+    chains = unmapped(run, skewed_sampler("coupling"), [0.5, 2.0], settings, count)
     alone = chains.from_pool(rng)
     at = points_at(Latent(run, chains.piece), np.r_[np.tile([1.2, 1.4], (count, 1)), alone.at.z])
     pairs = fresh_lanes(at)._replace(leader=np.tile(np.arange(count, dtype=np.int32), 2))
-    moves = kernel.CYCLE if long else period
+    moves = settings.cycle
     ends = [chains.advanced(run, rng, [lanes], moves)[0].at.z[-count:] for lanes in (alone, pairs)]
     return stats.ks_2samp(*ends).pvalue.min()
 
 
-@pytest.mark.parametrize(("long", "period"), [(0, 1), (1, 1), (0, 4), (1, 2)])
-def test_a_follower_moves_by_the_plain_kernel(run, long, period):
-    assert follower_against_plain(run, long, period) > LEVEL / 2
+@pytest.mark.parametrize(("long", "period", "fine"), [(0, 1, 0), (1, 1, 0), (0, 4, 0), (1, 2, 0), (0, 2, 3)])
+def test_a_follower_moves_by_the_plain_kernel(run, long, period, fine):
+    assert follower_against_plain(run, long, period, fine) > LEVEL / 2
 
 
 def test_pairs_meet_only_at_the_moves_that_end_with_a_langevin_step(run, normal_sampler):
@@ -265,3 +267,40 @@ def test_a_large_model_gets_a_dense_map_only_if_it_is_nearly_normal(run, logdens
     rng = np.random.default_rng(0)
     latent = Latent.plain(run, plain_base(run, build_model(logdensity, Layout.of(np.zeros(400)), ())))
     assert nearly_normal(latent, rng, Affine(*find_bulk(latent, np.zeros(400), rng))) == worth
+
+
+def test_fine_moves_leave_a_narrow_place_sooner(run, normal_sampler):
+    model = build_model(lambda x: normal(x[0] / 2) + normal(x[1] * jnp.exp(-x[0])) - x[0], Layout.of(np.zeros(2)), ())
+    piece, rng = Piece(plain_base(run, model), Identity()), np.random.default_rng(0)
+    neck = points_at(Latent(run, piece), np.tile([-3.0, 0.05], (1000, 1)))
+    plain, fine = (
+        Chains(piece, Settings(0.7, 2, 0.04, fine=n), neck, 1000, False).moved(run, rng, neck, moves).z[:, 0] > -1
+        for n, moves in ((0, 36), (3, 24))  # for about the same number of gradients
+    )
+    assert fine.mean() > 2 * plain.mean()
+
+
+@pytest.mark.parametrize("radial", [False, True])
+def test_a_heavy_tail_that_no_pair_enters_is_weighed(run, normal_sampler, radial):
+    """Cauchy tails, along one axis or the radius. Chains of 20 short moves from the middle stay within about 40."""
+
+    def logdensity(x):
+        return -2.5 * jnp.log1p(x @ x) if radial else normal(x[1:]) - jnp.log1p(x[0] ** 2)
+
+    piece = Piece(plain_base(run, build_model(logdensity, Layout.of(np.zeros(4)), ())), Identity())
+    rng, meetings = np.random.default_rng(0), replace(normal_sampler._fitted.sources[0].meetings, length=20)
+    chains = Chains(piece, Settings(0.3, 2, 0.04), points_at(Latent(run, piece), rng.normal(size=(64, 4))), 128, False)
+    lost = max(lead.shares.sum() for lead in tail_leads(run, rng, Coupled.of(chains, meetings, (0, 0)), 1e-3))
+    assert 2 * stats.cauchy.sf(40) < lost < 0.3
+    assert not list(tail_leads(run, rng, normal_sampler._fitted.sources[0], 1e-3))
+
+
+@pytest.mark.parametrize(("gap", "modes"), [(3.0, 1), (12.0, 2)])
+def test_peaks_are_modes_only_if_chains_do_not_pass_between_them(gap, modes):
+    def logdensity(x):
+        return jnp.logaddexp(normal(x[0]), normal(x[0] - gap) - 1) + normal(x[1])
+
+    result = jaxiid.sample(logdensity, np.zeros(2), 4000)
+    assert len(result.report.modes) == modes
+    law = stats.Mixture([stats.Normal(), stats.Normal(mu=gap)], weights=special.softmax([0, -1]))
+    assert_law(result.draws[:, 0], law)

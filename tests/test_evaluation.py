@@ -11,6 +11,8 @@ from jaxiid.execution.runner import running
 from jaxiid.execution.threads import borrowed_threads
 from jaxiid.latent.density import Base
 from jaxiid.models.graph import trace
+from jaxiid.models.identity import digest
+from jaxiid.models.indices import stray_indices
 from jaxiid.models.logarithms import MANY, with_quick_logs
 from jaxiid.rounds import Latent
 
@@ -62,3 +64,18 @@ def test_any_number_of_rows_gives_each_its_own_value_on_any_number_of_threads(co
     expected = np.nan_to_num(-np.log1p(np.exp(x @ design.T)).sum(axis=1), nan=-np.inf)
     np.testing.assert_allclose(found[0][:2], [expected, expected], rtol=1e-12)
     np.testing.assert_allclose(found[0][2], np.nan_to_num(-1 / (1 + np.exp(-x @ design.T)) @ design), atol=1e-9)
+
+
+def test_code_inside_a_library_call_changes_the_digest():
+    def root(power):
+        return lambda x: jax.lax.custom_root(jnp.sin, 1.0, lambda *_: x[0] ** power, lambda g, y: y / g(1.0))
+
+    def place(side):
+        return lambda x: x[0] * jnp.searchsorted(jnp.arange(3.0), x[0], side=side)
+
+    functions = root(2), root(3), place("left"), place("right")
+    assert len({digest(jax.make_jaxpr(function)(np.ones(1))) for function in functions}) == 4
+
+
+def test_jaxs_own_dropped_writes_are_no_stray_indices():
+    assert not stray_indices(trace(lambda x: x.reshape(2, 2)[jnp.tril_indices(2)].sum(), 4, "It"), np.ones(4))

@@ -9,6 +9,8 @@ import pytest
 from laws import skewed_sampler
 from scipy import stats
 
+from jaxiid.models.observations import Observations
+
 matplotlib.use("Agg")
 
 
@@ -67,3 +69,9 @@ def test_a_missing_extra_says_what_to_install(result, monkeypatch, module, call)
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=f"pip install {module.split('.')[0]}"):
         getattr(result, call)()
+
+
+def test_a_summary_prints_the_names_of_levels():
+    result = skewed_sampler("rejection").draw(50)
+    named = replace(result, _observations=Observations({"x": ["pond"]}, {"pond": ["upper", "lower"]})).summary()
+    assert "x[lower]" in str(named) and named["x[1]"] == result.summary()["x[1]"]

@@ -189,3 +189,24 @@ def test_other_code_is_searched_again_and_other_args_are_refused(tmp_path):
         jaxiid.load(path, cut, args=(1.5,))
     moved = jaxiid.load(path, lambda x, top: cut(x, top + 1), args=(0.5,))
     assert_law(moved.draw().draws, stats.truncnorm(-np.inf, 1.5))
+
+
+@pytest.mark.parametrize("method", ["rejection", "coupling"])
+def test_other_code_is_tested_again(method, tmp_path):
+    skewed_sampler(method).save(tmp_path / "fit")
+    loaded = jaxiid.load(tmp_path / "fit", lambda x: skewed(x[:1]) + skewed(x[1:]))
+    assert loaded._fitted.sources[0].tries > skewed_sampler(method)._fitted.sources[0].tries
+    assert_law(loaded.draw(4000).draws, stats.loggamma(4))
+
+
+def test_a_numpy_density_that_has_gained_a_mode_is_searched_again(tmp_path):
+    def wrapped(weight):
+        return jaxiid.from_numpy(lambda x: np.logaddexp(-(x**2) / 2, weight - (x + 80) ** 2 / 50), vectorized=True)
+
+    jaxiid.fit(wrapped(-np.inf), 0.0).save(tmp_path / "fit")
+    assert_share(jaxiid.load(tmp_path / "fit", wrapped(-np.log(5))).draw().draws < -15, 0.5)
+
+
+def test_released_fine_moves_have_their_law():
+    x = released("format_5", funnel)
+    assert_law(np.c_[x[:, 0], x[:, 1:] * np.exp(-x[:, :1] / 2)], stats.norm())

@@ -1,6 +1,7 @@
 """Limits on the wait, and fits that start from others. The clock is one that work drives, so nothing here is timed."""
 
 import pickle
+import re
 import time
 from types import SimpleNamespace
 
@@ -42,6 +43,7 @@ def test_hasty_draws_own_up_to_their_error(limit, clock):
     with pytest.warns(jaxiid.ReliabilityWarning, match="time limit"):
         result = jaxiid.sample(skewed, np.zeros(100), 500, time_limit=limit, method="coupling")
     assert clock[0] < 1.2 * limit + 0.2
+    assert re.search(r"about \d+ seconds", said := " ".join(result.report.problems)) and "parametri" not in said
     gap = stats.kstest(result.draws[:, 0], stats.loggamma(4).cdf).statistic
     assert gap < result.report.tv_error + stats.kstwo.isf(LEVEL, len(result.draws))
 
@@ -135,3 +137,12 @@ def test_a_limit_that_ends_in_the_only_test_gives_flagged_draws(monkeypatch):
     with pytest.warns(jaxiid.ReliabilityWarning, match="time limit"):
         result = jaxiid.sample(lambda x: -(x**2) / 2, 0.0, 100, transport="affine", time_limit=600)
     assert len(result.draws) == 100
+
+
+def test_a_search_that_the_clock_ends_leaves_a_large_error(monkeypatch):
+    def too_slow(*_):
+        raise OutOfTimeError
+
+    monkeypatch.setattr("jaxiid.search.peaks.PeakSearch.explore", too_slow)
+    with pytest.warns(jaxiid.ReliabilityWarning, match="time limit"):
+        assert jaxiid.sample(two_wells, np.full(2, 6.0), 100, time_limit=600).report.tv_error > 0.3 / 1.3

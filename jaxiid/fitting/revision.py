@@ -57,7 +57,12 @@ def searched(run: Runner, rng: Rng, state: State) -> State:
                 hidden = _blind_spots(run, rng, state, source, tolerance / 20 / weight)
                 if weight * hidden.sum() > MOST_ROOM * tolerance and basin.passes:
                     return state.with_basin(number, _mending(basin, source, hidden))
-            found, lost = found + leads_of(run, rng, state, sources, number), lost + weight * hidden
+            own = leads_of(run, rng, state, sources, number)
+            # Chains miss a funnel's neck where their map is wrong. That calls for a better map, and not for a mode.
+            missed = _by_coordinate(run, source, [lead for lead in own if not lead.hill])
+            if missed.sum() > MOST_ROOM * tolerance and basin.passes and _may_condition(basin):
+                return state.with_basin(number, _mending(basin, source, missed / weight))
+            found, lost = found + own, lost + weight * hidden
         # More pairs make room for a little mass sooner than a mode of its own would hold it.
         room = tolerance * (MOST_ROOM if all(isinstance(source, Coupled) for source in sources) else 0.25)
         notable = [lead for lead in found if upper_sum(lead.shares) > (tolerance / 20 if lead.hill else room)]
@@ -90,6 +95,10 @@ def _unfitted_mass(run: Runner, rng: Rng, state: State, source: Source) -> float
     latent, uncovered = Latent(run, source.piece), functools.partial(source.uncovered, run, rng)
     hills = ((state.terrain.normal(run, mode), share) for mode, share in state.unfitted.items())
     return sum(hill_lead(latent, rng, *hill, uncovered).shares.sum() for hill in hills)
+
+
+def _may_condition(basin: Basin) -> bool:
+    return "conditional" in basin.steps and "conditional" not in basin.spent
 
 
 def _mending(basin: Basin, source: Source, hidden: Host) -> Basin:

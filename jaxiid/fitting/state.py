@@ -48,7 +48,7 @@ ORDER = (
     "triangular",  # rounds, for a small model
     "tilted",  # one round, which soon shows whether the target is a normal with a kink in each coordinate
     "chains",  # through a low-rank map
-    "finer moves",  # if a few pairs linger: for a narrow place
+    "finer moves",  # if a few pairs stick: for a narrow place
     "refitted chains",  # or for a map that is wrong in a tail
     "long moves",  # or for a heavy tail
     "flow",  # rounds, where there are no chains
@@ -211,7 +211,7 @@ def request_for(problem: Problem, piece: Piece, weight: float, tolerance: float)
         patience=max(patience, 1e9),
         # Alone it is wanted for a Bayes factor to 3%. Between modes, its error is part of that of the draws.
         mass_error=min(0.02 / weight**0.5, plan.tolerance / 16 / max(weight * (1 - weight), 1e-12)),
-        mass_work=3.0 if several else 0.04,
+        mass_work=3.0 if several else 0.03,
         pilot=plan.pilot or ("tmcmc" if piece.base.gradient == "numeric" else "hmc"),
         shells=plan.shells,
     )

@@ -30,7 +30,7 @@ from jaxiid.transports.way import Round, Trial
 
 Steps = dict[str, Step]
 SHORT = 100  # moves in a draw's chain, where all goes well. Through a conditional map a third as many do
-MENDED = 8  # times the median time to meet: a draw's length where no pair sticks
+MENDED = 20  # times the median time to meet: a draw's length where no pair sticks
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +162,9 @@ class ByChains:
         if stuck := self.stuck:
             return chains_work(stuck.chains, stuck.request, MENDED * stuck.median, stuck.failed + stuck.tries)
         dim = self.piece.base.dim * self.refits  # no map of so low a rank follows many coordinates closely
-        return self.ground.least_chains(self.piece, min(2 + dim / 50, 20)) + 2 * ARRIVAL * refit_work(dim)
+        return self.ground.least_chains(self.piece, min(2 + 2 * self.refits + dim / 50, 20)) + 2 * ARRIVAL * refit_work(
+            dim
+        )
 
     def take(self, run: Runner, rng: Rng, tests: int) -> Taken:
         with run.stage("warm-up"):
@@ -199,7 +201,7 @@ class OtherMoves:
 
 @dataclass(frozen=True, eq=False)
 class ByPairs:
-    """The test of warmed chains. If a few pairs linger, it offers the remedies."""
+    """The test of warmed chains. If the slowest pairs put reliable draws out of reach, it offers the remedies."""
 
     warmed: ByChains
     testing: Testing
@@ -230,7 +232,10 @@ class ByPairs:
         return self._reached(testing)
 
     def _reached(self, testing: Testing) -> Taken:
-        step, offers = replace(self, testing=testing, offered=self.offered or testing.lingers), Steps()
+        step, offers = (
+            replace(self, testing=testing, offered=self.offered or testing.work > testing.request.patience),
+            Steps(),
+        )
         if step.offered > self.offered and not testing.failed:
             settings, windows = testing.chains.settings, cast(WarmUp, self.warmed.warm).windows + 2
             offers["finer moves"] = OtherMoves(step, with_finer_moves(settings))

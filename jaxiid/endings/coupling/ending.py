@@ -74,11 +74,6 @@ class Testing:
         return chains_work(self.chains, self.request, self.length, self.failed, testing)
 
     @property
-    def lingers(self) -> bool:
-        """Whether a few pairs take far longer than the rest, as in a heavy tail."""
-        return bool(self.pairs.ages[0].max(initial=0) > 10 * self.median)
-
-    @property
     def median(self) -> float:
         return float(np.median(self.pairs.ages[0])) if self.pairs.clock else self.guess
 

@@ -161,15 +161,17 @@ class Coupled(Source):
 
 
 def unreached(run: Runner, rng: Rng, chains: Chains, z: Host, length: float) -> Host:
-    """Which chains from these latent points do not meet one from the pool within so many moves.
+    """Mass that chains leave so soon is mass that they also enter, and the pairs of the test judge that."""
+    return meeting_times(run, rng, chains, z, length) > length
 
-    Mass that chains leave so soon is mass that they also enter, and the pairs of the test judge that.
-    """
+
+def meeting_times(run: Runner, rng: Rng, chains: Chains, z: Host, most: float) -> Host:
+    """Of chains from these latent points with others from the pool. Past `most` moves, they are one more."""
     chains = chains.for_few(len(z))
-    pairs = Pairs.of(chains, len(z), 0, int(length), points_at(Latent(run, chains.piece), z))
+    pairs = Pairs.of(chains, len(z), 0, int(most), points_at(Latent(run, chains.piece), z))
     while not pairs.done:
         pairs = pairs.advanced(run, rng)
-    return pairs.meetings().times > pairs.patience
+    return pairs.meetings().times
 
 
 def stein_sums(at: Points, hubs: int = 0) -> Host:
