@@ -81,7 +81,7 @@ class Ground:
         """The work of chains that soon forget their starts, in trajectories of so many leaps."""
         settings = Settings(0, leaps, 0, turn=piece.transport.hub_count)
         chains = Chains(piece, settings, Points(0, 0, 0), lane_count(piece), False)
-        length = SHORT / 3 if map_work or piece.transport.hub_count else SHORT
+        length = SHORT / 3 if piece.transport.hub_count else SHORT
         return chains_work(chains, self.for_chains, length) * (1 + map_work / leap_work(piece))
 
 

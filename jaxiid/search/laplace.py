@@ -134,14 +134,14 @@ def find_mode(
     log_mass, efficiency = hill.log_mass(normal)
     if efficiency >= 0.1 and not hill.log_mass(start)[0] > log_mass + 3:
         return replace(peak, log_mass=log_mass)
-    # Heavy tails put the mass far outside the peak's own normal.
-    widened = [Affine(normal.loc, factor * normal.scale) for factor in (1, 2, 4, 8)]
-    bulk, log_mass = hill.heaviest(widened)
-    if not endless and np.isfinite(log_mass) and is_elliptical(latent.through(normal), rng):
+    # Heavy tails put the mass far outside the peak's own normal. A marginal's values are too costly to try many.
+    widened = [Affine(normal.loc, factor * normal.scale) for factor in (1, 2, 4, 8) if latent.is_cheap]
+    bulk, log_mass = hill.heaviest(widened) if widened else (normal, log_mass)
+    if widened and not endless and np.isfinite(log_mass) and is_elliptical(latent.through(normal), rng):
         return replace(peak, log_mass=log_mass)
     # The peak may lie far from the mass, as in a funnel's neck, so try places on the way up as well.
-    rivals += [along_axes(latent, point, start) for point in trail if latent.is_cheap]
-    if thorough and latent.is_cheap and latent.base.gradient != "numeric":
+    rivals += [along_axes(latent, point, start) for point in trail if widened]
+    if thorough and widened and latent.base.gradient != "numeric":
         rivals.append(Affine.diagonal(*mean_field(latent, start.loc, start.deviations, rng)))
     rival, rival_mass = hill.heaviest(rivals)
     if not thorough and log_mass == -np.inf:

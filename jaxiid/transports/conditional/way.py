@@ -62,7 +62,7 @@ def conditional_way(
             last = number + 1 == len(ROUNDS)
             return trial, None if last else following(number + 1, own, min(best, trial.cost))
 
-        price = OVERHEAD * (1 + hubs) + design * (1 / 3 if hierarchy else 1 if start else 2) + polish + sweeps * bend
+        price = OVERHEAD * (1 + hubs) + design * (1 / 3 if hierarchy else 1 if start else 4) + polish + sweeps * bend
         hope = max(structure.cost, hope_after(best if hierarchy else 1.0))
         return Round(price, hope, partition.elimination.work + solve * (not may_regress), fit)
 
