@@ -10,7 +10,6 @@ import numpy as np
 from jaxiid.drawing.loop import draw
 from jaxiid.execution import Host, PyTree, SamplingError, Seed, StoppedError, numerical_settings, precision
 from jaxiid.execution.compilation import programs_of
-from jaxiid.execution.ledger import Deadline
 from jaxiid.execution.runner import Runner, running
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.loop import first_state, set_up
@@ -265,10 +264,10 @@ def _fit(run: Runner, model: Model, points: Host, plan: Plan, seed: Seed, reuse:
 
     def fitted(run: Runner) -> Outcome:
         salt = identity(run, model, points)
-        rng, deadline, run.deadline = seed.salted(salt).child(_FITTING).rng(), run.deadline, Deadline()
-        timed = num_draws if deadline.at < np.inf else 0
-        problem = Problem.checked(run, rng, model, points, plan, salt=salt, timed_draws=timed, earlier=earlier)
-        state, run.deadline = first_state(run, problem), deadline
+        rng, timed = seed.salted(salt).child(_FITTING).rng(), num_draws if run.deadline.at < np.inf else 0
+        with run.regardless():
+            problem = Problem.checked(run, rng, model, points, plan, salt=salt, timed_draws=timed, earlier=earlier)
+            state = first_state(run, problem)
         run.ledger.budget = problem.budget - min(_LAST_DRAWS * 4, problem.budget // 4)
         return set_up(run, rng, state)
 

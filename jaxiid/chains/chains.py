@@ -61,7 +61,10 @@ class Chains:
 
     def for_few(self, pairs: int) -> "Chains":
         """With no more lanes than so many pairs need, where that saves anything, and with no more to compile."""
-        return self.fused_for(0) if self.piece.in_pieces else replace(self, lanes=2 * pairs, fused=False)
+        if self.piece.in_pieces:
+            return self.fused_for(0)
+        few = replace(self, lanes=2 * pairs, fused=False)
+        return self if self.fused and max(self.lanes, few.lanes) * self.move_work < few.lanes * few.move_work else few
 
     def picked(self, rng: Rng, count: int) -> Points:
         return self.pool.take(rng.integers(len(self.pool.z), size=count))

@@ -16,6 +16,10 @@ class Deadline:
     at: float = np.inf  # by `time.monotonic`
     began: float = 0.0  # the call
 
+    @classmethod
+    def after(cls, seconds: float) -> "Deadline":
+        return cls((now := time.monotonic()) + seconds, now)
+
     @property
     def used(self) -> float:
         return time.monotonic() - self.began

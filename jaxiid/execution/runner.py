@@ -83,11 +83,20 @@ class Runner:
     def within(self, share: float) -> Iterator[None]:
         """A step that gets this share of the time that is left. If that runs out, the step just ends."""
         if (whole := self.deadline).at < np.inf:
-            self.deadline = Deadline(time.monotonic() + share * self.seconds_left())
+            self.deadline = Deadline.after(share * self.seconds_left())
         try:
             yield
         except OutOfTimeError:
             pass
+        finally:
+            self.deadline = whole
+
+    @contextlib.contextmanager
+    def regardless(self) -> Iterator[None]:
+        """Of the time limit, for a step without which there would be nothing to return."""
+        whole, self.deadline = self.deadline, Deadline()
+        try:
+            yield
         finally:
             self.deadline = whole
 

@@ -62,7 +62,7 @@ def _explore(run: Runner, rng: Rng, state: State) -> State:
         state = replace(state, rounding=rounding_near(run, rng, piece, problem.model.precise))
         if state.rounding > problem.plan.tolerance / 4:
             run.x64 = True
-            with run.settings():
+            with run.settings(), run.regardless():
                 model = replace(problem.model.retraced(), promoted=True)
                 known = {name: getattr(problem, name) for name in ("salt", "timed_draws", "earlier")}
                 return first_state(run, Problem.checked(run, rng, model, problem.starts, problem.plan, **known))

@@ -66,7 +66,7 @@ def searched(run: Runner, rng: Rng, state: State) -> State:
         # More pairs make room for a little mass sooner than a mode of its own would hold it.
         room = tolerance * (MOST_ROOM if all(isinstance(source, Coupled) for source in sources) else 0.25)
         notable = [lead for lead in found if upper_sum(lead.shares) > (tolerance / 20 if lead.hill else room)]
-        notable.sort(key=lambda lead: -upper_sum(lead.shares))
+        notable = sorted((lead for lead in notable if not lead.tail), key=lambda lead: -upper_sum(lead.shares))
         lost += _by_coordinate(run, sources[0], found)
         state = replace(state, outside=(float(lost.sum() / (1 + lost.sum())), np.flatnonzero(lost > lost.max() / 3)))
         # Tests that failed by no more than the mass outside may have failed because of it.

@@ -23,6 +23,7 @@ from jaxiid.maps.radial import Radial
 from jaxiid.rounds import Latent
 from jaxiid.rounds.walk import Points, Settings
 from jaxiid.transports.flow.way import flow_way
+from jaxiid.transports.low_rank.map import LowRank
 from jaxiid.transports.low_rank.way import next_window, refit_work
 from jaxiid.transports.tilted.way import tilted_way
 from jaxiid.transports.triangular.way import triangular_way
@@ -81,7 +82,7 @@ class Ground:
         """The work of chains that soon forget their starts, in trajectories of so many leaps."""
         settings = Settings(0, leaps, 0, turn=piece.transport.hub_count)
         chains = Chains(piece, settings, Points(0, 0, 0), lane_count(piece), False)
-        length = SHORT / 3 if piece.transport.hub_count else SHORT
+        length = SHORT / 3 if map_work or piece.transport.hub_count else SHORT
         return chains_work(chains, self.for_chains, length) * (1 + map_work / leap_work(piece))
 
 
@@ -161,6 +162,8 @@ class ByChains:
     def work(self) -> float:
         if stuck := self.stuck:
             return chains_work(stuck.chains, stuck.request, MENDED * stuck.median, stuck.failed + stuck.tries)
+        if self.warm and self.warm.arrived and isinstance(self.warm.chains.piece.transport, LowRank):
+            return chains_work(self.warm.chains, self.ground.for_chains, SHORT)
         dim = self.piece.base.dim * self.refits  # no map of so low a rank follows many coordinates closely
         return self.ground.least_chains(self.piece, min(2 + 2 * self.refits + dim / 50, 20)) + 2 * ARRIVAL * refit_work(
             dim

@@ -20,6 +20,7 @@ from jaxiid.endings.shells.minorization import Minorization, compile_chains
 from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.source import Source
 from jaxiid.execution import Host, OutOfTimeError, Rng, Runner, SamplingError
+from jaxiid.execution.ledger import Deadline
 from jaxiid.fitting.fitted import UNFINISHED, Fitted
 from jaxiid.fitting.state import Basin, State, weighed
 from jaxiid.fitting.steps import ByChains, ByPairs
@@ -29,6 +30,7 @@ from jaxiid.rounds.walk import NEVER
 from jaxiid.search.locate import rounding_hint
 
 UNSEARCHED = 0.5  # the mass outside, until the search for modes has ended: another may be as heavy as the first
+LAST_SECONDS = 1.0  # for the draws, once the limit has passed
 PRESSED = 0.2  # of a time limit. No step is given less, so a fit that fails sooner has failed by itself
 
 
@@ -70,7 +72,10 @@ def cut_short(run: Runner, rng: Rng, state: State, stop: BaseException) -> Fitte
         modes = [basin.mode for basin in state.basins] or state.terrain.modes[:1]
         sources = [basin.source or _untested(run, rng, basin.ground.piece, basin) for basin in state.basins]
         sources = sources or [_untested(run, rng, Piece(state.terrain.base, state.terrain.normal(run, modes[0])), None)]
-        return replace(_fitted(run, state, list(map(weighed, sources, modes))), problems=(cause,))
+        fitted = replace(_fitted(run, state, list(map(weighed, sources, modes))), problems=(cause,))
+    if isinstance(stop, OutOfTimeError):
+        run.deadline = Deadline.after(LAST_SECONDS)
+    return fitted
 
 
 def _unfinished(run: Runner, state: State) -> str:

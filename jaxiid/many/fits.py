@@ -37,6 +37,7 @@ def shortly(run: Runner, study: Study, numbers: Sequence[int], plan: Plan, seed:
         return {}
 
     def job(alone: Runner, some: Sequence[int]) -> dict[int, Outcome]:
+        alone.charge(0)  # each new shape takes seconds to trace
         alone, members = replace(alone, threads=None), [(n, member) for n in some if (member := _member(study, n))]
         found: dict[int, Outcome] = {number: [] for number in set(some).difference(dict(members))}
         for _, group in itertools.groupby(members, lambda numbered: numbered[1].base.graph):
@@ -89,7 +90,7 @@ def by_loop(
 ) -> Result | str:
     """Its result, or else why it has none. Its search also sets out from the places where mass was `seen`."""
     run.charge(0)
-    own = replace(run, ledger=Ledger(float("inf")), costs={}, deadline=Deadline(run.deadline.at))
+    own = replace(run, ledger=Ledger(float("inf")), costs={}, deadline=replace(run.deadline))
     try:
         given, plan = study.alone(study.datasets[number])
         result = sampled(own, given, init, int(plan.expected_draws), plan, seed.child(number), reuse, seen)

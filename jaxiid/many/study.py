@@ -89,7 +89,7 @@ class Study:
             try:
                 self.datasets.append(data := self._read(data))
                 if (shape := _shape(data, True)) not in shapes:
-                    widths[shape] = self._try(number)
+                    widths[shape] = self._try(number) if run.deadline.left > 3 * run.deadline.used else 1
             except (TypeError, ValueError, KeyError) as error:
                 kind = TypeError if isinstance(error, TypeError) else ValueError
                 raise kind(f"Data set {number}: {error}") from error

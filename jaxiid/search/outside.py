@@ -32,6 +32,7 @@ class Lead(NamedTuple):
     points: Host  # in base coordinates
     shares: Host  # of the known mass, that each stands for and that is not covered. They took no part in choosing it
     hill: bool  # whether it is a hill of its own, and so is weighed only roughly
+    tail: bool = False  # whether it is a tail of a known mode, which no mode of its own would hold
 
 
 def leads(

@@ -29,7 +29,7 @@ def tail_leads(run: Runner, rng: Rng, source: Coupled, tolerance: float) -> Iter
             if lost.mean() < 0.5 or mass > 0.1:
                 break
         if lost.any():
-            yield Lead(latent.base_points(starts), lost * min(mass, 1.0) / CHAINS, False)
+            yield Lead(latent.base_points(starts), lost * min(mass, 1.0) / CHAINS, hill=False, tail=True)
 
 
 def _lines(rng: Rng, typical: Host) -> Iterator[tuple[Host, Host, Host, float]]:
