@@ -178,10 +178,8 @@ class State:
         kept, basins = 1 - room / self.problem.plan.tolerance, []
         for basin in self.basins:
             request = replace(basin.ground.request, tolerance=kept * basin.ground.request.tolerance)
-            basin = replace(basin, ground=replace(basin.ground, request=request), steps={})
-            if basin.stricter and not basin.passes:  # the longer test overrules its start
-                basin = replace(basin, steps={"stricter": basin.stricter(request)}, sources=basin.sources[:-1])
-            basins.append(basin)
+            steps = {"stricter": basin.stricter(request)} if basin.stricter else {}
+            basins.append(replace(basin, ground=replace(basin.ground, request=request), steps=steps))
         return replace(self, basins=basins)
 
     def _nearest(self, run: Runner, piece: Piece) -> Source | None:
