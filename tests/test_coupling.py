@@ -1,5 +1,6 @@
 """Coupled chains: the kernel, the bound on their error, and their life as a source of draws."""
 
+import warnings
 from dataclasses import replace
 
 import cover_error
@@ -241,7 +242,8 @@ def test_chains_join_an_envelope_across_models(monkeypatch):
     with monkeypatch.context() as patch, pytest.warns(jaxiid.ReliabilityWarning, match="picked by its estimated"):
         patch.setattr(Coupled, "reweighed", Source.reweighed)
         rough = jaxiid.across_models(models, num_draws=100)
-    joint = jaxiid.across_models(models, num_draws=2000)
+    with warnings.catch_warnings(action="ignore"):  # its error lies about at the tolerance
+        joint = jaxiid.across_models(models, num_draws=2000)
     assert joint.standard_errors["a"] < rough.standard_errors["a"] / 4
     assert abs(joint.probabilities["a"] - 0.5) < 4 * joint.standard_errors["a"]
     assert_law(joint.draws["a"], stats.loggamma(4))

@@ -69,8 +69,8 @@ def searched(run: Runner, rng: Rng, state: State) -> State:
         notable = sorted((lead for lead in notable if not lead.tail), key=lambda lead: -upper_sum(lead.shares))
         lost += _by_coordinate(run, sources[0], found)
         state = replace(state, outside=(float(lost.sum() / (1 + lost.sum())), np.flatnonzero(lost > lost.max() / 3)))
-        # Tests that failed by no more than the mass outside may have failed because of it.
-        blamed = passed or weights @ [total(source.errors) for source in sources] < 2 * lost.sum()
+        # Tests that failed by no more than the mass outside may have failed because of it, unless they failed outright.
+        blamed = passed or weights @ [total(source.errors) for source in sources] < min(2 * lost.sum(), 0.5)
         worthwhile = notable and may_restart(state) and (blamed or notable[0].hill)
         if worthwhile and (revised := _with_leads(run, rng, state, notable)):
             return replace(revised, outside=None, passed=state if passed else state.passed)
@@ -128,11 +128,14 @@ def leads_of(
     normals = [state.terrain.normal(run, basin.mode) for basin in state.basins if latent.base.copy]
     found = [*leads(latent, rng, typical, source.log_mass, uncovered, groups, given, least)]
     found += edge_leads(latent, rng, normals, source.log_mass, uncovered)
-    if isinstance(source, Coupled) and state.basins[number].passes:
-        found += tail_leads(run, rng, source, state.problem.plan.tolerance / weight)
-    found = [lead._replace(shares=weight * lead.shares) for lead in found]
     found.sort(key=lambda lead: -upper_sum(lead.shares))
-    return [lead for lead in found if lead.hill] + [lead for lead in found if not lead.hill][:1]
+    hills, wide = [lead for lead in found if lead.hill], [lead for lead in found if not lead.hill][:1]
+    if isinstance(source, Coupled) and state.basins[number].passes:
+        tails = tail_leads(run, rng, source, state.problem.plan.tolerance / weight)
+        if tail := max(tails, key=lambda lead: lead.shares.sum(), default=None):
+            known = sum(lead.shares.sum() for lead in wide) / tail.shares.sum()
+            wide += [tail._replace(shares=(1 - known) * tail.shares)] * bool(known < 1)
+    return [lead._replace(shares=weight * lead.shares) for lead in hills + wide]
 
 
 def _with_leads(run: Runner, rng: Rng, state: State, found: list[Lead]) -> State | None:
