@@ -20,7 +20,7 @@ from jaxiid.search.lbfgs import maximise
 
 MAX_MODES = 32  # each has its own fit and test, and every proposal weighs them all
 MOST_CLIMBS, MOST_WORK = 6000, 1.5e10  # after which a target that still yields peaks is called rugged
-FAIR_SHARE = 0.005  # of the climbs, reaching peaks of their own, that shows more to lie unseen
+FAIR_SHARE = 0.001  # of the climbs, reaching peaks of their own, that shows more to lie unseen
 OFTEN = 8  # times. Once every peak that matters has been reached so often, one as easy to reach is hardly missed
 # Crowded toward both ends, since the valley beside a narrow peak is close to it.
 _ENDS = 3.0 ** -np.arange(2, 7)
