@@ -7,7 +7,7 @@ import pytest
 from jax.scipy.special import logsumexp
 from jax.scipy.stats import norm
 from laws import assert_evidence, assert_law, assert_share
-from scipy import stats
+from scipy import special, stats
 
 import jaxiid
 from jaxiid.endings.shells.checks import Family
@@ -151,3 +151,12 @@ def test_a_fit_that_a_false_mode_spoils_gives_way_to_the_one_that_had_passed(mon
     monkeypatch.setattr(Family, "errors", spoilt)
     report = jaxiid.fit(lambda x: -(x**2).sum() / 2, np.ones(2), method="rejection", transport="affine").report
     assert not once and len(report.modes) == 1 and not report.reliable and 0.002 < report.tv_error < 0.005
+
+
+def test_tops_on_a_ripple_are_one_mode():
+    def rippled(x):
+        return -x @ x / 2 + 0.5 * jnp.cos(8 * x[0])
+
+    result = jaxiid.sample(rippled, np.zeros(2), 2000, tolerance=0.01)
+    assert len(result.report.modes) == 1
+    assert_share(np.cos(8 * result.draws[:, 0]) > 0, 0.5 + special.modstruve(0, 0.5) / 2 / special.i0(0.5))

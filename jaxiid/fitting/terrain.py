@@ -74,11 +74,11 @@ class Terrain:
     def search(self, run: Runner, rng: Rng) -> PeakSearch:
         """Climbs pass freely between the copies, and their ends are folded into one."""
 
-        def covers(mode: Mode, points: Host) -> Host:
-            if not self.reach:
-                return np.zeros(len(points), bool)
+        def reached(mode: Mode, points: Host) -> Host:
+            assert self.reach
             return self.reach.covers(run, rng, mode, Piece(self.base, self.normal(run, mode)), self.whole(run, points))
 
+        covers = reached if self.reach else None
         if self.axes is not None or not self.base.copy:
             return PeakSearch(self.space(run), rng, self.seen, self.tolerance, covers)
         whole = Latent.plain(run, replace(self.base, copy=Copy()))

@@ -22,6 +22,7 @@ MAX_MODES = 32  # each has its own fit and test, and every proposal weighs them 
 MOST_CLIMBS, MOST_WORK = 6000, 1.5e10  # after which a target that still yields peaks is called rugged
 FAIR_SHARE = 0.001  # of the climbs, reaching peaks of their own, that shows more to lie unseen
 OFTEN = 8  # times. Once every peak that matters has been reached so often, one as easy to reach is hardly missed
+SHALLOW = 2.5  # in logs: a dip that chains cross within a few moves
 # Crowded toward both ends, since the valley beside a narrow peak is close to it.
 _ENDS = 3.0 ** -np.arange(2, 7)
 _ALONG = np.r_[_ENDS, 0.25, 0.38, 0.5, 0.62, 0.75, 1 - _ENDS][:, None]
@@ -47,7 +48,7 @@ class PeakSearch:
         rng: Rng,
         seen: list[Mode],
         tolerance: float,
-        covers: Callable[[Mode, Host], Host],
+        covers: Callable[[Mode, Host], Host] | None,
         fold: Callable[[Host], Host] | None = None,
     ) -> None:
         self._covers, self.covered, self._asked = covers, list[Host](), set[tuple[Mode, Mode]]()
@@ -101,9 +102,10 @@ class PeakSearch:
         # A lower peak than this would have to be 20,000 times wider along every axis to matter.
         hopeful = np.flatnonzero(values > min(main.height, main.log_mass - main.bulk.log_volume) - 30 - 10 * latent.dim)
         points[hopeful], false_alarms = self._fold(points[hopeful]), 0
-        covered = functools.cache(lambda main: hopeful[self._covers(main, points[hopeful])])
+        covered = functools.cache(lambda main: hopeful[self._covers(main, points[hopeful])] if self._covers else ())
         for lane in sorted(hopeful, key=lambda lane: (not reached.converged[lane], -values[lane])):
-            if self.covered and lane in covered(self.modes[0]):  # where one top is no mode, many are not
+            main = self.modes[0]  # Where one top is no mode, many are not.
+            if self.covered and (self._is_kink(main, points[lane], values[lane]) or lane in covered(main)):
                 continue
             level = reached.converged[lane] and abs(reached.gradients[lane]).max() < 1
             if level and not self._tallied(points[lane], values[lane], int(lane) >= len(starts) - blind):
@@ -117,14 +119,25 @@ class PeakSearch:
         self._absorb()
 
     def _absorb(self) -> None:
-        """A mode from most of whose bulk the main one's chains are soon met has no mass of its own."""
+        """A mode has no mass of its own if the main one's chains are soon met from most of its bulk.
+
+        Chains would stick at a peak that lies far from the mass, as a hierarchy's does. But they need not be asked of
+        one that is level with the main peak, past a dip that they would not notice.
+        """
         main, *others = self.modes[: 1 + MAX_MODES]
-        if others := [mode for mode in others if (main, mode) not in self._asked]:
+        if not (self._covers and (others := [mode for mode in others if (main, mode) not in self._asked])):
+            return
+        self._asked |= {(main, mode) for mode in others}
+        met = [mode for mode in others if self._is_kink(main, mode.peak.loc, mode.height)]
+        if others := [mode for mode in others if mode not in met]:
             points = np.concatenate(list(map(self._typical, others)))
-            met = [*itertools.compress(others, self._covers(main, points).reshape(-1, 8).mean(axis=1) > 0.7)]
-            self.seen = [replace(mode, log_mass=-np.inf) if mode in met else mode for mode in self.seen]
-            self.covered += [mode.peak.loc for mode in met]
-            self._asked |= {(main, mode) for mode in others}
+            met += itertools.compress(others, self._covers(main, points).reshape(-1, 8).mean(axis=1) > 0.7)
+        self.seen = [replace(mode, log_mass=-np.inf) if mode in met else mode for mode in self.seen]
+        self.covered += [mode.peak.loc for mode in met]
+
+    def _is_kink(self, main: Mode, point: Host, height: float) -> bool:
+        between = self._latent.values(point + _ALONG * (main.peak.loc - point))
+        return bool(np.ptp(np.r_[between, height, main.height]) < SHALLOW)
 
     def _typical(self, mode: Mode) -> Host:
         """Eight points, by importance, since at a kink or in a neck most of a normal lies where there is no mass."""
