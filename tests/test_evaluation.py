@@ -32,7 +32,7 @@ def test_quick_logs_are_right_to_the_last_digits(name, seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize(("name", "right"), [("lgamma", special.gammaln), ("digamma", jax.lax.digamma)])
+@pytest.mark.parametrize(("name", "right"), [("lgamma", special.gammaln), ("digamma", special.digamma)])
 def test_so_are_the_quick_log_gamma_and_its_slope(name, right, seed):
     rng = np.random.default_rng(seed)
     x = np.r_[np.exp(rng.uniform(-100, 100, 500)), rng.uniform(-30, 30, 500), 0, -2, np.inf, np.nan]

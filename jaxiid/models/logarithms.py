@@ -56,7 +56,7 @@ def _digamma(x: jax.Array) -> jax.Array:
     steps = jnp.where(y < 8, (2 * y + 7) * ((a + b) * c * d + (c + d) * a * b) / (a * b * c * d), 0.0)
     series = 0.5 / z + jnp.polyval(_STIRLING * np.arange(13, 0, -2), z**-2) * z**-2
     turned = jnp.where(x < 0, np.pi * _sine(np.pi / 2 - abs(angle)) / _sine(angle), 0.0)
-    return jnp.where((x <= 0) & (angle == 0), np.nan, _LOGS["log"](z) - series - steps - turned)
+    return jnp.where((x < 0) & (angle == 0), np.nan, _LOGS["log"](z) - series - steps - turned)
 
 
 def _sine(angle: jax.Array) -> jax.Array:
