@@ -59,9 +59,10 @@ def searched(run: Runner, rng: Rng, state: State) -> State:
                     return state.with_basin(number, _mending(basin, source, hidden))
             own = leads_of(run, rng, state, sources, number)
             # Chains miss a funnel's neck where their map is wrong. That calls for a better map, and not for a mode.
-            missed = _by_coordinate(run, source, [lead for lead in own if not lead.hill])
-            if missed.sum() > MOST_ROOM * tolerance and basin.passes and _may_condition(basin):
-                return state.with_basin(number, _mending(basin, source, missed / weight))
+            if basin.passes and "conditional" in basin.steps and "conditional" not in basin.spent:
+                missed = _by_coordinate(run, source, [lead for lead in own if not lead.hill])
+                if missed.sum() > MOST_ROOM * tolerance:
+                    return state.with_basin(number, _mending(basin, source, missed / weight))
             found, lost = found + own, lost + weight * hidden
         # More pairs make room for a little mass sooner than a mode of its own would hold it.
         room = tolerance * (MOST_ROOM if all(isinstance(source, Coupled) for source in sources) else 0.25)
@@ -95,10 +96,6 @@ def _unfitted_mass(run: Runner, rng: Rng, state: State, source: Source) -> float
     latent, uncovered = Latent(run, source.piece), functools.partial(source.uncovered, run, rng)
     hills = ((state.terrain.normal(run, mode), share) for mode, share in state.unfitted.items())
     return sum(hill_lead(latent, rng, *hill, uncovered).shares.sum() for hill in hills)
-
-
-def _may_condition(basin: Basin) -> bool:
-    return "conditional" in basin.steps and "conditional" not in basin.spent
 
 
 def _mending(basin: Basin, source: Source, hidden: Host) -> Basin:

@@ -165,9 +165,8 @@ class ByChains:
         if self.warm and self.warm.arrived and isinstance(self.warm.chains.piece.transport, LowRank):
             return chains_work(self.warm.chains, self.ground.for_chains, SHORT)
         dim = self.piece.base.dim * self.refits  # no map of so low a rank follows many coordinates closely
-        return self.ground.least_chains(self.piece, min(2 + 2 * self.refits + dim / 50, 20)) + 2 * ARRIVAL * refit_work(
-            dim
-        )
+        leaps = min(2 + 2 * self.refits + dim / 50, 20)
+        return self.ground.least_chains(self.piece, leaps) + 2 * ARRIVAL * refit_work(dim)
 
     def take(self, run: Runner, rng: Rng, tests: int) -> Taken:
         with run.stage("warm-up"):
@@ -235,11 +234,9 @@ class ByPairs:
         return self._reached(testing)
 
     def _reached(self, testing: Testing) -> Taken:
-        step, offers = (
-            replace(self, testing=testing, offered=self.offered or testing.work > testing.request.patience),
-            Steps(),
-        )
-        if step.offered > self.offered and not testing.failed:
+        stuck = not self.offered and testing.work > testing.request.patience
+        step, offers = replace(self, testing=testing, offered=self.offered or stuck), Steps()
+        if stuck and not testing.failed:
             settings, windows = testing.chains.settings, cast(WarmUp, self.warmed.warm).windows + 2
             offers["finer moves"] = OtherMoves(step, with_finer_moves(settings))
             offers["long moves"] = OtherMoves(step, with_fine_moves(settings)._replace(long=1))

@@ -31,7 +31,7 @@ from jaxiid.search.locate import rounding_hint
 
 UNSEARCHED = 0.5  # the mass outside, until the search for modes has ended: another may be as heavy as the first
 LAST_SECONDS = 1.0  # for the draws, once the limit has passed
-PRESSED = 0.2  # of a time limit. No step is given less, so a fit that fails sooner has failed by itself
+PRESSED = 0.2  # of a time limit. The tests get more than this, so a fit that fails sooner has failed by itself
 
 
 def concluded(run: Runner, rng: Rng, state: State) -> Fitted:
