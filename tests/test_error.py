@@ -11,6 +11,7 @@ from scipy import stats
 import jaxiid
 from jaxiid.endings.error import TERMS, pairs_needed, unmet, upper_mean
 from jaxiid.fitting import revision
+from jaxiid.search.outside import Lead
 
 
 @pytest.mark.parametrize("case", cover_error.CASES)
@@ -55,13 +56,15 @@ def funnel(x):
 
 def hiding(monkeypatch, mass, maps):
     """The first so many maps are said to hide this much. Returns those that were asked about."""
-    seen = []
+    seen, leads_of = [], revision.leads_of
 
-    def blind_spots(run, rng, state, source, least):
-        seen.append(source.piece.transport)
-        return mass * (len(seen) <= maps) * np.eye(source.piece.base.dim)[0]
+    def with_hidden(run, rng, state, sources, number):
+        seen.append(sources[number].piece.transport)
+        points = np.resize(sources[number].typical, (40_000, state.terrain.base.dim))
+        hidden = Lead(points, np.full(40_000, mass / 40_000), hill=False, tail=True)
+        return [hidden] if len(seen) <= maps else leads_of(run, rng, state, sources, number)
 
-    monkeypatch.setattr(revision, "_blind_spots", blind_spots)
+    monkeypatch.setattr(revision, "leads_of", with_hidden)
     return seen
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import sweep_stan
-from laws import LEVEL, assert_evidence, assert_law
+from laws import LEVEL, assert_evidence, assert_law, assert_share
 from scipy import special, stats
 
 import jaxiid
@@ -186,3 +186,14 @@ def test_data_read_alike_however_they_come(encoding, tmp_path):
 def test_errors_name_their_cause(program, data, message):
     with pytest.raises(ValueError, match=message):
         jaxiid.from_stan(program, data)
+
+
+def test_a_far_mode_whose_loop_is_long_is_found():
+    program = """
+    parameters { real x; }
+    model {
+      real counted = 0;
+      while (counted < 300 * abs(x)) counted += 1;
+      target += log_mix(0.3, normal_lpdf(x | 0, 1), normal_lpdf(x | 60, 1)) + 1e-12 * counted;
+    }"""
+    assert_share(jaxiid.sample(jaxiid.from_stan(program), num_draws=500, tolerance=0.02).draws["x"] > 30, 0.7)

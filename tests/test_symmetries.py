@@ -15,6 +15,7 @@ from released import CENTRES, clusters
 from scipy import special, stats
 
 import jaxiid
+from jaxiid.fitting import revision
 from jaxiid.models.layout import Layout
 from jaxiid.search.symmetries import find_groups, independent
 from jaxiid.symmetry.codings import CODINGS, coded, expanded
@@ -152,3 +153,16 @@ def test_a_wall_in_one_labelling_refutes_the_labels():
     draws = jaxiid.sample(walled, np.array([-4.0, 4.0])).draws[:, 0]
     assert_law(draws[draws > 0], stats.truncnorm(-4, 2.8, 4))
     assert draws.max() < 6.8
+
+
+@pytest.mark.parametrize("method", ["rejection", "coupling"])
+def test_the_draws_refute_a_symmetry_that_the_set_up_believed(method, monkeypatch):
+    def dented(x):
+        return jnp.logaddexp(normal(x - 6), normal(x + 6)) + jnp.where(abs(x + 7) < 0.02, -jnp.inf, 0).sum()
+
+    monkeypatch.setattr(revision, "refuted", lambda *_: ())
+    sampler = jaxiid.fit(dented, np.array([5.0]), method=method, tolerance=0.05, expected_draws=2000)
+    result = sampler.draw(2000)
+    assert sampler.report.symmetries and not result.report.symmetries
+    assert not (abs(result.draws + 7) < 0.02).any()
+    assert_share(result.draws[:, 0] > 0, 0.5)

@@ -1,4 +1,4 @@
-"""The tilted normal: as a map, and on many Laplace priors."""
+"""The tilted normal that saved files may hold, and the many Laplace priors that it was for."""
 
 import numpy as np
 from laws import assert_evidence, assert_law
@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxiid
 from jaxiid.maps.splines import KNOTS, knot_values
-from jaxiid.transports.tilted.map import MEANS, Tilted
+from jaxiid.storage.tilted import MEANS, Tilted
 
 DIM, COUNT = 4, 44
 
@@ -28,16 +28,12 @@ def test_round_trip_log_determinant_and_gradient():
     np.testing.assert_allclose(pull(gradients), by_differences, atol=1e-4)
 
 
-def test_many_laplace_priors_and_a_saved_sampler(tmp_path):
+def test_many_laplace_priors():
     rng = np.random.default_rng(0)
     prior = rng.laplace(size=(1_000_000, COUNT))
     chances = np.exp(-((prior.sum(axis=1) / NOISE) ** 2) / 2)
     exact = prior[rng.random(len(prior)) < chances]
-    sampler = jaxiid.fit(lasso, np.ones(COUNT))
-    result = sampler.draw()
-    assert result.report.transport == "tilted" and result.report.evaluations_per_draw < 20
+    result = jaxiid.sample(lasso, np.ones(COUNT), 2000, tolerance=0.01)
     for view in (lambda x: x[:, 0], lambda x: x[:, -1], lambda x: x.sum(axis=1), lambda x: abs(x).sum(axis=1)):
         assert_law(stats.ecdf(view(exact)).cdf.evaluate(view(result.draws)), stats.uniform())
-    assert_evidence(result.report, np.log(chances.mean()))
-    sampler.save(tmp_path / "lasso")
-    np.testing.assert_array_equal(jaxiid.load(tmp_path / "lasso", lasso).draw(99).draws, result.draws[:99])
+    assert_evidence(result.report, np.log(chances.mean()), 0.15)

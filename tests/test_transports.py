@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,13 +12,14 @@ from jaxiid.execution.course import Course
 from jaxiid.latent.density import Base, Piece
 from jaxiid.maps.base import as_transport
 from jaxiid.maps.box import Box
+from jaxiid.maps.splines import knot_values
+from jaxiid.maps.terms import FACTORS, Terms
 from jaxiid.models.bounds import box_coordinates
 from jaxiid.models.layout import Layout
 from jaxiid.models.model import build_model
 from jaxiid.transports.flow.map import Flow
 from jaxiid.transports.flow.training import _ravel, _rules, _unravel
-from jaxiid.transports.triangular.map import Triangular
-from jaxiid.transports.triangular.regression import fit_triangular
+from jaxiid.transports.triangular.map import FEATURES, TERMS, Triangular
 
 DIM = 4
 rng = np.random.default_rng(0)
@@ -61,9 +64,12 @@ def test_round_trip_and_log_determinant(name):
 def test_a_triangular_map_agrees_with_its_host_forms_and_with_autodiff():
     rng = np.random.default_rng(2)
     z = rng.normal(size=(2000, DIM))
-    x = z * np.exp(z[:, :1] / 2) + z[:, 1:2] ** 2
     start = Triangular.like(jaxiid.Affine(np.zeros(DIM), MATRIX), rng.permutation(DIM))
-    transport, z = fit_triangular(start, x, np.ones(2000)).cautious(), 1.5 * z[:30]
+    steps = [rng.integers(1 + FEATURES * n, size=(2, TERMS, FACTORS), dtype=np.int32) for n in range(DIM)]
+    shifts, log_scales = (Terms(f, rng.normal(0, 0.005, (DIM, TERMS))) for f in np.swapaxes(steps, 0, 1))
+    slopes = rng.uniform(0.5, 1.5, start.slopes.shape)
+    bent = replace(start, shifts=shifts, log_scales=log_scales, values=knot_values(0.1, slopes), slopes=slopes)
+    transport, z = bent.cautious(), 1.5 * z[:30]
     x, log_det = transport.push(z)
     np.testing.assert_allclose(np.c_[*transport.pull_back(x)], np.c_[z, log_det], atol=1e-7)
     np.testing.assert_allclose(np.c_[*jax.jit(Triangular.forward_rows)(transport, z)], np.c_[x, log_det], atol=1e-7)

@@ -17,9 +17,12 @@ from jaxiid.drawing.merging import interleave
 from jaxiid.endings.source import Draws
 from jaxiid.execution import Host, OutOfTimeError, Runner, SamplingError, Seed, StoppedError
 from jaxiid.execution.ledger import Deadline, Ledger
+from jaxiid.execution.progress import Progress
+from jaxiid.fitting.copies import ASYMMETRIC, whole_values
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.loop import repaired
 from jaxiid.latent import proposal_work
+from jaxiid.models.audit import agree
 
 MAX_REPAIRS = 2  # an envelope that fails a third time will not be saved by raising it
 DRAW_WORK, LEAST_PER_DRAW = 3e11, 200  # the default budget: rough nanoseconds, but no fewer evaluations for each draw
@@ -35,6 +38,7 @@ class Made:
         self._rows, self._log_density = np.empty((most, fitted.model.output_size), dtype), np.empty(most, dtype)
         self._audited, self._room = list[tuple[Host, Host]](), min(AUDITED_DRAWS, AUDITED_NUMBERS // dim)
         self.free = np.empty((most * bool(fitted.base.copy), dim))  # in the one copy that was fitted
+        self._alone = replace(run, ranks=None, threads=None, deadline=Deadline(), progress=Progress(False))  # for jobs
         self.count = self.evaluations = self.chained = 0
 
     @property
@@ -43,8 +47,13 @@ class Made:
         return self._rows[: self.count], self._log_density[: self.count]
 
     def _decoded(self, x: Host, seed: Seed) -> tuple[Host, Host | float]:
-        copy = self.tested.base.copy
-        return self.tested.decoder.rows(copy.spread(x, seed.child(0).rng()) if copy else x, seed)
+        """A symmetry only proposes where a draw goes. If the density there is another, its log comes out NaN."""
+        base, rows = self.tested.base, self.tested.decoder.rows
+        if not (base.copy and len(x)):
+            return rows(x, seed)
+        values = whole_values(replace(self._alone, ledger=Ledger(np.inf)), base)
+        natural, log_det = rows(moved := base.copy.spread(x, seed.child(0).rng()), seed)
+        return natural, np.where(agree(values(x), values(moved)), log_det, np.nan)
 
     def stream(self, number: int, seed: Seed, expected: float) -> Iterator[tuple[Draws, Host]]:
         blocks = self.sources[number].draws(self.run, seed, expected, self._decoded)
@@ -75,6 +84,7 @@ class Made:
             x, values = map(np.concatenate, zip(*self._audited, strict=True))
             with self.run.settings():
                 problems += tuple(self.run.lead(lambda _: audit_points(fitted.decoder, x, values)))
+        problems += (ASYMMETRIC,) * bool(np.isnan(self.draws[1]).any())
         self.tested = replace(fitted, sources=self.sources, problems=problems).with_books(self.run)
 
 
@@ -85,13 +95,12 @@ class Drawn(NamedTuple):
 
 
 def draw(run: Runner, models: list[Fitted], log_priors: Host, count: int, seed: Seed) -> Drawn:
-    """If the draws show that an envelope which had passed is too low, it is raised and they are all made afresh."""
+    """If the draws show an envelope to be too low, or a symmetry false, that is mended and they are all made afresh."""
     runs, models = [_resumed(run, fitted, count) for fitted in models], list(models)
     _check_budget(runs, models, log_priors, count)
     for attempt in range(MAX_REPAIRS + 1):
         drawn = _draw_once(run, runs, models, log_priors, count, seed.child(attempt))
-        errors = [(fitted.tv_error, made.tested.tv_error) for fitted, made in zip(models, drawn.made, strict=True)]
-        failed = [n for n, (before, now) in enumerate(errors) if before <= models[n].plan.tolerance < now]
+        failed = [n for n, made in enumerate(drawn.made) if _has_failed(models[n], made.tested)]
         if drawn.stop or attempt == MAX_REPAIRS or not failed or run.deadline.at < np.inf:
             break
         try:
@@ -102,6 +111,10 @@ def draw(run: Runner, models: list[Fitted], log_priors: Host, count: int, seed: 
         except SamplingError:
             break  # flagged draws are of more use than none
     return drawn
+
+
+def _has_failed(before: Fitted, now: Fitted) -> bool:
+    return before.tv_error <= before.plan.tolerance < now.tv_error or ASYMMETRIC in now.problems
 
 
 def _resumed(run: Runner, fitted: Fitted, count: int) -> Runner:

@@ -54,11 +54,6 @@ def upper_mean(mean: float, variance: float, unit: float, tries: int = 1) -> flo
     return float(mean + (surprise * unit + variance / unit if few else 2 * np.sqrt(surprise * variance)))
 
 
-def upper_sum(shares: Host) -> float:
-    """Of importance weights. It adds two standard errors, so the heaviest counts three times."""
-    return float(shares.sum() + 2 * np.linalg.norm(shares))
-
-
 def upper_chance(count: int, trials: int, level: float = LEVEL) -> float:
     """Clopper and Pearson's."""
     return float(special.betaincinv(count + 1, trials - count, 1 - level)) if count < trials else 1.0

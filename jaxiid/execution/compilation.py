@@ -31,7 +31,7 @@ _CPU_OPTIONS = {
 # XLA sums in a tree, by way of whole arrays in memory. Only float32 needs the digits that this saves.
 _PLAIN_SUMS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter"}
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
-_HOT = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
+_HOT = {"xla_cpu_use_fusion_emitters": True}  # half as long again to compile, and half the time for most gradients
 
 
 class Programs(dict[Hashable, Callable[..., Any]]):

@@ -16,10 +16,15 @@ from jaxiid.models.model import Model
 from jaxiid.rounds import Latent
 from jaxiid.search.frames import in_base
 from jaxiid.search.lbfgs import maximise
-from jaxiid.search.outside import POINTS, Lead, Uncovered
+from jaxiid.search.outside import POINTS, Lead, Uncovered, left_out
 from jaxiid.search.symmetries import Values, confirmed, find_groups, independent, unchanged
 from jaxiid.symmetry.copy import Copy
 from jaxiid.symmetry.groups import Labels, Mirror
+
+ASYMMETRIC = (
+    "Some draws show that labels or signs which seemed interchangeable are not quite so. Order the parameters, or "
+    "make their priors alike."
+)
 
 
 def whole_values(run: Runner, base: Base) -> Values:
@@ -81,9 +86,7 @@ def edge_leads(
             u, log_proposal = folded_in(run, base, u[rows]), -(noise[rows] ** 2 + np.log(2 * np.pi)).sum(axis=1) / 2
             heights = latent.through(Identity()).values(u)
             shares = np.exp(np.minimum(heights + normal.log_volume - log_proposal - log_mass, 50)) / count
-            if shares.sum() > 0:
-                z = np.nan_to_num(latent.latent_points(u))
-                yield Lead(u, shares * uncovered(z, latent.values(z), shares), False)
+            yield left_out(latent, Lead(u, shares, False), uncovered)
 
 
 def refuted(run: Runner, rng: Rng, sources: list[Source]) -> tuple[str, ...]:

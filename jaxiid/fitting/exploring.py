@@ -99,9 +99,9 @@ def _in_one_copy(
 
 def _first_mode(run: Runner, rng: Rng, problem: Problem, rough: Terrain, use_walls: bool, use_hubs: bool) -> Terrain:
     structure, latent = rough.structure, Latent.plain(run, problem.base)
-    only_way = latent.dim > DENSE and not problem.couples
+    affordable = latent.dim <= DENSE or not problem.couples
     use_hubs = use_hubs and bool(structure and (latent.dim >= SMALL or len(structure.partition.hubs) > 1))
-    if structure and use_hubs and rough.top is None and (structure.cost < ENCLOSABLE or only_way):
+    if structure and use_hubs and rough.top is None and (structure.cost < ENCLOSABLE or affordable):
         try:
             marginal = Marginal(Solver(run, problem.base, structure))
             return replace(rough, seen=[first_hub_mode(marginal, rng, problem.names)])

@@ -11,13 +11,14 @@ from jaxiid.endings.shells.ending import ByShells
 from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.step import Step, Taken
 from jaxiid.execution import OutOfTimeError, Rng, Runner, SamplingError, StoppedError
+from jaxiid.fitting.copies import ASYMMETRIC
 from jaxiid.fitting.exploring import explored, rough_terrain
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.problem import Problem
 from jaxiid.fitting.ranks import Outcome, led
 from jaxiid.fitting.revision import best_of, may_restart, searched, with_terrain
-from jaxiid.fitting.state import MAPS, State
-from jaxiid.fitting.steps import ByPairs
+from jaxiid.fitting.state import State
+from jaxiid.fitting.steps import ByPairs, Map
 from jaxiid.fitting.terrain import Terrain, single
 from jaxiid.fitting.verdict import concluded, cut_short, refusal
 from jaxiid.latent import Piece
@@ -69,8 +70,8 @@ def _explore(run: Runner, rng: Rng, state: State) -> State:
     return state.shared_out(run, rng, terrain)
 
 
-def _next_turn(run: Runner, state: State) -> tuple[int, str, float] | None:
-    """The heaviest mode that has a step worth taking, that step, and its share of the time."""
+def _next_turn(run: Runner, state: State) -> tuple[int, str, int] | None:
+    """The heaviest mode that has a step worth taking, that step, and how many modes share the time."""
     seconds, ahead = run.seconds_left(), []
     for number, basin in enumerate(state.basins):
         if name := basin.choice(seconds / (len(state.basins) - number)):
@@ -79,19 +80,20 @@ def _next_turn(run: Runner, state: State) -> tuple[int, str, float] | None:
             cut = seconds < np.inf and not (basin.steps or basin.errors)  # its last test had no time for one part
             raise OutOfTimeError if cut else refusal(run, state, basin)
     run.progress.foresee(sum(min(state.basins[number].steps[name].work, 1e12) for number, name in ahead), seconds)
-    return (*ahead[0], (0.4 if ahead[0][1] in MAPS else 0.95) / len(ahead)) if ahead else None
+    return (*ahead[0], len(ahead)) if ahead else None
 
 
-def _take(run: Runner, rng: Rng, state: State, number: int, name: str, share: float) -> State:
+def _take(run: Runner, rng: Rng, state: State, number: int, name: str, sharing: int) -> State:
     basin, taken, work = state.basins[number], None, run.ledger.work
+    is_map = isinstance(basin.steps[name], Map)
     try:
-        with run.within(share):
+        with run.within((0.4 if is_map else 0.95) / sharing):
             taken = basin.steps[name].take(run, rng, basin.tests)
     except StoppedError:
         raise
     except (SamplingError, np.linalg.LinAlgError) as error:  # the other steps may serve
         basin, taken = replace(basin, errors=(*basin.errors, error)), Taken()
-    if taken is None and (name not in MAPS or len(basin.steps) == 1):
+    if taken is None and (not is_map or len(basin.steps) == 1):
         raise OutOfTimeError
     state = state.with_basin(number, basin.after(name, taken or Taken(), run.ledger.work - work))
     if taken and taken.leads is not None and may_restart(state):
@@ -108,17 +110,20 @@ def first_state(run: Runner, problem: Problem) -> State:
 
 
 def repaired(run: Runner, rng: Rng, tested: Fitted, afresh: bool = False) -> Fitted:
-    """Searched again, and with any envelope raised that its draws have shown to be too low; or tested `afresh`."""
+    """Searched again, and rid of a low envelope or a false symmetry that its draws showed; or tested `afresh`."""
     fitted, stop = led(run, tested.model, tested.plan, lambda run: set_up(run, rng, _resumed(run, rng, tested, afresh)))
     if stop:
         raise stop
-    problems = tuple(dict.fromkeys(tested.problems + fitted.problems))  # a higher envelope mends none of them
+    kept = (problem for problem in tested.problems if problem != ASYMMETRIC)  # a repair mends none of the others
+    problems = tuple(dict.fromkeys((*kept, *fitted.problems)))
     return replace(fitted, clipped=tested.clipped, problems=problems, outside=max(fitted.outside, tested.outside))
 
 
 def _resumed(run: Runner, rng: Rng, tested: Fitted, afresh: bool) -> State:
     base = tested.base if tested.plan.frame else replace(tested.base, frame=None, copy=Copy())
     problem = Problem(model=tested.model, plan=tested.plan, base=base, starts=tested.starts, salt=tested.salt)
+    if ASYMMETRIC in tested.problems:
+        return first_state(run, replace(problem, refuted=tested.base.copy.names))
     terrain = Terrain(tested.base, tested.modes, tested.plan.tolerance, tested.hubs)
     state = State(problem, terrain, rounding=tested.rounding).shared_out(run, rng, terrain)
     for number, basin in enumerate(state.basins):

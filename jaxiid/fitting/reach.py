@@ -32,5 +32,5 @@ class Reach:
         chains, usual = self._warmed[mode]
         if usual > SOON:  # the pool itself may lie in several modes
             return np.zeros(len(u), bool)
-        z = np.nan_to_num(Latent(run, chains.piece).latent_points(u)).clip(-1e6, 1e6)
+        z = Latent(run, chains.piece).nearest_points(u)
         return ~np.logical_or(*np.split(unreached(run, rng, chains, np.r_[z, z], 4 * usual), 2))

@@ -8,18 +8,18 @@ import numpy as np
 from jaxiid.diagnosis.hidden import walls_leak
 from jaxiid.endings.coupling.source import Coupled
 from jaxiid.endings.coupling.tails import tail_leads
-from jaxiid.endings.error import total, upper_sum
+from jaxiid.endings.error import total
 from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.source import Source
 from jaxiid.execution import Host, Rng, Runner
 from jaxiid.fitting.copies import edge_leads, refuted
-from jaxiid.fitting.state import Basin, State
+from jaxiid.fitting.state import State
 from jaxiid.fitting.terrain import Terrain
 from jaxiid.maps import Affine, Box
 from jaxiid.rounds import Latent
 from jaxiid.search.frames import in_base
-from jaxiid.search.outside import MARGIN, Lead, hill_lead, leads
-from jaxiid.transports.conditional.blind_spots import far_hubs, lost_mass
+from jaxiid.search.outside import MARGIN, Lead, hill_lead, leads, left_out
+from jaxiid.transports.conditional.blind_spots import blind_spots
 from jaxiid.transports.conditional.map import Conditional
 from jaxiid.transports.conditional.marginal import Solver
 
@@ -42,40 +42,34 @@ def searched(run: Runner, rng: Rng, state: State) -> State:
     """With the mass outside the sources counted; or with other modes, walls or symmetries, and so with more to do."""
     sources, tolerance = state.sources, state.problem.plan.tolerance
     weights, base = state.weights, state.terrain.base
-    passed, found, lost = all(basin.passes for basin in state.basins), list[Lead](), np.zeros(base.dim)
+    passed = all(basin.passes for basin in state.basins)
     with run.stage("checks"), run.within(0.3):
         if isinstance(base.frame, Box) and walls_leak(run, rng, replace(base, frame=None), sources):
             return replace(state, basins=[], use_walls=False)
         if base.copy and (false := refuted(run, rng, sources)):
             problem = replace(state.problem, refuted=state.problem.refuted + false)
             return replace(state, problem=problem, basins=[], passed=None)
-        lost += 0.0 if state.terrain.rugged else _unfitted_mass(run, rng, state, sources[0]) / base.dim
-        if may_restart(state) and lost.sum() > LEAST_ROOM * tolerance:
+        lost = 0.0 if state.terrain.rugged else _unfitted_mass(run, rng, state, sources[0])
+        if may_restart(state) and lost > LEAST_ROOM * tolerance:
             return with_terrain(run, rng, state, state.terrain)
-        for number, (basin, source, weight) in enumerate(zip(state.basins, sources, weights, strict=True)):
-            if (hidden := basin.hidden.get(source.piece.transport)) is None:
-                hidden = _blind_spots(run, rng, state, source, tolerance / 20 / weight)
-                if weight * hidden.sum() > MOST_ROOM * tolerance and basin.passes:
-                    return state.with_basin(number, _mending(basin, source, hidden))
-            own = leads_of(run, rng, state, sources, number)
-            # Chains miss a funnel's neck where their map is wrong. That calls for a better map, and not for a mode.
-            if basin.passes and "conditional" in basin.steps and "conditional" not in basin.spent:
-                missed = _by_coordinate(run, source, [lead for lead in own if not lead.hill])
-                if missed.sum() > MOST_ROOM * tolerance:
-                    return state.with_basin(number, _mending(basin, source, missed / weight))
-            found, lost = found + own, lost + weight * hidden
+        each = [leads_of(run, rng, state, sources, number) for number in range(len(sources))]
+        # Chains miss a funnel's neck where their map is wrong. That calls for another map, and not for a mode.
+        if (other := _by_another_map(state, each)) and state.terrain.structure:
+            return other
+        found = [lead for some in each for lead in some]
         # More pairs make room for a little mass sooner than a mode of its own would hold it.
         room = tolerance * (MOST_ROOM if all(isinstance(source, Coupled) for source in sources) else 0.25)
-        notable = [lead for lead in found if upper_sum(lead.shares) > (tolerance / 20 if lead.hill else room)]
-        notable = sorted((lead for lead in notable if not lead.tail), key=lambda lead: -upper_sum(lead.shares))
-        lost += _by_coordinate(run, sources[0], found)
-        state = replace(state, outside=(float(lost.sum() / (1 + lost.sum())), np.flatnonzero(lost > lost.max() / 3)))
+        notable = [lead for lead in found if lead.most > (tolerance / 20 if lead.hill else room)]
+        notable = sorted((lead for lead in notable if not lead.tail), key=lambda lead: -lead.most)
+        places = _by_coordinate(run, sources[0], found) + lost / base.dim
+        lost = float(places.sum())
+        state = replace(state, outside=(lost / (1 + lost), np.flatnonzero(places > places.max() / 3)))
         # Tests that failed by no more than the mass outside may have failed because of it, unless they failed outright.
-        blamed = passed or weights @ [total(source.errors) for source in sources] < min(2 * lost.sum(), 0.5)
+        blamed = passed or weights @ [total(source.errors) for source in sources] < min(2 * lost, 0.5)
         worthwhile = notable and may_restart(state) and (blamed or notable[0].hill)
         if worthwhile and (revised := _with_leads(run, rng, state, notable)):
             return replace(revised, outside=None, passed=state if passed else state.passed)
-        return state.with_room(lost.sum()) if passed and LEAST_ROOM < lost.sum() / tolerance < MOST_ROOM else state
+        return other or (state.with_room(lost) if passed and LEAST_ROOM < lost / tolerance < MOST_ROOM else state)
     return replace(state, outside=(0.0, np.zeros(0, int)), late=True)
 
 
@@ -98,10 +92,16 @@ def _unfitted_mass(run: Runner, rng: Rng, state: State, source: Source) -> float
     return sum(hill_lead(latent, rng, *hill, uncovered).shares.sum() for hill in hills)
 
 
-def _mending(basin: Basin, source: Source, hidden: Host) -> Basin:
-    """Only a better conditional map will do. Another kind might hide the same mass, and nothing would show it."""
-    steps = {name: step for name, step in basin.steps.items() if name == "conditional"}
-    return replace(basin, steps=steps, hidden=basin.hidden | {source.piece.transport: hidden})
+def _by_another_map(state: State, found: list[list[Lead]]) -> State | None:
+    """Where a source that has passed leaves out too much around its own mode. The next is asked about that mass too."""
+    room = MOST_ROOM * state.problem.plan.tolerance
+    for number, (basin, some, weight) in enumerate(zip(state.basins, found, state.weights, strict=True)):
+        own = [lead._replace(shares=lead.shares / weight) for lead in some if not lead.hill]
+        if basin.source and basin.passes and weight * sum(lead.most for lead in own) > room:
+            doubted = replace(basin, sighted=basin.sighted | {basin.source: own})
+            if not doubted.passes:
+                return state.with_basin(number, doubted)
+    return None
 
 
 def leads_of(
@@ -111,27 +111,32 @@ def leads_of(
 
     The search moves through the source's own map, unless it is given a `normal`, which is cheaper.
     """
-    source, weight = sources[number], state.weights[number]
+    basin, source, weight = state.basins[number], sources[number], state.weights[number]
     own, typical = Latent(run, source.piece), source.typical
     latent, typical = (own.through(normal), normal.whiten(own.base_points(typical))) if normal else (own, typical)
 
     def uncovered(z: Host, values: Host, weights: Host) -> Host:
         if normal:
-            values = own.values(z := np.clip(np.nan_to_num(own.latent_points(normal.colour(z)), nan=1e6), -1e6, 1e6))
+            values = own.values(z := own.nearest_points(normal.colour(z)))
         return source.uncovered(run, rng, z, values, weights)
 
     given = _given(run, state, sources[:number] + sources[number + 1 :])
     groups, least = state.problem.model.layout.groups, state.problem.plan.tolerance / 20 / weight
-    normals = [state.terrain.normal(run, basin.mode) for basin in state.basins if latent.base.copy]
+    normals = [state.terrain.normal(run, each.mode) for each in state.basins if latent.base.copy]
     found = [*leads(latent, rng, typical, source.log_mass, uncovered, groups, given, least)]
     found += edge_leads(latent, rng, normals, source.log_mass, uncovered)
-    found.sort(key=lambda lead: -upper_sum(lead.shares))
+    earlier = (lead for other, some in basin.sighted.items() if other is not basin.source for lead in some)
+    found += [left_out(latent, lead, uncovered) for lead in earlier]
+    found.sort(key=lambda lead: -lead.most)
     hills, wide = [lead for lead in found if lead.hill], [lead for lead in found if not lead.hill][:1]
-    if isinstance(source, Coupled) and state.basins[number].passes:
+    if isinstance(source, Coupled) and total(source.errors) <= basin.ground.request.tolerance:
         tails = tail_leads(run, rng, source, state.problem.plan.tolerance / weight)
         if tail := max(tails, key=lambda lead: lead.shares.sum(), default=None):
             known = sum(lead.shares.sum() for lead in wide) / tail.shares.sum()
             wide += [tail._replace(shares=(1 - known) * tail.shares)] * bool(known < 1)
+    if isinstance(source.piece.transport, Conditional) and state.terrain.structure:
+        above = source.family.envelope.above if isinstance(source, Rejection) else None
+        wide += blind_spots(Solver(run, own.base, state.terrain.structure), own, rng, least, above)
     return [lead._replace(shares=weight * lead.shares) for lead in hills + wide]
 
 
@@ -142,7 +147,7 @@ def _with_leads(run: Runner, rng: Rng, state: State, found: list[Lead]) -> State
     for lead in found:
         terrain = terrain.with_lead(run, rng, lead, log_mass)
     nothing_new = terrain.axes is not None and len(terrain.seen) == len(state.terrain.seen)
-    if nothing_new and upper_sum(found[0].shares) > problem.plan.tolerance / 4:
+    if nothing_new and found[0].most > problem.plan.tolerance / 4:
         starts = np.r_[problem.starts, found[0].points.mean(axis=0)[None]]
         return replace(state, problem=replace(problem, starts=starts), basins=[], use_hubs=False)
     return revised if (revised := with_terrain(run, rng, state, terrain)).restarts > state.restarts else None
@@ -162,25 +167,5 @@ def _by_coordinate(run: Runner, source: Source, found: list[Lead]) -> Host:
     (low, middle, high), lost = np.quantile(home, [0.25, 0.5, 0.75], axis=0), np.zeros(home.shape[1])
     for lead in found:
         reach = np.nan_to_num(np.sqrt(lead.shares @ (lead.points - middle) ** 2) / (high - low))
-        lost += upper_sum(lead.shares) * (far := reach >= reach.max() / 3) / far.sum()
-    return lost
-
-
-def _blind_spots(run: Runner, rng: Rng, state: State, source: Source, least: float) -> Host:
-    """For each coordinate, the mass that a conditional map hides where that hub lies furthest out."""
-    latent, structure, lost = Latent(run, source.piece), state.terrain.structure, np.zeros(source.piece.base.dim)
-    if not (isinstance(source.piece.transport, Conditional) and structure):
-        return lost
-    solver = Solver(run, latent.base, structure)
-    samples = {functools.partial(lost_mass, solver, latent, rng): solver.effort.tail_probes}
-    if isinstance(source, Rejection):
-        above = functools.partial(far_hubs, latent, rng, above=source.family.envelope.above)
-        samples[above] = 8 * latent.base.effort.tail_probes
-    for sample, count in samples.items():
-        # One point can weigh many times the tolerance. So a first sample only says how large the second must be.
-        z, shares = sample(count)
-        if upper_sum(shares) > 2 * least:
-            z, shares = sample(count * int(np.clip(shares.max() / least, 2, 8 if shares.sum() > 400 * least else 32)))
-        by_hub = np.bincount(abs(z).argmax(axis=1), shares, z.shape[1])
-        lost[structure.partition.hubs] += by_hub * upper_sum(shares) / max(shares.sum(), 1e-300)
+        lost += lead.most * (far := reach >= reach.max() / 3) / far.sum()
     return lost

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxiid.endings.error import total, upper_sum
+from jaxiid.endings.error import total
 from jaxiid.endings.shells.checks import check_envelope
 from jaxiid.endings.shells.ending import MAX_TRIES
 from jaxiid.endings.shells.rejection import Rejection
@@ -78,7 +78,7 @@ def short_fit(run: Runner, rng: Rng, problem: Problem) -> Fitted:
         state = State(problem, replace(terrain, prior=sighted), [Basin(mode, ground, {}, sources=(source,))])
         with run.stage("checks"):
             leads = leads_of(run, rng, state, [source], 0, mode.bulk)
-        outside = sum(upper_sum(lead.shares) for lead in leads)
+        outside = sum(lead.most for lead in leads)
         if outside + total(source.errors) < tolerance:
             return concluded(run, rng, replace(state, outside=(outside, np.zeros(0, int))))
         worst = [lead.points[np.argsort(-lead.shares)[:16]] for lead in leads]

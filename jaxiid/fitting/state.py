@@ -12,18 +12,20 @@ from jaxiid.chains.warmup import WarmUp
 from jaxiid.endings.coupling.ending import FLAGGED
 from jaxiid.endings.coupling.source import Coupled
 from jaxiid.endings.error import total
-from jaxiid.endings.shells.ending import shells_work
+from jaxiid.endings.shells.ending import ByShells, shells_work
+from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.source import Source
 from jaxiid.endings.step import Request, Step, Taken
 from jaxiid.execution import Host, Rng, Runner
-from jaxiid.fitting.exploring import DENSE, ENCLOSABLE
+from jaxiid.fitting.exploring import DENSE
 from jaxiid.fitting.problem import Problem
-from jaxiid.fitting.steps import ByChains, ByPairs, Ground, Improving, Pilot, Steps
+from jaxiid.fitting.steps import ByChains, ByPairs, Ground, Improving, Map, Pilot, Steps
 from jaxiid.fitting.terrain import Terrain
 from jaxiid.latent import Piece, leap_work
-from jaxiid.maps import Affine, Transport
+from jaxiid.maps import Affine
 from jaxiid.rounds import Latent
 from jaxiid.search.laplace import Mode
+from jaxiid.search.outside import Lead
 from jaxiid.search.peaks import MAX_MODES, shares_of
 from jaxiid.search.widened import Widened
 from jaxiid.transports.conditional.map import Conditional
@@ -36,8 +38,7 @@ from jaxiid.transports.way import Trial
 
 LOOSEST = 0.05  # the tolerance of a mode, however light, and of a fit that will be flagged anyway
 DRAW_WORK, DRAW_GRADIENTS = 6e7, 600  # that one reliable draw is worth, whichever is more; NUTS seldom takes so many
-MAPS = ("pilot", "conditional", "triangular", "tilted", "flow")
-MAPS_SHARE = 0.15  # of that patience, which they may take
+MAPS_SHARE = 0.15  # of that patience, which the maps may take
 
 # The order of the steps. Each offers an ending whose work is measured, shells or pairs, and the cheapest is tested.
 ORDER = (
@@ -46,7 +47,6 @@ ORDER = (
     "conditional",  # for a model with a few global parameters: rounds, each of which measures the cost of a draw
     "conditional chains",  # until they settle; scouts then measure their length
     "triangular",  # rounds, for a small model
-    "tilted",  # one round, which soon shows whether the target is a normal with a kink in each coordinate
     "chains",  # through a low-rank map
     "finer moves",  # if a few pairs stick: for a narrow place
     "refitted chains",  # or for a map that is wrong in a tail
@@ -66,7 +66,7 @@ class Basin:
     spent: dict[str, float] = field(default_factory=dict)  # work, by map
     sources: tuple[Source, ...] = ()  # that have been tested
     stricter: Callable[[Request], Step] | None = None  # carries on the last of those tests
-    hidden: dict[Transport, Host] = field(default_factory=dict)  # the mass that a map is seen to hide, by coordinate
+    sighted: dict[Source, list[Lead]] = field(default_factory=dict)  # mass that a source was seen to leave out
     errors: tuple[Exception, ...] = ()  # of the steps that failed
     forecast: float = 0.0  # of the work that was left before its last step
     tests: int = 0  # that have been begun, and have spent their part of the level
@@ -85,38 +85,42 @@ class Basin:
         return 0.0 if self.passes else self.forecast
 
     def _error(self, source: Source) -> float:
-        return total(source.errors) + float(np.sum(self.hidden.get(source.piece.transport, 0.0)))
+        return total(source.errors) + sum(lead.most for lead in self.sighted.get(source, ()))
 
     def choice(self, seconds: float) -> str | None:
         """The first step in order that could pay, or else the cheapest ending. None if there is nothing to gain."""
         if self.passes:
             return None
-        works = {name: work for name, step in self.steps.items() if (work := step.work) < np.inf}
-        endings = sorted((name for name in works if name not in ORDER), key=works.__getitem__)
-        patience, ahead = self.ground.request.patience, [name for name in ORDER if name in works]
-        limit = min(patience, 1e9 * seconds)
-        rivals = [works[name] / (GAIN if isinstance(self.steps[name], ByPairs) else 1) for name in endings]
-        rival = min([limit, works.get("chains", np.inf), *rivals])  # until they are measured, at their least
+        patience, steps = self.ground.request.patience, self.steps
+        works, limit = {name: step.work for name, step in steps.items()}, min(patience, 1e9 * seconds)
+        # An envelope that failed shows tails which the forecasts of the next ones do not see either.
+        doubt = 2 ** sum(isinstance(source, Rejection) for source in self.sources)
+        prices = {name: works[name] * (doubt if isinstance(steps[name], Map | ByShells) else 1) for name in steps}
+        endings = sorted((name for name in steps if name not in ORDER and works[name] < np.inf), key=prices.__getitem__)
+        ahead = [name for name in ORDER if works.get(name, np.inf) < np.inf]
+        rivals = [prices[name] / (GAIN if isinstance(steps[name], ByPairs) else 1) for name in endings]
+        rivals += [step.work for step in steps.values() if isinstance(step, ByChains) and not step.stuck]
         weary = sum(self.spent.values()) > MAPS_SHARE * patience
         for name in ahead:
-            if self.spent.get(name, 0.0) + works[name] <= rival and not (weary and name in MAPS):
+            spent, tired = self.spent.get(name, 0.0), weary and isinstance(steps[name], Map)
+            if spent + prices[name] <= min(rivals, default=np.inf) and spent + works[name] <= limit and not tired:
                 return name
-        if endings and works[endings[0]] < limit:
-            return endings[0]
+        if name := next((name for name in endings if works[name] < limit), ""):
+            return name
         # The draws will be flagged. Chains can be cut to any length, and so are the first resort.
-        chains = [name for name in endings + ahead if isinstance(self.steps[name], ByPairs | ByChains)]
+        chains = [name for name in endings + ahead if isinstance(steps[name], ByPairs | ByChains)]
         wanted = not any(isinstance(source, Coupled) for source in self.sources)
         return next(iter(chains * wanted + (endings + ahead) * (not self.sources)), None)
 
     def after(self, name: str, taken: Taken, work: float) -> "Basin":
-        steps = self.steps | {name: taken.following} | (taken.offers or {})
+        steps, step = self.steps | {name: taken.following} | (taken.offers or {}), self.steps[name]
         return replace(
             self,
-            steps={name: step for name, step in steps.items() if step},
-            spent=self.spent | {name: self.spent.get(name, 0.0) + work} if name in MAPS else self.spent,
+            steps={name: kept for name, kept in steps.items() if kept},
+            spent=self.spent | {name: self.spent.get(name, 0.0) + work} if isinstance(step, Map) else self.spent,
             sources=(*self.sources, taken.source) if taken.source else self.sources,
             stricter=taken.stricter if taken.source else self.stricter,
-            forecast=min(self.steps[name].work, self.ground.request.patience) if name in self.steps else 0.0,
+            forecast=min(step.work, self.ground.request.patience),
             tests=max(self.tests, taken.tests),
         )
 
@@ -222,9 +226,9 @@ def _first_steps(run: Runner, rng: Rng, ground: Ground, terrain: Terrain, mode: 
     if structure and (terrain.axes is not None or piece.share is None):
         same = isinstance(old, Conditional) and np.array_equal(old.partition.hubs, structure.partition.hubs)
         start = old.hub_map if same and isinstance(old, Conditional) else None if terrain.axes is None else mode.bulk
-        for_shells = problem.encloses and (structure.cost < ENCLOSABLE or not problem.couples)
         worth = shells_work(piece, ground.request, 2) - shells_work(piece, ground.request, 1)
-        first = conditional_way(piece, structure, start, problem.names, for_shells, worth)
+        asked = problem.names, not problem.couples, worth, ground.request.tolerance
+        first = conditional_way(piece, structure, start, *asked)
         steps["conditional"] = Improving(ground, first, for_chains=True)
     if normal.dense and problem.encloses and problem.plan.pilot != "tmcmc" and is_elliptical(Latent(run, piece), rng):
         steps |= ground.affine_offers(run, Trial(normal, 1.0, Visits.none(piece.base.dim)))

@@ -23,9 +23,7 @@ from jaxiid.maps.radial import Radial
 from jaxiid.rounds import Latent
 from jaxiid.rounds.walk import Points, Settings
 from jaxiid.transports.flow.way import flow_way
-from jaxiid.transports.low_rank.map import LowRank
 from jaxiid.transports.low_rank.way import next_window, refit_work
-from jaxiid.transports.tilted.way import tilted_way
 from jaxiid.transports.triangular.way import triangular_way
 from jaxiid.transports.way import Round, Trial
 
@@ -68,8 +66,6 @@ class Ground:
             steps["flow"] = Improving(self, flow_way(piece, trial, self.request.pilot, excess))
         if plan.automatic and len(z) and (way := triangular_way(piece, trial)):
             steps["triangular"] = Improving(self, way)
-        if plan.automatic and len(z) and piece.base.dim <= DENSE and (way := tilted_way(piece, trial)):
-            steps["tilted"] = Improving(self, way)
         if isinstance(plan.transport, Radial):
             z, transport = plan.transport.pull_back(z)[0] if len(z) else z, affine @ plan.transport
             values = Latent(run, piece.through(transport)).values(z) if len(z) else values
@@ -140,6 +136,9 @@ class Pilot:
         return Taken(offers=steps)
 
 
+Map = Pilot | Improving  # the steps that fit one
+
+
 def _dense_normal(run: Runner, before: Affine, examples: Examples) -> Affine:
     run.charge(0, 2 * examples.points.shape[1] ** 3)
     z = before.whiten(examples.points)
@@ -162,8 +161,8 @@ class ByChains:
     def work(self) -> float:
         if stuck := self.stuck:
             return chains_work(stuck.chains, stuck.request, MENDED * stuck.median, stuck.failed + stuck.tries)
-        if self.warm and self.warm.arrived and isinstance(self.warm.chains.piece.transport, LowRank):
-            return chains_work(self.warm.chains, self.ground.for_chains, SHORT)
+        if self.warm and self.warm.arrived:  # a map that is still being refitted may yet cut the length
+            return chains_work(self.warm.chains, self.ground.for_chains, SHORT if self.refits else self.warm.moves / 2)
         dim = self.piece.base.dim * self.refits  # no map of so low a rank follows many coordinates closely
         leaps = min(2 + 2 * self.refits + dim / 50, 20)
         return self.ground.least_chains(self.piece, leaps) + 2 * ARRIVAL * refit_work(dim)

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxiid.execution import Host, Node, compiled, module_of, precision
+from jaxiid.execution import Host, Node, compiled, precision
 from jaxiid.models.graph import Traced
 
 NOISE = 10.0  # in logs. A true peak bends so much over these few steps only if floats cannot resolve it
-WIDER = 10  # in logs: by which far mass may be wider along each axis, and so lie lower
+WIDER = 10  # in logs: by which far mass may be wider along each axis on which it lies far, and so lie lower
 PAIRS = 8  # of neighbours in a round, since coarse values often agree by chance
 _ULPS = np.r_[-12:-1, 2:13]
 
@@ -39,8 +39,7 @@ class Home(Node):
     @classmethod
     def around(cls, centres: Host, reach: Host | float, height: Any) -> "Home":
         """Points, a row each."""
-        floor = np.array(height - 30 - WIDER * centres.shape[1], float)
-        return cls((centres - reach).min(axis=0), (centres + reach).max(axis=0), floor)
+        return cls((centres - reach).min(axis=0), (centres + reach).max(axis=0), np.array(height - 30, float))
 
     def widened(self, x: Host) -> "Home":
         """Over the mass of which these are points."""
@@ -48,24 +47,22 @@ class Home(Node):
         reach = 15 * np.median(abs(x - centre), axis=0)
         return Home(np.fmin(self.lower, centre - reach), np.fmax(self.upper, centre + reach), self.floor)
 
-    def outside(self, x: Host) -> Host:
-        """A mask of the rows. Mostly none is, and NumPy sees that far sooner than it goes through short rows."""
-        beyond = (x < self.lower) | (x > self.upper)
-        return np.zeros(len(x), bool) if module_of(beyond) is np and not beyond.any() else beyond.any(axis=1)
+    def beyond(self, x: Any) -> Any:
+        """For each row, how many coordinates lie outside."""
+        return ((x < self.lower) | (x > self.upper)) @ np.ones(x.shape[1], np.float32)
 
     def doubts(self, x: Any, values: Any) -> Any:
         """A mask of the values that are not taken on trust."""
-        return self.outside(x) & (values > self.floor) & (values < np.inf)
+        return ((far := self.beyond(x)) > 0) & (values > self.floor - WIDER * far) & (values < np.inf)
 
     def phantoms(self, x: Host, values: Host, evaluate: Callable[[Host], Host], density: Traced | None = None) -> Host:
-        """The rows whose values are noise. Neighbouring points show most of them, and compile nothing. But an error may
-        be the same at every neighbour, so it is computed for values that rival the known mass."""
+        """The rows whose values are noise. What happens inside a loop, or outside JAX, only their neighbours show."""
         if not len(rows := self.doubts(x, values).nonzero()[0]):
             return rows
         found, eps, rng = [rows[:0]], np.finfo(precision()).eps, np.random.default_rng(0)
-        if len(rivals := rows[values[rows] > self.floor + WIDER * x.shape[1]]) and density and density.graph.rounding:
-            found = [self._computed(x, values, rivals, density)]
-            rows = np.setdiff1d(rows, found[0])
+        if density and density.graph.rounding:
+            found = [self._computed(x, values, rows, density)]
+            rows = np.setdiff1d(rows, found[0]) if density.graph.loops else rows[:0]
         while len(rows):  # the others are tried again for as long as any is unmasked
             count = -(-PAIRS // len(rows))
             steps = eps * _ULPS[rng.integers(len(_ULPS), size=(count, *x[rows].shape))] * x[rows]

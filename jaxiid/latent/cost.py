@@ -24,9 +24,8 @@ def move_work(piece: Piece, gradients: float, transitions: float, lanes: int, fu
     """Of one move of one chain. A transition draws and couples a random number for each coordinate."""
     dim, transport, steps = piece.base.dim, piece.transport, gradients + transitions / 2
     in_numpy = not (fused or piece.in_pieces)
-    calls = (
-        0.2 * piece.base.course.resident if fused else 3 if in_numpy else 1.5
-    ) * CALL_WORK / lanes + HOST_AXIS_WORK * dim * in_numpy
+    launches = 0.2 * piece.base.course.resident if fused else 3 if in_numpy else 4
+    calls = launches * CALL_WORK / lanes + HOST_AXIS_WORK * dim * in_numpy
     # A map with hubs is factored twice in a move, and a leap then takes about a fifth of that.
     maps = 2 + gradients / 5 if transport.hub_count else 2 * steps
     by_map = transport.work_on_host(lanes) / lanes if in_numpy else transport.work

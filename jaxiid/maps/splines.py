@@ -25,7 +25,7 @@ def knot_values(middle: Any, slopes: Host) -> Host:
     return np.asarray(middle)[..., None] + SPACING * (rises - rises[..., len(KNOTS) // 2, None])
 
 
-def _located(z: Any, xp: Any) -> tuple[Any, Any, Any]:
+def located(z: Any, xp: Any) -> tuple[Any, Any, Any]:
     """z held within the knots, the knot below it, and how far it lies past that."""
     inside = xp.clip(z, -REACH, REACH)
     knot = xp.clip(((inside + REACH) / SPACING).astype(np.int32), 0, len(KNOTS) - 2)
@@ -34,25 +34,14 @@ def _located(z: Any, xp: Any) -> tuple[Any, Any, Any]:
 
 def bend(values: Any, slopes: Any, z: Any, xp: Any) -> tuple[Any, Any]:
     """One map at many points: the image, and the slope."""
-    inside, knot, past = _located(z, xp)
+    inside, knot, past = located(z, xp)
     slope = slopes[knot] + (slopes[knot + 1] - slopes[knot]) * past / SPACING
     return values[knot] + past * (slopes[knot] + slope) / 2 + slope * (z - inside), slope
 
 
-def slope_weights(z: Host) -> tuple[Host, Host]:
-    """For many maps at the same points: the knot below each, and the weights of its slope and the next one's.
-
-    They give `bend`'s rise from that knot, its slope, and the slope's derivative, along the first axis.
-    """
-    inside, knot, past = _located(z, np)
-    share, growth = past / SPACING, (z == inside) / SPACING
-    rise = share * (past / 2 + z - inside)
-    return knot, np.array([[past + z - inside - rise, rise], [1 - share, share], [-growth, growth]])
-
-
 def steepening(slopes: Host, z: Host) -> Host:
     """The derivative of `bend`'s slope."""
-    return (np.diff(slopes) / SPACING)[_located(z, np)[1]] * (abs(z) < REACH)
+    return (np.diff(slopes) / SPACING)[located(z, np)[1]] * (abs(z) < REACH)
 
 
 def unbend(values: Host, slopes: Host, y: Host) -> tuple[Host, Host]:
@@ -83,7 +72,7 @@ def bend_each(slopes: Any, z: Any, kinds: Any = None) -> tuple[Any, Any, Any]:
     the maps that those pick.
     """
     xp, middle = module_of(z), len(KNOTS) // 2
-    slopes, (inside, knot, past) = xp.maximum(slopes, LEAST_SLOPE), _located(z, xp)
+    slopes, (inside, knot, past) = xp.maximum(slopes, LEAST_SLOPE), located(z, xp)
     count, picked = slopes[0].size, slice(None) if kinds is None else kinds
     places = knot * count + xp.arange(count).reshape(slopes.shape[1:])[picked]
     left, right = slopes.take(places, mode="clip"), slopes.take(places + count, mode="clip")

@@ -1,4 +1,4 @@
-"""Regression on a few products of simple features, chosen greedily."""
+"""Regression on a few products of simple features."""
 
 import functools
 import math
@@ -36,35 +36,6 @@ class Terms(NamedTuple):
 
 def products(features: Any, factors: Any) -> Any:
     return functools.reduce(operator.mul, (features[factors[:, n]] for n in range(factors.shape[1])))
-
-
-def choose_factors(features: Host, target: Host, weights: Host, most: int, partners: Host) -> Host:
-    """Forward selection, for as long as a term explains more than the best of so many would by chance.
-
-    A candidate is one feature, or a chosen term times one of `partners` or a chosen feature.
-    """
-    root = np.sqrt(weights / weights.sum())
-    count, basis, chosen = 1 / (root**4).sum(), root[None], [one := (0,) * FACTORS]
-    residuals, names, columns = (target - target @ root**2) * root, list[tuple[int, ...]](), np.zeros((0, len(root)))
-    fresh: set[tuple[int, ...]] = {(*one[1:], n) for n in range(1, len(features))}
-    while len(chosen) < most:
-        if added := sorted(fresh - set(names)):
-            new = products(features, np.array(added)) * root
-            new /= np.linalg.norm(new, axis=1, keepdims=True) + 1e-300
-            names, columns = names + added, np.r_[columns, new - new @ basis.T @ basis]
-        sizes = np.einsum("cn,cn->c", columns, columns)
-        gains = np.where(sizes > 1e-18, (columns @ residuals) ** 2 / sizes, 0.0)
-        if not gains.max(initial=0) > residuals @ residuals * (2 + 2 * np.log(len(names) + 1)) / count:
-            break
-        best = int(gains.argmax())
-        unit = columns[best] - basis @ columns[best] @ basis  # again, since once leaves rounding behind
-        unit /= np.linalg.norm(unit)
-        columns -= np.outer(columns @ unit, unit)
-        residuals, basis = residuals - residuals @ unit * unit, np.r_[basis, unit[None]]
-        chosen.append(names[best])
-        others = {*partners.tolist(), *(n for term in chosen for n in term)}
-        fresh = {tuple(sorted((n, *names[best][1:]))) for n in others} if names[best][0] == 0 else set()
-    return np.array(chosen, np.int32)
 
 
 def fit_terms(features: Host, targets: Host, weights: Host, factors: Host, size: int) -> Terms:

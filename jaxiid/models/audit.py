@@ -1,7 +1,6 @@
 """Compare the density that is sampled with the user's own, one point at a time and by their library's route."""
 
 import copy
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
@@ -19,10 +18,10 @@ LEAST_POINTS, MOST_POINTS = 6, 64  # the least take in both ends of the density 
 SLACK = {np.dtype(np.float64): (1e-3, 1e-9), np.dtype(np.float32): (0.1, 1e-4)}
 
 
-def agree(ours: Any, theirs: Any) -> bool:
-    """Of two log-densities. NaN counts as zero density, as it does in the draws."""
-    ours, theirs = (-math.inf if math.isnan(value) else float(value) for value in (ours, theirs))
-    return math.isclose(ours, theirs, abs_tol=SLACK[precision()][0], rel_tol=SLACK[precision()][1])
+def agree(ours: Any, theirs: Any) -> Any:
+    """Of log-densities. NaN counts as zero density, as it does in the draws."""
+    absolute, relative = SLACK[precision()]
+    return np.isclose(np.fmax(ours, -np.inf), np.fmax(theirs, -np.inf), relative, absolute)
 
 
 class Auditor(ABC):

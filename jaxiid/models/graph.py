@@ -58,10 +58,11 @@ class Graph:
         self.may_raise = may_raise(jaxpr)
         self.work = work or _work(jaxpr) + RAISING_WORK * self.may_raise
         self.gradient_work = self.work if work else self.work // 2  # XLA fuses much of what `work` counts apart
+        names = [eqn.primitive.name for eqn in equations(jaxpr)]
+        self.operations, self.calls_back = len(names), any("callback" in name for name in names)
+        self.loops = "scan" in names or "while" in names
         self.footprint = max((_size(var) for eqn in equations(jaxpr) for var in eqn.outvars), default=1)
         self.many_logs = any(map(takes_many_logs, equations(jaxpr)))
-        self.loops = any(eqn.primitive.name in ("scan", "while") for eqn in equations(jaxpr))
-        self.calls_back = any("callback" in eqn.primitive.name for eqn in equations(jaxpr))
         self._fingerprint = object() if host else code_fingerprint(jaxpr)
         self._hash = hash(self._fingerprint)
 
@@ -71,9 +72,7 @@ class Graph:
 
     @functools.cached_property
     def rounding(self) -> Any:
-        """Only logs, powers and their like turn a moderate point into the huge terms that cancel."""
-        amplifies = any(eqn.primitive.name in _SLOW for eqn in equations(self.jaxpr))
-        return rounding_program(self.jaxpr) if amplifies and not self.calls_back else None
+        return None if self.calls_back else rounding_program(self.jaxpr)
 
     def __hash__(self) -> int:
         return self._hash

@@ -59,20 +59,26 @@ def _digamma(x: jax.Array) -> jax.Array:
     return jnp.where((x < 0) & (angle == 0), np.nan, _LOGS["log"](z) - series - steps - turned)
 
 
+def _power(x: jax.Array, y: jax.Array) -> jax.Array:
+    y = jnp.asarray(y, x.dtype)
+    size, whole = jnp.where((y == 0) | (abs(x) == 1), 1.0, jnp.exp(y * _LOGS["log"](abs(x)))), y == jnp.floor(y)
+    return jnp.where(x < 0, jnp.where(whole, jnp.where(y == 2 * jnp.floor(y / 2), 1, -1), np.nan) * size, size)
+
+
 def _sine(angle: jax.Array) -> jax.Array:
     return jnp.polyval(_SINE, angle**2) * angle
 
 
 _LOGS = {"log": _quick(0.0), "log1p": _quick(1.0)}
 _GAMMAS = {"lgamma": _log_gamma, "digamma": _digamma}
+_QUICK = _LOGS | _GAMMAS | {"pow": _power}
 
 
 def takes_many_logs(eqn: Any, least: int = MANY) -> bool:
     """XLA's log-gamma takes as long as eight of its logs."""
-    weight = 8 if eqn.primitive.name in _GAMMAS else eqn.primitive.name in _LOGS
+    weight = 8 if eqn.primitive.name in _GAMMAS else eqn.primitive.name in _QUICK
     return bool(weight) and (aval := eqn.outvars[0].aval).dtype == np.float64 and weight * aval.size >= least
 
 
 def with_quick_logs(function: Callable[..., Any], least: int = MANY) -> Callable[..., Any]:
-    quick = _LOGS | _GAMMAS
-    return under(lambda e, _: replaced(e, quick[e.primitive.name]) if takes_many_logs(e, least) else e, function)
+    return under(lambda e, _: replaced(e, _QUICK[e.primitive.name]) if takes_many_logs(e, least) else e, function)

@@ -10,6 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
+_EXACT = frozenset(
+    {"broadcast_in_dim", "concatenate", "convert_element_type", "dynamic_slice", "gather", "pad", "reshape", "select_n"}
+    | {"slice", "squeeze", "transpose", "abs", "neg", "max", "min", "sign", "stop_gradient"}
+)
+
 
 @jax.custom_vjp
 def _watched(value: jax.Array, total: jax.Array) -> jax.Array:
@@ -31,6 +36,15 @@ def _applied(eqn: Any, inputs: list[Any]) -> Any:
         return eqn.primitive.bind(*jax.lax.stop_gradient(inputs), **eqn.params)
 
 
+def _rounded(name: str, value: Any, inputs: list[Any], total: jax.Array) -> Any:
+    if name in _EXACT or not jnp.issubdtype(jnp.result_type(value), jnp.floating):
+        return value
+    if name == "regularized_incomplete_beta":  # inside it, log-gammas of the shapes cancel in an exponent
+        hidden = jax.scipy.special.gammaln(inputs[0] + inputs[1])
+        return value * (1 + (_watched(hidden, total) - hidden))
+    return _watched(value, total)
+
+
 def _run(jaxpr: Any, inputs: list[tuple[Any, bool]], total: jax.Array) -> list[tuple[Any, bool]]:
     """Each value goes with whether it depends on the parameters. The rounding of data alone moves no point."""
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars][::-1], inputs[::-1], strict=False))
@@ -44,11 +58,9 @@ def _run(jaxpr: Any, inputs: list[tuple[Any, bool]], total: jax.Array) -> list[t
             constants = [(constant, False) for constant in getattr(inner, "consts", ())]
             found = _run(getattr(inner, "jaxpr", inner), constants + given, total)
         else:
-            varies, results = any(flag for _, flag in given), _applied(eqn, [a for a, _ in given])
-            found = [
-                (_watched(a, total) if varies and jnp.issubdtype(jnp.result_type(a), jnp.floating) else a, varies)
-                for a in (results if primitive.multiple_results else [results])
-            ]
+            values, varies = [a for a, _ in given], any(flag for _, flag in given)
+            results = _applied(eqn, values) if primitive.multiple_results else [_applied(eqn, values)]
+            found = [(_rounded(primitive.name, a, values, total) if varies else a, varies) for a in results]
         known.update(zip(eqn.outvars, found, strict=True))
     return read(jaxpr.outvars)
 

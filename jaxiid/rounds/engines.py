@@ -25,6 +25,7 @@ from jaxiid.symmetry.copy import Copy
 
 Function = Callable[..., Any]
 
+HOT_WORK = 15_000  # of a density, from which a round runs for long enough to repay a slower compiler
 STUDY_LANES = 8  # of a climb. More would waste a CPU's time, since none is skipped until all are done
 
 
@@ -122,7 +123,7 @@ class InPieces(Engine):
         self._transport = run.placed(piece.transport, type(piece.transport).padded)
 
     def piece(self, function: Function, *arguments: Any) -> Any:
-        return self._run.call(function, ("pieces", self.dim), *arguments, hot=not self._piece.base.course.compiling)
+        return self._run.call(function, ("pieces", self.dim), *arguments)
 
     def evaluate(self, z: Array) -> Evaluated:
         u, log_det = self.piece(mapped, self._transport, z)
@@ -198,9 +199,8 @@ def played(latent: Latent, fused: bool, a_round: Function, *arguments: Any, key:
     with aside():
         if fused:
             own = Piece(run.placed(piece.base, copy.copy), run.placed(piece.transport, copy.copy), piece.share)
-            found = run.call(
-                whole(a_round), piece.base.graph, own, run.placed(piece.transport, _for_forces), *arguments, hot=True
-            )
+            forces, hot = run.placed(piece.transport, _for_forces), piece.base.work > HOT_WORK
+            found = run.call(whole(a_round), piece.base.graph, own, forces, *arguments, hot=hot)
         else:
             found = a_round(InPieces(run, piece), *arguments)
         return jax.block_until_ready(found) if piece.base.course.resident else fetched(found)

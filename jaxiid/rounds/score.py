@@ -21,7 +21,7 @@ from jaxiid.models.bounds import Pushed
 from jaxiid.rounds.batching import Batching, batch_rows, block_rows, chain_rows
 from jaxiid.symmetry.copy import Copy
 
-VALUES_APART = 2000  # a density's work below which wasting its gradients costs less than compiling a second program
+VALUES_APART = 200  # work for each operation, below which wasting gradients costs less than compiling a second program
 NUMBERS_AT_ONCE = 2**17  # in the rows that a transport maps together on the host, so that they stay in the cache
 
 
@@ -51,15 +51,15 @@ def at_base(run: Runner, piece: Piece, u: Array, scored: bool) -> Any:
     """The round itself: what `Piece.score` or `Piece.evaluate` gives with no transport, and over all copies."""
     if piece.base.on_host:
         return _on_host(piece, scored, u)
-    own, hot = Piece(run.placed(piece.base, _alone), Identity(), piece.share), not piece.base.course.compiling
-    return run.call(Piece.score if scored else Piece.evaluate, piece.base.graph, own, u, hot=hot and not scored)
+    own = Piece(run.placed(piece.base, _alone), Identity(), piece.share)
+    return run.call(Piece.score if scored else Piece.evaluate, piece.base.graph, own, u)
 
 
 def _on_host(piece: Piece, scored: bool, u: Array) -> Any:
     host, u = piece.base.graph.host, np.asarray(u, float)
     x, log_det, pull = (piece.base.frame or Identity()).on_host(u, None)
     log_share, slopes = piece.share.on_host(u) if piece.share else (0.0, 0.0)
-    value, gradients, outside = np.empty(len(x)), np.empty(x.shape), piece.base.home.outside(x)
+    value, gradients, outside = np.empty(len(x)), np.empty(x.shape), piece.base.home.beyond(x) > 0
     for far in (False, True):
         if (rows := outside == far).any():
             value[rows], gradients[rows] = host.scores(x[rows], far) if scored else (host.values(x[rows], far), 0.0)
@@ -117,6 +117,10 @@ class Latent:
             False,
         )[0]
 
+    def nearest_points(self, u: Host) -> Host:
+        """`latent_points`, but finite even where the map overflows."""
+        return np.clip(np.nan_to_num(self.latent_points(u), nan=1e6), -1e6, 1e6)
+
     def given(self, z: Host) -> Callable[[Host], tuple[Host, Host]]:
         """`scores` through a conditional map, of points with the same hubs as these. Their factors are made once."""
         transport = self.piece.transport
@@ -165,9 +169,8 @@ class Latent:
     def _values_apart(self, rows: int) -> bool:
         """Whether values have a program of their own. A GPU has one for its blocks, and all but free gradients."""
         base = self.base
-        repays = (
-            rows == block_rows(base) if base.course.resident else base.work >= VALUES_APART or base.course.slots > 0
-        )
+        costly = base.work >= VALUES_APART * base.graph.operations
+        repays = rows == block_rows(base) if base.course.resident else costly or base.course.slots > 0
         return repays or base.on_host or base.gradient == "numeric"
 
     def _maps_on_host(self, count: int) -> bool:
@@ -232,7 +235,7 @@ class Latent:
         run.charge(0, len(z) * self.piece.transport.work / self.piece.speed)
         transport = run.placed(self.piece.transport, type(self.piece.transport).padded)
         held = run.call(hold, ("pieces", self.dim), transport, z) if transport.hub_count else None
-        return run.call(program, ("pieces", self.dim), transport.holding(held), z, hot=not self.base.course.compiling)
+        return run.call(program, ("pieces", self.dim), transport.holding(held), z)
 
     def _run(self, program: Callable[[Runner, Host], Any], z: Host, scored: bool, counted: bool = True) -> list[Host]:
         return Batching(self.base, len(z), scored).map(self.run, self.piece, program, z, counted)

@@ -52,7 +52,7 @@ def maximise(latent: Hill, starts: Host, evaluations: int, least_gain: float = L
     points, values, gradients, active = (
         np.concatenate(each)[: len(starts)] for each in zip(*(part[:4] for part in parts), strict=True)
     )
-    if lanes and isinstance(latent, Latent) and latent.base.home.outside(latent.free_points(points)).any():
+    if lanes and isinstance(latent, Latent) and latent.base.home.beyond(latent.free_points(points)).any():
         values = latent.values(points)  # a device believes every value
     trail = parts[0].trail.astype(float)
     return Maximised(

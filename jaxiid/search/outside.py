@@ -34,6 +34,11 @@ class Lead(NamedTuple):
     hill: bool  # whether it is a hill of its own, and so is weighed only roughly
     tail: bool = False  # whether it is a tail of a known mode, which no mode of its own would hold
 
+    @property
+    def most(self) -> float:
+        """Of its mass. It adds two standard errors, so the heaviest point counts three times."""
+        return float(self.shares.sum() + 2 * np.linalg.norm(self.shares))
+
 
 def leads(
     latent: Latent,
@@ -189,9 +194,13 @@ def _weighed_hills(
 
 def hill_lead(latent: Latent, rng: Rng, hill: Affine, share: float, uncovered: Uncovered) -> Lead:
     """Of a hill in base coordinates, whose rough share of the mass is known."""
-    u = hill.colour(rng.standard_normal((POINTS, latent.dim)))
-    z = np.clip(np.nan_to_num(latent.latent_points(u), nan=1e6), -1e6, 1e6)
-    if not (inside := np.isfinite(latent.through(Identity()).values(u))).any():
-        return Lead(u, np.zeros(POINTS), True)
-    missed = np.where(np.isfinite(values := latent.values(z)), uncovered(z, values, inside / POINTS), 1.0)
-    return Lead(u, share * missed * inside / inside.sum(), True)
+    inside = np.isfinite(latent.through(Identity()).values(u := hill.colour(rng.standard_normal((POINTS, latent.dim)))))
+    return left_out(latent, Lead(u, share * inside / max(inside.sum(), 1), True), uncovered)
+
+
+def left_out(latent: Latent, lead: Lead, uncovered: Uncovered) -> Lead:
+    """The part of a lead that is not covered. That is all of it where the map does not reach."""
+    if not lead.shares.sum() > 0:
+        return lead
+    values = latent.values(z := latent.nearest_points(lead.points))
+    return lead._replace(shares=lead.shares * np.where(np.isfinite(values), uncovered(z, values, lead.shares), 1.0))

@@ -114,9 +114,6 @@ class PeakSearch:
             room = len(self.modes) <= MAX_MODES or values[lane] > max(mode.height for mode in self.seen) + 1
             if false_alarms < allowed and room and self._is_new(points[lane], values[lane]):
                 false_alarms += not self._add(points[lane])
-                if len(self.modes) == 2:
-                    self._absorb()
-        self._absorb()
 
     def _absorb(self) -> None:
         """A mode has no mass of its own if the main one's chains are soon met from most of its bulk.
@@ -165,6 +162,7 @@ class PeakSearch:
         if not self._is_new(mode.peak.loc, mode.height):
             return False
         self.seen = [*(self._beside(known, mode) for known in self.seen), mode]
+        self._absorb()
         return mode in self.modes
 
     def _beside(self, known: Mode, new: Mode) -> Mode:

@@ -98,6 +98,11 @@ def _elimination(levels: Levels, rows: Host, columns: Host) -> Elimination:
     )
 
 
+def difference_step() -> float:
+    """In deviations, between the gradients that give a curvature."""
+    return 1e-5 if precision() == np.float64 else 0.03
+
+
 def partition(pattern: sparse.csr_array, hubs: Host, scales: Host) -> tuple[Partition, Host] | None:
     """And the level of each of the rest. `pattern` covers all coordinates, and includes the diagonal."""
     others = np.setdiff1d(np.arange(len(scales)), hubs)
@@ -116,6 +121,6 @@ def partition(pattern: sparse.csr_array, hubs: Host, scales: Host) -> tuple[Part
     indices = (a.astype(np.int32) for a in (hubs, rest, np.argsort(np.r_[hubs, rest]), colours, moved))
     named = dict(zip(("hubs", "rest", "places", "colours", "moved"), indices, strict=True))
     reads, elimination = (colours[moved] * size + shown).astype(np.int32), _elimination(levels, rows, columns)
-    steps = scales[rest] * (1e-5 if precision() == np.float64 else 0.03)  # of the differences
+    steps = scales[rest] * difference_step()
     split = Partition(elimination=elimination, steps=steps, reads=reads, count=int(colours.max()) + 1, **named)
     return split, levels.level

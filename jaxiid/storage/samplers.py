@@ -1,7 +1,7 @@
 """What a saved sampler holds, and how it is joined to its density again.
 
 The names in `CLASSES`, most of them the classes' own, and those classes' field names are the file format. To
-change one, raise `archive.FORMAT`, convert older files when reading, and add a fixture beside those in tests/data.
+change one, raise `archive.FORMAT`, convert older files in `older.py`, and add a fixture beside those in tests/data.
 """
 
 import os
@@ -47,27 +47,26 @@ from jaxiid.search.laplace import Mode
 from jaxiid.sparse.factor import Elimination
 from jaxiid.sparse.newton import Partition
 from jaxiid.storage import archive
+from jaxiid.storage.older import OlderFamily, OlderMeetings, migrated
+from jaxiid.storage.tilted import Tilted
 from jaxiid.symmetry.copy import Copy, Side, Slots
 from jaxiid.symmetry.groups import Carrier, Labels, Mirror
 from jaxiid.transports.conditional.map import Conditional, Features, Regressed, Solved
 from jaxiid.transports.conditional.structure import Structure
 from jaxiid.transports.flow.map import Bend, Coupling, Flow, Tails, Triangle
 from jaxiid.transports.low_rank.map import LowRank
-from jaxiid.transports.tilted.map import Tilted
 from jaxiid.transports.triangular.map import Triangular
 from jaxiid.version import __version__
 
+_NAMED = (
+    *(Affine, Box, Composed, Radial, Terms, Bounded, Ordered, Simplex, Cost, Home, Mode, Piece, Share),
+    *(Envelope, Family, OlderFamily, Geometry, Masses, Shells, Tally, Minorization, Rejection),
+    *(Chains, Coupled, LowRank, Meetings, OlderMeetings, Points, Settings),
+    *(Conditional, Elimination, Features, Partition, Regressed, Solved, Structure),
+    *(Bend, Coupling, Flow, Tails, Tilted, Triangle, Triangular, Carrier, Copy, Labels, Mirror, Side, Slots),
+)
 CLASSES: dict[str, type] = {
-    **{cls.__name__.lower(): cls for cls in (Affine, Box, Composed, Radial, Terms, Bounded, Ordered, Simplex)},
-    **{cls.__name__.lower(): cls for cls in (Envelope, Family, Geometry, Masses, Shells, Tally)},
-    **{cls.__name__.lower(): cls for cls in (Cost, Home, Minorization, Mode, Piece, Rejection, Share)},
-    **{cls.__name__.lower(): cls for cls in (Chains, Coupled, LowRank, Meetings, Points, Settings)},
-    **{
-        cls.__name__.lower(): cls
-        for cls in (Conditional, Elimination, Features, Partition, Regressed, Solved, Structure)
-    },
-    **{cls.__name__.lower(): cls for cls in (Bend, Coupling, Flow, Tails, Tilted, Triangle, Triangular)},
-    **{cls.__name__.lower(): cls for cls in (Carrier, Copy, Labels, Mirror, Side, Slots)},
+    **{cls.__name__.lower(): cls for cls in _NAMED},
     **dict.fromkeys(("plainroute", "hubroute"), SimpleNamespace),  # of format 3
     "options": Plan,
     "real": Support,
@@ -124,42 +123,11 @@ def _given(saved: Any, given: Any, name: str) -> Any:
     return saved if given is None else given
 
 
-def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
-    """It has no salt, and its draws came from NumPyro's own bijections."""
-    return content | {
-        "salt": "",
-        "starts": content["peaks"],
-        "at_bounds": {},
-        "clipped": True,
-        "hierarchy": None,
-    }
-
-
-def _from_format_2(content: dict[str, Any]) -> dict[str, Any]:
-    """It has envelopes and their masses in place of sources, and a hierarchy in place of a route."""
-    families, masses, hierarchy = content["families"], content["masses"], content["hierarchy"]
-    sources = Minorization.of(families, masses, bool(content["options"].shells)) if masses else map(Rejection, families)
-    return content | {"sources": list(sources), "route": SimpleNamespace(structure=hierarchy)}
-
-
-def _from_format_3(content: dict[str, Any]) -> dict[str, Any]:
-    """It believes every value, gives Stan's transformed data the default seed, and counts mass outside by source."""
-    outside = max(getattr(source, "outside", 0.0) for source in content["sources"])
-    return content | {
-        "home": None,
-        "copy": Copy(),
-        "own_seed": None,
-        "hubs": getattr(content["route"], "structure", None),
-        "outside": outside,
-    }
-
-
 def read_fitted(
     run: Runner, path: str | os.PathLike[str], logdensity: Any, args: Any, init: PyTree, transport: Any
 ) -> Fitted:
     version, content = archive.read(path, CLASSES, ("x64", "options", "layout", "fingerprint"))
-    for migration in (_from_format_1, _from_format_2, _from_format_3)[version - 1 :]:
-        content = migration(content)
+    content = migrated(content, version)
     run.x64 = content["x64"]
     if isinstance(logdensity, Wrapped):
         logdensity = logdensity.current() or logdensity

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxiid.adapters.stan.fast import Fast
-from jaxiid.adapters.stan.runtime import OUT_OF_STEPS, addresses
+from jaxiid.adapters.stan.runtime import FAR_STEPS, OUT_OF_STEPS, addresses
 from jaxiid.adapters.stan.work import Work
 from jaxiid.execution import Host, Seed
 from jaxiid.models.audit import Auditor, agree, difference
@@ -54,14 +54,14 @@ class StanDensity(HostDensity):
     """A rejection means zero density, as it does to Stan. An error that would stop Stan gives NaN.
 
     stanli runs every block whatever it is asked for, so `variant` gives the model of part of the program: up to the
-    "parameters" or the "model"; or an "impatient" one.
+    "parameters" or the "model"; or one that takes at most so many steps.
     """
 
     has_gradient, surcharge = True, SURCHARGE
     _fast: Fast | None = None
     _collapsed = False
 
-    def __init__(self, model: Any, variant: Callable[[str], Any], work: Work, integers: Collection[str]) -> None:
+    def __init__(self, model: Any, variant: Callable[[str | int], Any], work: Work, integers: Collection[str]) -> None:
         self.model, self.dim, self._library = model, model.param_unc_num(), ctypes.CDLL(model.lib_path)
         for name, signature in _SIGNATURES.items():
             getattr(self._library, name).argtypes = signature
@@ -121,9 +121,19 @@ class StanDensity(HostDensity):
             values[row], gradients[row], self.raised = np.nan if fatal else -np.inf, np.nan, self.raised or fatal
         return np.column_stack([values, gradients])
 
+    @functools.cached_property
+    def _for_far_points(self) -> Any:
+        """The short limit on steps serves only where the points that it cuts off mostly fail under the long one too."""
+        short = self._variant(FAR_STEPS[0])
+        x = np.geomspace(1, 300, 64)[:, None] * np.random.default_rng(0).standard_normal((64, self.dim))
+        if short is self.model or not len(x := x[np.isnan(self._plain(short, x, 0)[:, 0])]):
+            return short
+        long, middle = self._variant(FAR_STEPS[1]), x[len(x) // 2, None]
+        return long if np.isfinite(self._plain(long, middle, 0)).all() else short
+
     def _densities(self, x: Host, far: bool, width: int) -> Host:
         def finite(x: Host) -> Host:
-            model, x = self._variant("impatient") if far else self.model, np.ascontiguousarray(x, float)
+            model, x = self._for_far_points if far else self.model, np.ascontiguousarray(x, float)
             if not (self._fast and self.fast and model is self.model and (width or self._collapsed)):
                 return self._plain(model, x, width)
             with self.quietly():

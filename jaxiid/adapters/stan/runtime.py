@@ -19,7 +19,7 @@ COMPILE_IT = (
     "jaxiid.from_stan(bridgestan.StanModel('model.stan', data))."
 )
 FIRST_SEED = 1234  # BridgeStan's default, under which files of format 3 were fitted
-FAR_STEPS = 10_000  # of a loop or an ODE solver, far from the posterior; Stan's own limit takes seconds to reach
+FAR_STEPS = 10_000, 1_000_000  # of a loop or a solver, far from the posterior. Stan's own limit takes seconds to reach
 OUT_OF_STEPS = "jaxiid allows no more steps so far from the posterior"
 _RUNNING = "functions", "transformed parameters", "model"
 
@@ -97,24 +97,24 @@ def require_outputs(program: Program, data: Mapping[str, Host], model: Any) -> N
         raise ValueError(f"{', '.join(later[:8])} cannot be computed: {refusal(cause[1])}")
 
 
-def impatient(program: Program) -> Program:
+def impatient(program: Program, most: int) -> Program:
     """With a limit on the steps of each `while` loop, and of each ODE solver that the program leaves to its default."""
 
     def solver(name: str, arguments: str) -> str:
         parts, limits = split(arguments, ","), ["1e-10" if "bdf" in name or "adams" in name else "1e-6"] * 2
         if name.startswith("ode"):
-            return f"{name}_tol({', '.join([*parts[:4], *limits, str(FAR_STEPS), *parts[4:]])})"
-        return f"{name}({', '.join([*parts[:9], *limits[: 9 - len(parts[:9])], *(parts[9:] or [str(FAR_STEPS)])])})"
+            return f"{name}_tol({', '.join([*parts[:4], *limits, str(most), *parts[4:]])})"
+        return f"{name}({', '.join([*parts[:9], *limits[: 9 - len(parts[:9])], *(parts[9:] or [str(most)])])})"
 
     solvers = r"(?:integrate_)?ode_(?:rk45|bdf|adams|ckrk)"
-    return program.rewritten(_RUNNING, lambda body: _counting(with_calls(body, solvers, solver)))
+    return program.rewritten(_RUNNING, lambda body: _counting(with_calls(body, solvers, solver), most))
 
 
-def _counting(code: str) -> str:
+def _counting(code: str, most: int) -> str:
     for number, match in enumerate(reversed(list(re.finditer(r"\bwhile\s*(?=\()", code)))):
         rest, steps = code[match.end() :], f"jaxiid_steps_{number}"
         if loop := re.match(r"(\( *\))\s*(\{ *\}|(?!\s|if\b)[^;{]*;)", outline(rest)):
-            check = f'{steps} += 1; if ({steps} > {FAR_STEPS}) reject("{OUT_OF_STEPS}");'
+            check = f'{steps} += 1; if ({steps} > {most}) reject("{OUT_OF_STEPS}");'
             counted = f"{{ int {steps} = 0; while {rest[: loop.end(1)]} {{ {check} {rest[slice(*loop.span(2))]} }} }}"
             code = code[: match.start()] + counted + rest[loop.end() :]
     return code

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxiid.chains.chains import Chains
-from jaxiid.endings.error import lingering, unmet, upper_chance
+from jaxiid.endings.error import lingering, unmet
 from jaxiid.execution import Host, Rng, Runner, Seed, module_of
 from jaxiid.rounds.engines import beside
 from jaxiid.rounds.walk import Counts, Points, fresh_lanes, refilled
@@ -24,8 +24,8 @@ class Meetings:
     lag: Host  # for each latent coordinate: how far apart the slow pairs stayed
     divergent: float  # the share of the trajectories with cautious steps that diverged
     walled: bool  # whether any ended at zero density
-    lead: int = 0  # the moves by which each leader was ahead. Files before format 4 had long-running leaders
-    shown: int = 0  # the length at which the pairs that are late are counted, if there is a lead
+    lead: int = 0  # the moves by which each leader was ahead
+    shown: int = 0  # the length at which the pairs that are late are counted
     tries: int = 1
     infinite: bool = False  # whether any trajectory ended at a log-density of +inf
 
@@ -55,8 +55,6 @@ class Meetings:
 
     @property
     def error(self) -> float:
-        if not self.lead:
-            return upper_chance(self.late, len(self.times))
         return unmet(self.times, self.patience, self.lead, min(self.shown, self.length), self.length, self.tries)
 
 

@@ -39,15 +39,11 @@ class Family:
     tally: Tally  # the proposals' side
     missed: float  # the chains' side: an upper limit of the target's mean of (1 − 2/w)₊
     typical: Host  # some latent points from the target
-    tries: int = 0  # tests of this mode, this one included. Files before format 4 have none
+    tries: int = 0  # tests of this mode, this one included
 
     @cached_property
     def errors(self) -> dict[str, float]:
-        """An older file's test is too short for these limits, and keeps the estimate that it passed with."""
-        mean, variance, unit = self.tally.excess(self.envelope)
-        if not self.tries:
-            return {"envelope": min(1.0, max(mean + 2 * variance**0.5 + unit, self.missed))}
-        return {"envelope": min(1.0, upper_mean(mean, variance, unit, self.tries)), "beyond": self.missed}
+        return {"envelope": min(1.0, upper_mean(*self.tally.excess(self.envelope), self.tries)), "beyond": self.missed}
 
     @property
     def excess(self) -> float:

@@ -17,13 +17,14 @@ from jaxiid.search.widened import Widened
 from jaxiid.transports.way import Trial
 
 HOPELESS_COST = 1e5  # proposals for each draw; past this, not even the test could be paid for
+LAYING = 10_000  # evaluations, of a profile and a survey
 MAX_TRIES = 4  # each raise covers all that the last test saw, so more failures mean a tail without end
 
 
 def shells_work(piece: Piece, request: Request, cost: float, map_work: float = 0.0) -> float:
     """Of the test and the draws, at so many proposals for each. A test's chain takes about one and a half gradients."""
     draws, chains = checked_draws(piece, request.tolerance, cost)
-    proposing = (request.draws + draws) * cost * (proposal_work(piece) + map_work)
+    proposing = ((request.draws + draws) * cost + LAYING) * (proposal_work(piece) + map_work)
     return proposing + 1.5 * chains * (leap_work(piece) + 2 * map_work)
 
 
@@ -45,7 +46,7 @@ class ByShells:
         if self.envelope and (not self.cost < HOPELESS_COST or self.envelope.tail_share > UNCONTAINED):
             return np.inf
         # The costlier an envelope, the heavier its weights, and the likelier that it fails and must be raised.
-        return shells_work(self.piece, self.request, self.cost) * float(np.clip(self.cost / 10, 1, 4)) ** 0.5
+        return shells_work(self.piece, self.request, self.cost) * float(np.clip(self.cost / 3, 1, 9)) ** 0.5
 
     def take(self, run: Runner, rng: Rng, tests: int) -> Taken:
         request, envelope = self.request, self.envelope

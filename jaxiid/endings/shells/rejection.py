@@ -49,7 +49,7 @@ class Rejection(Source):
 
     @property
     def tries(self) -> int:
-        return max(self.family.tries, 1)
+        return self.family.tries
 
     @property
     def cost(self) -> float:

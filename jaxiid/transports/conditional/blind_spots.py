@@ -4,7 +4,8 @@ Where its normal misses the rest, the mass lies far out in latent space, and loo
 chains. So fresh solves say how much mass each value of the hubs has, and the transport is tried there.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator
 from typing import cast
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.special import softmax
 
 from jaxiid.execution import Host, Rng
 from jaxiid.rounds import Latent
+from jaxiid.search.outside import Lead
 from jaxiid.search.widened import widened_normals
 from jaxiid.transports.conditional.hub_probes import astray, hub_probes, misfits
 from jaxiid.transports.conditional.map import LEAST_DIGITS, Conditional
@@ -19,6 +21,23 @@ from jaxiid.transports.conditional.marginal import Solver
 
 SHORTFALL = 5.0  # in logs; a miss by five deviations gives 12
 TRIES = 4  # further values of the rest, where the first has missed
+
+
+def blind_spots(
+    solver: Solver, latent: Latent, rng: Rng, least: float, above: Callable[[Host, Host], Host] | None
+) -> Iterator[Lead]:
+    """Weighed finely enough to show `least` of the mass. Where there is an envelope, it says what lies `above` it."""
+    samples = {functools.partial(lost_mass, solver, latent, rng): solver.effort.tail_probes}
+    if above:
+        samples[functools.partial(far_hubs, latent, rng, above=above)] = 8 * latent.base.effort.tail_probes
+    for sample, count in samples.items():
+        # One point can weigh many times the tolerance. So a first sample only says how large the second must be.
+        z, shares = sample(count)
+        if shares.sum() > least:
+            z, shares = sample(count * int(np.clip(shares.max() / least, 2, 4 if shares.sum() > 40 * least else 16)))
+        if (rows := shares > least / len(z)).any():
+            hubs = cast(Conditional, latent.piece.transport).hub_map.push(z[rows])[0]
+            yield Lead(np.nan_to_num(solver.near_modes(hubs, rng)), shares[rows], hill=False, tail=True)
 
 
 def lost_mass(solver: Solver, latent: Latent, rng: Rng, count: int) -> tuple[Host, Host]:

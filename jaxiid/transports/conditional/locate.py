@@ -39,14 +39,14 @@ def _flat_direction(marginal: Marginal, mode: Mode) -> Host | None:
     scales = np.maximum(mode.peak.deviations, structure.scales[structure.partition.hubs])  # a rough peak looks narrow
     widest = np.linalg.svd(mode.peak.scale / scales[:, None])[0][:, 0]
     directions = np.r_[np.eye(marginal.dim), widest[None]]
-    for direction in np.r_[directions, -directions]:
-        log_masses = []
-        for distance in distances:
-            point = mode.peak.loc + distance * direction * scales
-            log_masses.append(marginal.solver.solve(point[None]).values[0] - mode.height + np.log(distance))
-            if not log_masses[-1] > -20:
-                break
-        known = np.array(log_masses)[~np.isnan(log_masses)]
-        if len(known) > 1 and known[-1] > max(known[-2] + 0.3, -20):
+    directions, going = np.r_[directions, -directions], np.arange(2 * len(directions))
+    log_masses = np.full((len(directions), len(distances)), np.nan)
+    for n, distance in enumerate(distances):
+        points = mode.peak.loc + distance * directions[going] * scales
+        log_masses[going, n] = marginal.solver.solve(points).values - mode.height + np.log(distance)
+        if not len(going := going[log_masses[going, n] > -20]):
+            break
+    for direction, along in zip(directions, log_masses, strict=True):
+        if len(known := along[~np.isnan(along)]) > 1 and known[-1] > max(known[-2] + 0.3, -20):
             return direction * (abs(direction) > 0.05)
     return None

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import hadamard
 from scipy.special import softmax
 
-from jaxiid.execution import Host, Runner, precision
+from jaxiid.execution import Host, Rng, Runner, precision
 from jaxiid.execution.course import Course
 from jaxiid.latent import Base, Piece, power_of_two
 from jaxiid.latent.cost import HOST_AXIS_WORK
@@ -179,6 +179,12 @@ class Solver:
                     self._remember(hubs[rows], found)
                 parts.append(found if keep else found._replace(modes=hubs[rows], entries=hubs[rows]))
         return Solutions(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def near_modes(self, hubs: Host, rng: Rng) -> Host:
+        """Whole points with these hubs. Each of the rest is off its mode by noise of its conditional width."""
+        found = self.solve(hubs)
+        noise = rng.standard_normal(found.modes.shape) * abs(found.entries[:, : found.modes.shape[1]]) ** -0.5
+        return self.structure.partition.joined(hubs.T, (found.modes + noise).T).T
 
     def _solved(self, latent: Latent, hubs: Host, start: Host, scored: bool) -> Solutions:
         partition, scorer, lanes = self.structure.partition, latent.base_scores, self._lanes

@@ -32,17 +32,25 @@ def ridge_hubs(latent: Latent, pattern: sparse.csr_array, loc: Host, scales: Hos
         if not ((changes[:, free] @ root) ** 2).sum() > TOLERATED:
             break
         chosen.append(free.pop(np.argmax((changes[:, free] ** 2).sum(axis=0) * (root**2).sum(axis=1))))
+        changes[chosen[-1]] = 0
     return suspects[chosen]
 
 
 def _along_ridges(latent: Latent, split: Partition, loc: Host, steps: Host) -> tuple[Host, Host, Host]:
-    """Per step of the leading hubs: the changes in the rest's log curvatures, their own precision, and its rounding."""
+    """Per step of the leading hubs: the changes in their log curvatures and then in the rest's, their own precision,
+    and its rounding. The effects of a few large groups are among them, as well as the scale of those."""
     moves = np.eye(len(split.hubs), len(steps)) * steps
     places = loc[split.hubs, None] + np.c_[moves, -moves]
     starts = np.repeat(loc[split.rest, None], places.shape[1], axis=1)
     found = split.solve(latent.base_scores, places, starts, NEWTON_TOLERANCE, NEWTON_LIMIT)
     modes = found.point + split.elimination.colour(found.factor, found.white)
-    slopes = split.scores(latent.base_scores, places, modes[None])[1][0, split.hubs[: len(steps)]]
-    falls = -np.subtract(*np.split(slopes, 2, axis=1)) * steps[:, None] / 2
-    changes = np.subtract(*np.split(np.log(found.factor.steepness), 2, axis=1))
+    own, points = split.hubs[: len(steps)], split.joined(places, modes).T
+    nudges = np.zeros((len(steps) + 1, len(loc)))
+    nudges[np.arange(len(steps)), own] = 0.01 * steps
+    *nudged, slopes = latent.base_scores((nudges[:, None] + points).reshape(-1, len(loc)))[1][:, own].reshape(
+        len(nudges), len(points), -1
+    )
+    falls = -np.subtract(*np.split(slopes.T, 2, axis=1)) * steps[:, None] / 2
+    steepness = np.r_[abs(np.einsum("kpk->kp", nudged - slopes)) ** 0.5 + 1e-150, found.factor.steepness]
+    changes = np.subtract(*np.split(np.log(steepness), 2, axis=1))
     return changes, (falls + falls.T) / 2, resolution(found.value[0])

@@ -17,12 +17,12 @@ from jaxiid.execution import Host, Rng, precision
 from jaxiid.maps import Affine
 from jaxiid.rounds import Latent
 from jaxiid.sparse.newton import Partition
-from jaxiid.sparse.ordering import partition
+from jaxiid.sparse.ordering import difference_step, partition
 from jaxiid.sparse.pattern import find_pattern
 from jaxiid.transports.conditional.dense_hubs import dense_hubs
 from jaxiid.transports.conditional.ridges import ridge_hubs
 
-LEAST_DIMENSION = 8  # below this, a map of all the parameters is as cheap as one of the hubs
+LEAST_DIMENSION = 10  # below this, a map of all the parameters is as cheap as one of the hubs
 SMALL = 20  # below this, one hub over a dense rest is a plain regression, which a map of them all serves sooner
 LARGE = 150  # dimensions, past which even a normal is quicker through its pattern than through a dense matrix
 MAX_HUBS = 12  # importance sampling loses its way among more, and coupled chains are far quicker there
@@ -37,6 +37,7 @@ SHARED_HUB = 0.003  # for a parameter that touches most others, and so would spo
 SCALE = 1.0  # a group-level scale has an influence of 2, however few it touches
 ODD, MOST_ODD = 0.04, 6  # a few parameters as far from normal as this are hubs too, as scales of few groups are
 SKEWED_BLOCKS = 5.0  # in all: with so much skew in the rest, every shared parameter is a hub
+SMOOTH = 0.8  # the least share of the change in a slope that lies outside kinks
 SKEWED = 0.02  # in all, along the axes of the rest: above this they get quantile maps
 
 
@@ -71,7 +72,7 @@ def find_structure(latent: Latent, bulk: Affine, rng: Rng, earlier: Structure | 
     """`latent` has the identity as its transport, and `bulk` is diagonal. An `earlier` fit's hubs are kept."""
     dim, loc, scales = latent.dim, bulk.loc, bulk.scale
     point = loc + 0.3 * scales * rng.standard_normal(dim)
-    if not np.isfinite(latent.values(point)):
+    if not (np.isfinite(latent.values(point)) and _is_smooth(latent, point, scales, rng)):
         return None
     measure = functools.partial(_influences, latent, point, scales, rng)
     on_others, total = measure(np.ones(dim, bool))
@@ -82,8 +83,6 @@ def find_structure(latent: Latent, bulk: Affine, rng: Rng, earlier: Structure | 
     if earlier:
         return _planned(pattern, _Hubs(np.asarray(earlier.partition.hubs), earlier.skew, earlier.coupling), loc, scales)
     chosen = _choose_hubs(pattern, measure, on_others, total)
-    if chosen and chosen.coupling == np.inf:
-        return _planned(pattern, chosen, loc, scales)
     if chosen:
         # Where little seems curved, the hubs so far are only suspects too.
         sure, free = chosen.hubs if curved else chosen.hubs[:0], ~np.isin(np.arange(dim), chosen.hubs)
@@ -103,6 +102,13 @@ def find_structure(latent: Latent, bulk: Affine, rng: Rng, earlier: Structure | 
     return _planned(full, _Hubs(dense[0], dense[1], 0.0), loc, scales)
 
 
+def _is_smooth(latent: Latent, point: Host, scales: Host, rng: Rng) -> bool:
+    """Whether the curvature along a line adds up to the change in its slope. Newton's method sees none at a kink."""
+    way, step, places = scales * rng.standard_normal(latent.dim), difference_step(), np.linspace(-1, 1, 65)
+    here, beside = (latent.scores(point + np.outer(places + nudge, way))[1] @ way for nudge in (0, step))
+    return not np.trapezoid(here - beside, places) / step < SMOOTH * (here[0] - here[-1])
+
+
 def _choose_hubs(
     pattern: sparse.csr_array, measure: Callable[[Host], tuple[Host, Host]], on_others: Host, total: Host
 ) -> _Hubs | None:
@@ -112,8 +118,8 @@ def _choose_hubs(
     while len(chosen := _next_hubs(pattern, free, on_others, total)):
         if (~free).sum() + len(chosen) > min(MAX_HUBS, 0.8 * dim):
             # Chains ask far less of the rest than shells do. They need as hubs only scales that many others share.
-            scales = np.flatnonzero((influence > SCALE) & (np.diff(pattern.indptr) > min(dim / 4, 2 * MAX_HUBS)))
-            return _Hubs(scales[np.argsort(-influence[scales])], total.sum(), np.inf) if len(scales) else None
+            free |= (influence < SCALE) | (np.diff(pattern.indptr) <= min(dim / 4, 2 * MAX_HUBS))
+            return _left(measure, free, influence)
         free[chosen], influence[chosen] = False, total[chosen]
         on_others, total = measure(free)
     for hub in np.argsort(influence)[free.sum() :]:  # set each free in turn, since later ones may make it needless
@@ -128,9 +134,12 @@ def _choose_hubs(
     alone = pattern[inner][:, inner].nnz == inner.sum() and total[inner].sum() > SKEWED
     if shared.sum() <= alone * min(count / 2, MAX_HUBS - count):
         free = inner
-    hubs = np.flatnonzero(~free)
-    hubs = hubs[np.argsort(-influence[hubs], kind="stable")]
-    return _Hubs(hubs, total[free].sum(), on_others[free].sum())
+    return _left(measure, free, influence)
+
+
+def _left(measure: Callable[[Host], tuple[Host, Host]], free: Host, influence: Host) -> _Hubs:
+    hubs, (on_others, total) = np.flatnonzero(~free), measure(free)
+    return _Hubs(hubs[np.argsort(-influence[hubs], kind="stable")], total.sum(), on_others.sum())
 
 
 def _tangled(pattern: sparse.csr_array, chosen: _Hubs) -> bool:

@@ -11,6 +11,7 @@ from jaxiid.rounds import Latent
 from jaxiid.search.laplace import find_mode
 from jaxiid.search.widened import Widened
 from jaxiid.sparse.newton import NEWTON_STEPS
+from jaxiid.transports.conditional.blind_spots import lost_mass
 from jaxiid.transports.conditional.hierarchy import Hierarchy
 from jaxiid.transports.conditional.hub_probes import hub_probes
 from jaxiid.transports.conditional.map import Conditional
@@ -22,6 +23,7 @@ from jaxiid.transports.triangular.importance import refit_work
 from jaxiid.transports.triangular.map import Triangular
 from jaxiid.transports.way import Round, Trial, hope_after
 
+FLATTERY = 1.5  # the power of its forecast that an envelope comes to cost, as seen on multilevel regressions
 OVERHEAD = 5e8  # of a round, for each hub, in its many small calls and in laying shells around its map
 # For each round: whether the axes get quantile maps, and whether regression may stand in for Newton's method.
 ROUNDS = ((False, True), (True, True), (True, True), (True, False))
@@ -34,6 +36,7 @@ def conditional_way(
     names: list[str],
     for_shells: bool,
     worth: float,
+    tolerance: float,
 ) -> Round:
     """`start` is a map of the hubs, if there is one. Chains need no quantile maps, so those come later unless the fit
     is `for_shells`. `worth` is the work that one proposal fewer for each draw would save."""
@@ -60,7 +63,10 @@ def conditional_way(
                 raise SamplingError(unsolvable(partition.hubs, names))
             trial = conditional_trial(piece, *fitted)
             last = number + 1 == len(ROUNDS)
-            return trial, None if last else following(number + 1, own, min(best, trial.cost))
+            solver = Solver(run, base, structure)  # no test would see what a map hides, so none is spent on such a one
+            hides = lost_mass(solver, Latent(run, piece.through(trial.transport)), rng, solver.effort.tail_probes)[1]
+            offered = trial if last or hides.sum() < tolerance / 2 else None
+            return offered, None if last else following(number + 1, own, min(best, trial.cost))
 
         price = OVERHEAD * (1 + hubs) + design * (1 / 3 if hierarchy else 1 if start else 4) + polish + sweeps * bend
         hope = max(structure.cost, hope_after(best if hierarchy else 1.0))
@@ -71,9 +77,9 @@ def conditional_way(
 
 def conditional_trial(piece: Piece, transport: Conditional, probes: Widened) -> Trial:
     """A map is chosen by its probes, which so flatter it. Fresh ones set its envelope, and more if it wastes more."""
-    cost = probes.forecast
+    cost = min(probes.forecast, 1e12)
     count = int(np.clip(16_000 * (np.nan_to_num(cost) - 1), 1000, 8000))
-    return Trial(transport, cost, probes=functools.partial(hub_tails, piece.through(transport), count))
+    return Trial(transport, cost**FLATTERY, probes=functools.partial(hub_tails, piece.through(transport), count))
 
 
 def hub_tails(piece: Piece, count: int, run: Runner, rng: Rng) -> Widened:

@@ -35,7 +35,7 @@ def _learned(transport: Led, z: Array, weights: Array, log_det: Array, value: Ar
 
 def _lesson(plain: Latent, transport: Led, z: Host, weights: Host) -> tuple[Led, float]:
     """A better map; and how far the high log weights stood above their median under this one."""
-    call = functools.partial(plain.run.call, hot=True)
+    call = plain.run.call
     x, log_det = fetched(call(Led.pushed, ("pieces", plain.dim), transport, z))
     return fetched(call(_learned, ("pieces", plain.dim), transport, z, weights, log_det, *plain.base_scores(x)))
 

@@ -8,11 +8,9 @@ from scipy.special import softmax
 from jaxiid.execution import Host, Rng, Runner
 from jaxiid.search.widened import Widened, widened_normals
 from jaxiid.transports.triangular.map import Triangular
-from jaxiid.transports.triangular.polish import Points, misfit, polish
-from jaxiid.transports.triangular.regression import fit_triangular
+from jaxiid.transports.triangular.polish import Points, polish
 
 FAR_SHARE = 0.5  # of the points that a map is fitted to, since no fit can be trusted past its points
-FAR_OFF = 0.3  # an efficiency below which small steps may not be enough, and the map is also fitted afresh
 MOST_POINTS = 6000  # in one fit, whose time grows with them
 SLIGHT = 1e-3  # of the mean weight: where the target is lighter, the map need only be light too
 EXCESS = 1e-4  # the mass left above the envelope at which rounds compare their costs
@@ -32,7 +30,7 @@ def settled(costs: list[float], price: float = 0.0) -> bool:
 
 def refit_work(dim: int, points: int) -> float:
     """Of the regressions, as timed on the host."""
-    return (1e7 + (4e3 + 200 * dim) * min(points, MOST_POINTS)) * dim
+    return (1e7 + (1e3 + 800 * dim) * min(points, MOST_POINTS)) * dim
 
 
 def efficiency(weights: Host) -> float:
@@ -105,7 +103,4 @@ class Pool:
         floor = log_proposal + np.median((log_weights - np.log(len(x) * weights))[weights > 0]) + np.log(SLIGHT)
         new = x, np.maximum(values, floor), np.maximum(relevance(weights), 0.03), values < floor
         self._points = Points(*(np.concatenate(pair)[-MOST_POINTS:] for pair in zip(self._points, new, strict=True)))
-        maps = [self._map]
-        if efficiency(softmax(log_weights)) < FAR_OFF:
-            maps.append(fit_triangular(self._map, x[weights > 0], weights[weights > 0]))
-        self._map = polish(min(maps, key=lambda each: misfit(each, self._points)), self._points)
+        self._map = polish(self._map, self._points)

@@ -64,10 +64,6 @@ def _loss(gaps: Host, weights: Host) -> float:
     return float(weights @ np.where(gaps < 0, np.expm1(near) - gaps, near**2 / 2 + near**3 / 6 + beyond))
 
 
-def misfit(transport: Triangular, points: Points) -> float:
-    return _loss(_residuals(transport, points), points.weights)
-
-
 def polish(transport: Triangular, points: Points) -> Triangular:
     x, weights = points.x, points.weights
     rows = transport.standardised(x)

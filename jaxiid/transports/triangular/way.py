@@ -1,9 +1,7 @@
-"""A triangular map, fitted on the host to the warm-up's points and then to the density's values."""
+"""A triangular map, fitted on the host to the density's values."""
 
 import functools
 from collections.abc import Callable
-
-import numpy as np
 
 from jaxiid.execution import Host, Rng, Runner
 from jaxiid.latent import Piece
@@ -12,7 +10,6 @@ from jaxiid.maps.whitening import by_influence
 from jaxiid.rounds import Latent
 from jaxiid.transports.triangular.importance import EXCESS, Pool, Proposed, refit_work, settled
 from jaxiid.transports.triangular.map import AXIS_WORK, Triangular
-from jaxiid.transports.triangular.regression import fit_triangular
 from jaxiid.transports.way import Round, Trial, hope_after
 
 MAX_DIMENSION = 40  # the regressions take time as its fourth power
@@ -27,8 +24,7 @@ def triangular_way(piece: Piece, pilot: Trial) -> Round | None:
         assert isinstance(affine, Affine) and pilot.visits
         z, latent = pilot.visits.points, Latent(run, piece.through(affine))
         order = by_influence(affine.scale / affine.deviations[:, None], latent.scores(z[-256:])[1] + z[-256:])
-        run.charge(0, refit_work(piece.base.dim, len(z)) / 2)
-        return Pool(fit_triangular(Triangular.like(affine, order), affine.colour(z), np.ones(len(z))))
+        return Pool(Triangular.like(affine, order))
 
     return _round(piece, start, [], pilot.cost) if piece.base.dim <= MAX_DIMENSION else None
 

@@ -1,4 +1,4 @@
-"""A normal drawn one coordinate at a time, each tilted by a function of that coordinate alone.
+"""A map that only saved files hold: a normal drawn one coordinate at a time, each tilted by a function of itself.
 
 A Laplace prior has its kink where the coordinate is 0. Where that falls in the coordinate's conditional law depends on
 those before it, so each step has a quantile map for each of several conditional means, and mixes the nearest two.
@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxiid.execution import Host
 from jaxiid.maps import Transport
-from jaxiid.maps.splines import KNOTS, slope_weights, unbend
+from jaxiid.maps.splines import KNOTS, SPACING, located, unbend
 from jaxiid.models.bounds import Pushed
 
 MEAN_SPACING = 0.25  # in deviations; it is part of the file format
@@ -23,6 +23,17 @@ def _between(means: Host) -> tuple[Host, Host]:
     """The last of `MEANS` below each, and its share of the way to the next."""
     place = (np.fmin(np.fmax(means, MEANS[0]), MEANS[-1] - 1e-9) - MEANS[0]) / MEAN_SPACING
     return (below := place.astype(int)), place - below
+
+
+def _slope_weights(z: Host) -> tuple[Host, Host]:
+    """For many maps at the same points: the knot below each, and the weights of its slope and the next one's.
+
+    They give `bend`'s rise from that knot, its slope, and the slope's derivative, along the first axis.
+    """
+    inside, knot, past = located(z, np)
+    share, growth = past / SPACING, (z == inside) / SPACING
+    rise = share * (past / 2 + z - inside)
+    return knot, np.array([[past + z - inside - rise, rise], [1 - share, share], [-growth, growth]])
 
 
 def _mixed(pair: Host, shares: Host) -> Host:
@@ -41,7 +52,7 @@ class Tilted(Transport):
     slopes: Any
 
     def on_host(self, z: Host, scorer: Any) -> Pushed:
-        knots, (for_rise, for_slope, for_growth) = slope_weights(np.ascontiguousarray(z.T))
+        knots, (for_rise, for_slope, for_growth) = _slope_weights(np.ascontiguousarray(z.T))
         # In the flattened tables, for the first two means.
         places = knots + len(KNOTS) * (len(MEANS) * np.arange(len(knots))[:, None] + np.arange(2)[:, None, None])
         (x, means, shares, gaps), (left, right) = np.empty((4, *knots.shape)), np.empty((2, *places.shape))
