@@ -59,7 +59,7 @@ def test_tmcmc_as_the_pilot():
     assert result.report.evaluations_per_draw < 2.5
 
 
-def test_vmapped_chains_end_where_a_plain_loop_does():
+def test_the_residual_chains_end_where_a_plain_loop_does():
     rng = np.random.default_rng(0)
     lengths = rng.geometric(0.04, 700)
     starts, (ratios, uniforms) = np.cumsum(lengths) - lengths, -rng.exponential(size=(2, lengths.sum()))

@@ -10,8 +10,13 @@ from scipy import stats
 
 import jaxiid
 from jaxiid import constraints
+from jaxiid.execution.course import Course
+from jaxiid.execution.runner import running
 from jaxiid.fitting import revision
+from jaxiid.latent import Base, Piece
 from jaxiid.models.graph import trace
+from jaxiid.rounds import Latent
+from jaxiid.search.outside import uncovered_at
 
 FLAGGED = (jaxiid.SamplingError, jaxiid.ReliabilityWarning)
 
@@ -139,3 +144,11 @@ def test_a_careful_users_settings_do_not_stop_a_correct_model():
         assert sampler.report.reliable
         assert_law(sampler.draw().draws[:, 0], stats.norm())
         assert jax.config.jax_debug_nans
+
+
+def test_mass_that_a_map_cannot_reach_is_not_taken_for_covered():
+    """Under this one, 100 lies so far out that its latent point is cut off, and no density stands there."""
+    with running(None, None, False, True) as run:
+        latent = Latent(run, Piece(Base.of(trace(normal, 1, "It"), None, Course()), jaxiid.Radial(1.0, "heavier")))
+        shares = uncovered_at(latent, lambda z, *_: np.zeros(len(z)), np.array([[1.0], [100.0]]), np.ones(2))
+    assert shares.tolist() == [0, 1]

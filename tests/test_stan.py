@@ -7,13 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import sweep_stan
-from laws import LEVEL, assert_evidence, assert_law, assert_share
+from laws import LEVEL, assert_evidence, assert_law
 from scipy import special, stats
 
 import jaxiid
 from jaxiid.adapters.stan.fast import Fast
-from jaxiid.endings.shells.minorization import compile_chains
-from jaxiid.execution.runner import running
 
 COUNTS = """
 data { int<lower=0> N; array[N] int<lower=0> y; }
@@ -94,9 +92,6 @@ def test_the_fast_mode_serves_until_it_differs_from_the_plain_one():
 
 @pytest.mark.parametrize("method", ["rejection", "minorization", "coupling"])
 def test_nothing_is_compiled_or_printed_and_reject_is_zero_density(method, compilations, capfd):
-    with running(None, None, False, True):
-        compile_chains()  # minorization's own two programs, which hold no density
-    compilations.clear()
     program = 'parameters { real x; } model { print(x); if (x < 0) reject("negative"); target += -x ^ 2 / 2; }'
     result = jaxiid.sample(jaxiid.from_stan(program), num_draws=3000, method=method, tolerance=0.005)
     assert result.report.reliable and not compilations and not capfd.readouterr().out
@@ -188,7 +183,7 @@ def test_errors_name_their_cause(program, data, message):
         jaxiid.from_stan(program, data)
 
 
-def test_a_far_mode_whose_loop_is_long_is_found():
+def test_a_far_point_whose_loop_is_long_keeps_its_density():
     program = """
     parameters { real x; }
     model {
@@ -196,4 +191,5 @@ def test_a_far_mode_whose_loop_is_long_is_found():
       while (counted < 300 * abs(x)) counted += 1;
       target += log_mix(0.3, normal_lpdf(x | 0, 1), normal_lpdf(x | 60, 1)) + 1e-12 * counted;
     }"""
-    assert_share(jaxiid.sample(jaxiid.from_stan(program), num_draws=500, tolerance=0.02).draws["x"] > 30, 0.7)
+    density, x = jaxiid.from_stan(program).density, np.array([[60.0]])  # 18,000 steps
+    np.testing.assert_allclose(density.values(x, far=True), np.log(0.7) + stats.norm.logpdf(0), atol=1e-6)

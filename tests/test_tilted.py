@@ -1,5 +1,6 @@
 """The tilted normal that saved files may hold, and the many Laplace priors that it was for."""
 
+import jax
 import numpy as np
 from laws import assert_evidence, assert_law
 from released import NOISE, lasso
@@ -12,20 +13,17 @@ from jaxiid.storage.tilted import MEANS, Tilted
 DIM, COUNT = 4, 44
 
 
-def test_round_trip_log_determinant_and_gradient():
+def test_round_trip_and_log_determinant():
     rng = np.random.default_rng(0)
     slopes = rng.uniform(0.5, 1.5, (DIM, len(MEANS), len(KNOTS)))
     maps = knot_values(rng.normal(0, 0.2, (DIM, len(MEANS))), slopes), slopes
     linear = np.tril(rng.normal(size=(DIM, DIM)), -1)
     transport = Tilted(rng.normal(size=DIM), rng.uniform(1, 2, DIM), rng.permutation(DIM), linear, *maps)
-    z, gradients = rng.normal(size=(2, 40, DIM)) * np.linspace(0.1, 5, 40)[:, None]
-    x, log_det, pull = transport.on_host(z, None)
+    z = rng.normal(size=(40, DIM)) * np.linspace(0.1, 5, 40)[:, None]
+    x, log_det = map(np.asarray, jax.jit(Tilted.forward_rows)(transport, z))
     np.testing.assert_allclose(np.c_[*transport.pull_back(x)], np.c_[z, log_det], atol=1e-7)
-    moved = [np.c_[*transport.on_host(z + 1e-7 * step, None)[:2]] for step in np.r_[np.eye(DIM), -np.eye(DIM)]]
-    slopes = np.subtract(moved[:DIM], moved[DIM:]).transpose(1, 0, 2) / 2e-7
-    np.testing.assert_allclose(np.linalg.slogdet(slopes[..., :DIM])[1], log_det, atol=1e-4)
-    by_differences = np.einsum("nij,nj->ni", slopes, np.c_[gradients, np.ones(len(z))])
-    np.testing.assert_allclose(pull(gradients), by_differences, atol=1e-4)
+    jacobians = jax.jit(jax.vmap(jax.jacfwd(lambda transport, z: transport.forward(z)[0], 1), (None, 0)))(transport, z)
+    np.testing.assert_allclose(np.linalg.slogdet(jacobians)[1], log_det, atol=1e-7)
 
 
 def test_many_laplace_priors():

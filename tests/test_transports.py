@@ -53,10 +53,11 @@ def test_round_trip_and_log_determinant(name):
     def check(z):
         x, log_det = transport.forward(z)
         jacobian = jax.jacfwd(lambda z: transport.forward(z)[0])(z)
-        return transport.inverse(x), log_det, jnp.linalg.slogdet(jacobian)[1]
+        return x, log_det, jnp.linalg.slogdet(jacobian)[1]
 
     z = np.random.default_rng(1).normal(size=(30, DIM)) * np.linspace(0, 1.5, 30)[:, None]
-    back, log_det, by_autodiff = jax.jit(jax.vmap(check))(z)
+    x, log_det, by_autodiff = map(np.asarray, jax.jit(jax.vmap(check))(z))
+    back = box_coordinates(BOX.lower, BOX.upper, x) if name == "box" else transport.pull_back(x)[0]
     np.testing.assert_allclose(back, z, atol=1e-7)
     np.testing.assert_allclose(log_det, by_autodiff, atol=1e-7)
 
@@ -76,11 +77,6 @@ def test_a_triangular_map_agrees_with_its_host_forms_and_with_autodiff():
     jacobians = jax.jit(jax.vmap(jax.jacfwd(lambda z: transport.forward(z)[0])))(z)
     np.testing.assert_allclose(np.linalg.slogdet(jacobians)[1], log_det, atol=1e-6)
     assert_pulls_back_as_autodiff_does(transport, z)
-
-
-def test_the_hosts_inverse_of_a_box_agrees():
-    z = rng.normal(size=(20, DIM))
-    np.testing.assert_allclose(box_coordinates(BOX.lower, BOX.upper, np.asarray(BOX.forward_rows(z)[0])), z)
 
 
 @pytest.mark.parametrize("dim", [1, 5])

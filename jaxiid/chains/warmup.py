@@ -91,10 +91,8 @@ def tuned(run: Runner, rng: Rng, chains: Chains, moves: int, most_leaps: int, pi
     if pilot == "tmcmc":
         for _ in range(moves):
             at, rate = tmcmc(Latent(run, chains.piece), rng, at, settings.step)
-            trail, settings = (
-                [*trail, at.take(slice(WATCHED))],
-                settings._replace(step=settings.step * np.exp(2 * (rate - 0.44))),
-            )
+            trail.append(at.take(slice(WATCHED)))
+            settings = settings._replace(step=settings.step * np.exp(2 * (rate - 0.44)))
         return Tuned(trail, at, with_short_steps(settings, totals))
     chains, (count, dim) = replace(chains, fused=False).fused_for(0), at.z.shape
     groups, watched = chains.groups(at), np.arange(WATCHED) % count
@@ -103,9 +101,8 @@ def tuned(run: Runner, rng: Rng, chains: Chains, moves: int, most_leaps: int, pi
         groups, counts = [lanes.at for lanes in moved], Counts(*np.sum([lanes.sums for lanes in moved], 0))
         settings = retuned(settings, counts, 1 + len(trail), most_leaps)
         if _acceptance(counts) > 0.3 or settings.step < 1e-8:  # otherwise the move only told of the step
-            trail.append(
-                gathered([beside(refilled, dim, watched % len(groups[0].z), groups[0])], min(count, len(groups[0].z)))
-            )
+            size = len(groups[0].z)
+            trail.append(gathered([beside(refilled, dim, watched % size, groups[0])], min(count, size)))
             totals = Counts(*np.add(totals, counts))
     return Tuned(trail, gathered(groups, count), with_short_steps(settings, totals))
 

@@ -40,28 +40,22 @@ class Ledger:
     work: float = 0.0  # rough nanoseconds, from the sizes of the programs and never from the clock
 
     def charge(self, evaluations: int, work: float) -> None:
-        self.spent, self.work = self.spent + int(evaluations), self.work + work
-        if self.spent > self.budget:
+        """A batch that would overrun the budget is refused, which leaves room for a few last draws."""
+        if self.spent + evaluations > self.budget:
             raise StoppedError(
                 f"The budget of {self.budget:,.0f} density evaluations is spent. Raise max_evaluations, "
                 "loosen the tolerance, or reparametrise the model so that it is closer to a normal."
             )
+        self.spent, self.work = self.spent + int(evaluations), self.work + work
 
     def note_nans(self, points: Host, values: Host) -> None:
         """Count the finite points at which the density is NaN."""
-        undefined = np.isnan(values)
-        if undefined.any():
-            points = points[undefined]
-            points = points[np.isfinite(points).all(axis=1)]
-            if len(points):
-                self.count_nans(len(points), points[abs(points).max(axis=1).argmin()])
+        points = points[np.isnan(values)]
+        if len(points := points[np.isfinite(points).all(axis=1)]):
+            self.count_nans(len(points), points[abs(points).max(axis=1).argmin()])
 
     def count_nans(self, count: int, example: Host | None) -> None:
-        if count and example is not None:
-            self.nan_count += count
-            self._keep_mildest(example.astype(float))
-
-    def _keep_mildest(self, example: Host) -> None:
-        """A NaN at ordinary values says more than one from an overflow far out."""
-        if self.nan_example is None or abs(example).max() < abs(self.nan_example).max():
-            self.nan_example = example
+        """The mildest example is kept, since a NaN at ordinary values says more than one from an overflow far out."""
+        self.nan_count += count
+        if example is not None and (self.nan_example is None or abs(example).max() < abs(self.nan_example).max()):
+            self.nan_example = example.astype(float)

@@ -88,7 +88,7 @@ def _in_one_copy(
     run: Runner, rng: Rng, problem: Problem, terrain: Terrain, groups: Sequence[Labels | Mirror]
 ) -> Terrain:
     """That of the heaviest mode. The others are found again within it."""
-    groups = [group for group in groups if str(group) not in problem.refuted]
+    groups = [group for group in groups if problem.symmetric and str(group) not in problem.refuted]
     x = points_about(run, rng, terrain.base, terrain.normal(run, terrain.modes[0])) if groups else None
     if x is None or not (copy := copy_around(run, problem.model, terrain.base, groups, x)):
         return terrain

@@ -24,7 +24,6 @@ class Fitted:
     model: Model
     plan: Plan
     x64: bool
-    pilot: str = "hmc"
     transport: str  # in words
     hubs: Structure | None = None
     modes: list[Mode] = field(default_factory=list)  # in base coordinates, or in those of the hubs

@@ -122,8 +122,8 @@ def repaired(run: Runner, rng: Rng, tested: Fitted, afresh: bool = False) -> Fit
 def _resumed(run: Runner, rng: Rng, tested: Fitted, afresh: bool) -> State:
     base = tested.base if tested.plan.frame else replace(tested.base, frame=None, copy=Copy())
     problem = Problem(model=tested.model, plan=tested.plan, base=base, starts=tested.starts, salt=tested.salt)
-    if ASYMMETRIC in tested.problems:
-        return first_state(run, replace(problem, refuted=tested.base.copy.names))
+    if ASYMMETRIC in tested.problems:  # a draw cannot say which of them moved it wrongly
+        return first_state(run, replace(problem, symmetric=False))
     terrain = Terrain(tested.base, tested.modes, tested.plan.tolerance, tested.hubs)
     state = State(problem, terrain, rounding=tested.rounding).shared_out(run, rng, terrain)
     for number, basin in enumerate(state.basins):

@@ -27,6 +27,7 @@ class Problem:
     timed_draws: int = 0  # that must be made within the call's time limit
     earlier: Fitted | None = None  # to start from
     refuted: tuple[str, ...] = ()  # symmetries that seemed to hold, by name
+    symmetric: bool = True  # whether any may be used
 
     @classmethod
     def checked(cls, run: Runner, rng: Rng, model: Model, starts: Host, plan: Plan, **rest: Any) -> "Problem":
@@ -42,6 +43,8 @@ class Problem:
         suit_threads(run, plain)
         compile_ahead(run, plain, decoder, starts)
         starts = checked_starts(run, rng, plain, starts, decoder)
+        if plan.args and plain.graph.rounding:  # other args may lead further out, and must compile nothing
+            plain.density.rounding_error(starts[0])
         # Until the mass is found, a log-scale may move by 20 before rounding is suspected.
         plain = replace(plain, home=Home.around(starts, 20.0, Latent.plain(run, plain).values(starts[0])))
         base = framed(plain, plan.frame and plan.frame.bind(model.layout))

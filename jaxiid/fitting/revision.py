@@ -18,7 +18,7 @@ from jaxiid.fitting.terrain import Terrain
 from jaxiid.maps import Affine, Box
 from jaxiid.rounds import Latent
 from jaxiid.search.frames import in_base
-from jaxiid.search.outside import MARGIN, Lead, hill_lead, leads, left_out
+from jaxiid.search.outside import MARGIN, Lead, hill_lead, leads, left_out, uncovered_at
 from jaxiid.transports.conditional.blind_spots import blind_spots
 from jaxiid.transports.conditional.map import Conditional
 from jaxiid.transports.conditional.marginal import Solver
@@ -116,9 +116,8 @@ def leads_of(
     latent, typical = (own.through(normal), normal.whiten(own.base_points(typical))) if normal else (own, typical)
 
     def uncovered(z: Host, values: Host, weights: Host) -> Host:
-        if normal:
-            values = own.values(z := own.nearest_points(normal.colour(z)))
-        return source.uncovered(run, rng, z, values, weights)
+        by_source = functools.partial(source.uncovered, run, rng)
+        return uncovered_at(own, by_source, normal.colour(z), weights) if normal else by_source(z, values, weights)
 
     given = _given(run, state, sources[:number] + sources[number + 1 :])
     groups, least = state.problem.model.layout.groups, state.problem.plan.tolerance / 20 / weight

@@ -100,9 +100,8 @@ def _one_mode(run: Runner, rng: Rng, problem: Problem) -> Terrain:
     mode = Mode(peak, height, peak, height + peak.log_volume + plain.dim * np.log(2 * np.pi) / 2)
     base = replace(problem.base, home=Home.around(peak.loc[None], np.maximum(16 * peak.deviations, 12), height))
     search = (terrain := Terrain(base, [mode], problem.plan.tolerance)).search(run, rng)
-    if search.explore(
-        start, np.r_[search.scanned(), _swapped(plain, peak.loc), _far_tops(plain, rng, peak)]
-    ) or search.modes != [mode]:
+    given = np.r_[search.scanned(), _swapped(plain, peak.loc), _far_tops(plain, rng, peak)]
+    if search.explore(start, given) or search.modes != [mode]:
         raise OddError(np.array([each.peak.loc for each in search.modes]))
     return terrain
 

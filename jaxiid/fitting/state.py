@@ -22,7 +22,7 @@ from jaxiid.fitting.problem import Problem
 from jaxiid.fitting.steps import ByChains, ByPairs, Ground, Improving, Map, Pilot, Steps
 from jaxiid.fitting.terrain import Terrain
 from jaxiid.latent import Piece, leap_work
-from jaxiid.maps import Affine
+from jaxiid.maps import Affine, Identity
 from jaxiid.rounds import Latent
 from jaxiid.search.laplace import Mode
 from jaxiid.search.outside import Lead
@@ -53,7 +53,7 @@ ORDER = (
     "long moves",  # or for a heavy tail
     "flow",  # rounds, where there are no chains
 )
-GAIN = 3  # by which another step, at its best, must cut the work of chains that pairs have measured
+GAIN = 3  # by which a map, at its best, must cut the work of chains that are measured, or are sure to serve
 
 
 @dataclass(frozen=True, eq=False)
@@ -227,9 +227,10 @@ def _first_steps(run: Runner, rng: Rng, ground: Ground, terrain: Terrain, mode: 
         same = isinstance(old, Conditional) and np.array_equal(old.partition.hubs, structure.partition.hubs)
         start = old.hub_map if same and isinstance(old, Conditional) else None if terrain.axes is None else mode.bulk
         worth = shells_work(piece, ground.request, 2) - shells_work(piece, ground.request, 1)
-        asked = problem.names, not problem.couples, worth, ground.request.tolerance
-        first = conditional_way(piece, structure, start, *asked)
-        steps["conditional"] = Improving(ground, first, for_chains=True)
+        rough, bent = conditional_way(piece, structure, start, problem.names, worth, ground.request.tolerance)
+        for_chains, for_shells = Improving(ground, rough, for_chains=True), Improving(ground, bent)
+        by_chains = ground.least_chains(piece.through(Identity()), 2, rough.map_work) if problem.couples else np.inf
+        steps["conditional"] = for_shells if GAIN * for_shells.work < by_chains else for_chains
     if normal.dense and problem.encloses and problem.plan.pilot != "tmcmc" and is_elliptical(Latent(run, piece), rng):
         steps |= ground.affine_offers(run, Trial(normal, 1.0, Visits.none(piece.base.dim)))
     # A target that has hubs is far from any one normal, though a triangular map may follow a small one.

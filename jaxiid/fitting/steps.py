@@ -71,7 +71,8 @@ class Ground:
             values = Latent(run, piece.through(transport)).values(z) if len(z) else values
             trial = Trial(transport, 1.0, Visits(z, values))
         elif plan.frame and piece.share is None:  # shells lie right in the user's space; modes cannot share a centre
-            trial = Trial(Affine.identity(piece.base.dim), 1.0, Visits(affine.colour(z), values - affine.log_volume))
+            unit = Affine.diagonal(0 * affine.loc, np.ones(piece.base.dim))
+            trial = Trial(unit, 1.0, Visits(affine.colour(z), values - affine.log_volume))
         return steps if plan.transport == "flow" else steps | self.offers(run, trial)
 
     def least_chains(self, piece: Piece, leaps: float, map_work: float = 0.0) -> float:

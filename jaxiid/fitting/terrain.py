@@ -118,8 +118,8 @@ class Terrain:
             while reach < 1e6 and falls < 30 + latent.dim * (np.log(reach) + 2):
                 falls = heights[-1] - np.median(latent.values(normal.colour((reach := 4 * reach) * noise)))
             # Noise misleads only past a deep valley. A diagonal normal is far too narrow along a ridge, though.
-            along_ridges = 0 if normal.dense else np.minimum(1000 * normal.deviations, 8)
-            widths = np.maximum(normal.deviations * max(8, reach / 4), along_ridges)
+            near = np.minimum((20 if normal.dense else 1000) * normal.deviations, 8)
+            widths = np.maximum(normal.deviations * max(10, reach / 4), near)
             corners += [normal.loc - widths, normal.loc + widths]
         home = Home.around(latent.free_points(np.array(corners)), 0.0, min(heights))
         return replace(self, base=replace(self.base, home=home)) if np.isfinite(home.lower + home.upper).all() else self

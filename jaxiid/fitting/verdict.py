@@ -16,7 +16,7 @@ from jaxiid.endings.error import total
 from jaxiid.endings.shells.ending import ByShells
 from jaxiid.endings.shells.envelope import Envelope
 from jaxiid.endings.shells.masses import estimate_masses
-from jaxiid.endings.shells.minorization import Minorization, compile_chains
+from jaxiid.endings.shells.minorization import Minorization
 from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.source import Source
 from jaxiid.execution import Host, OutOfTimeError, Rng, Runner, SamplingError
@@ -54,18 +54,14 @@ def concluded(run: Runner, rng: Rng, state: State) -> Fitted:
         with run.stage("masses"):
             goal = max(0.85 * (plan.tolerance - fitted.tv_error), 0.25 * plan.tolerance)
             masses = estimate_masses(run, rng, families, goal)
-            compile_chains()
         fitted = replace(fitted, sources=Minorization.of(families, masses, bool(plan.shells)))
     return replace(fitted, problems=tuple(problems)).with_books(run)
 
 
 def cut_short(run: Runner, rng: Rng, state: State, stop: BaseException) -> Fitted:
     """From any state, with next to no more work. A mode that has no tested source gets chains of one move."""
-    cause = (
-        _unfinished(run, state)
-        if isinstance(stop, OutOfTimeError)
-        else "The fit was stopped before its checks were made."
-    )
+    late = isinstance(stop, OutOfTimeError)
+    cause = _unfinished(run, state) if late else "The fit was stopped before its checks were made."
     run.abandon_jobs()
     run.ledger.budget = np.inf
     with run.settings():
@@ -73,7 +69,7 @@ def cut_short(run: Runner, rng: Rng, state: State, stop: BaseException) -> Fitte
         sources = [basin.source or _untested(run, rng, basin.ground.piece, basin) for basin in state.basins]
         sources = sources or [_untested(run, rng, Piece(state.terrain.base, state.terrain.normal(run, modes[0])), None)]
         fitted = replace(_fitted(run, state, list(map(weighed, sources, modes))), problems=(cause,))
-    if isinstance(stop, OutOfTimeError):
+    if late:
         run.deadline = Deadline.after(LAST_SECONDS)
     return fitted
 
@@ -105,7 +101,6 @@ def _fitted(run: Runner, state: State, sources: list[Source]) -> Fitted:
         model=problem.model,
         plan=replace(problem.plan, starts=None),
         x64=run.x64,
-        pilot=state.basins[0].ground.request.pilot if state.basins else "hmc",
         transport=f"{frame.name} (given)" if frame and len(sources) == 1 and problem.plan.frame else ", ".join(names),
         hubs=terrain.structure,
         modes=modes,

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxiid.execution import Host, Node, compiled, precision
+from jaxiid.execution import Host, Node, precision
 from jaxiid.models.graph import Traced
 
 NOISE = 10.0  # in logs. A true peak bends so much over these few steps only if floats cannot resolve it
@@ -75,10 +75,9 @@ class Home(Node):
 
     def _computed(self, x: Host, values: Host, rows: Host, density: Traced) -> Host:
         """If the highest, the furthest and a few others are sound, the rest are too, until they stand out in turn."""
-        error, allowed = compiled(Traced.rounding_error, density.graph, light=True), NOISE + 4 * resolution(values)
 
         def noisy(row: int) -> bool:
-            return bool(np.asarray(error(density, x[row].astype(precision()))) > allowed[row])
+            return density.rounding_error(x[row]) > NOISE + 4 * resolution(values[row])
 
         beyond = np.maximum(self.lower - x[rows], x[rows] - self.upper).max(axis=1)
         tried = {rows[values[rows].argmax()], rows[beyond.argmax()], *rows[:: 1 + len(rows) // 2]}

@@ -65,18 +65,13 @@ def _member(study: Study, number: int) -> Member | None:
 
 
 def _outcome(run: Runner, member: Member, plan: Plan, seed: Seed) -> Outcome:
-    (model, base, start, salt), run = (
-        member,
-        replace(run, ledger=Ledger(plan.max_evaluations or float("inf")), costs={}),
-    )
+    model, base, start, salt = member
+    run = replace(run, ledger=Ledger(plan.max_evaluations or float("inf")), costs={})
     try:
         fitted = short_fit(run, seed.rng(), Problem(model=model, plan=plan, base=base, starts=start[None], salt=salt))
         result = drawn(replace(run, deadline=Deadline()), fitted, int(plan.expected_draws), seed.child(0))
-        return (
-            replace(result, _fitted=None)
-            if result.report.reliable and not derived_fault(model, fitted.peaks[0])
-            else []
-        )
+        sound = result.report.reliable and not derived_fault(model, fitted.peaks[0])
+        return replace(result, _fitted=None) if sound else []
     except OddError as odd:
         return odd.places
     except OutOfTimeError:

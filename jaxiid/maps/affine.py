@@ -26,6 +26,8 @@ class Affine(Transport):
     scale: Any
     log_det: Any  # of a matrix scale, reckoned once on the host
 
+    runs_on_host = True
+
     def __init__(self, loc: Any, scale: Any) -> None:
         loc, scale = _numbers(loc, "loc"), _numbers(scale, "scale")
         log_det = None
@@ -40,10 +42,6 @@ class Affine(Transport):
     def diagonal(cls, loc: Host, scales: Host) -> "Affine":
         """Always as a matrix, so that one compiled program serves every affine map."""
         return cls(loc, np.diag(scales))
-
-    @classmethod
-    def identity(cls, dim: int) -> "Affine":
-        return cls.diagonal(np.zeros(dim), np.ones(dim))
 
     def forward(self, z: Array) -> tuple[jax.Array, jax.Array]:
         if self.log_det is None:
@@ -72,10 +70,6 @@ class Affine(Transport):
     def on_host(self, z: Host, scorer: Any) -> Pushed:
         pull = (lambda gradients: gradients @ self.scale) if self.dense else self.scale.__mul__
         return Pushed(self.colour(z), np.full(len(z), self.log_volume), pull)
-
-    @property
-    def runs_on_host(self) -> bool:
-        return True
 
     # The search's arithmetic: on the host, on rows of points. The scale is a matrix or a vector.
 

@@ -19,6 +19,8 @@ NEWTON_STEPS = 60  # for an inverse; halved steps from a poor guess need this ma
 class Transport(Node):
     """A diffeomorphism θ = T(z) on flat vectors. `outer @ inner` applies `inner` first."""
 
+    runs_on_host = False  # whether it has an `on_host`
+
     def forward(self, z: Array) -> tuple[jax.Array, jax.Array]:
         """T(z), and log |det ∇T(z)|. A transport defines either this or `forward_rows`."""
         x, log_det = self.forward_rows(jnp.asarray(z)[None])
@@ -74,10 +76,6 @@ class Transport(Node):
         return 0
 
     @property
-    def runs_on_host(self) -> bool:
-        return False
-
-    @property
     def compiles(self) -> bool:
         """Whether it has a `forward_rows` that JAX can trace."""
         return True
@@ -123,6 +121,8 @@ class Transport(Node):
 
 @dataclass(frozen=True, eq=False)
 class Identity(Transport):
+    runs_on_host = True
+
     def forward(self, z: Array) -> tuple[jax.Array, jax.Array]:
         return jnp.asarray(z), jnp.zeros((), z.dtype)
 
@@ -132,20 +132,11 @@ class Identity(Transport):
     def on_host(self, z: Host, scorer: Any) -> Pushed:
         return Pushed(z, np.zeros(len(z)), lambda gradients: gradients)
 
-    @property
-    def runs_on_host(self) -> bool:
-        return True
-
 
 @dataclass(frozen=True, eq=False)
 class Composed(Transport):
     outer: Transport
     inner: Transport
-
-    def forward(self, z: Array) -> tuple[jax.Array, jax.Array]:
-        middle, inner_log_det = self.inner.forward(z)
-        x, outer_log_det = self.outer.forward(middle)
-        return x, inner_log_det + outer_log_det
 
     def forward_rows(self, z: Array) -> tuple[jax.Array, jax.Array]:
         middle, inner_log_det = self.inner.forward_rows(z)
@@ -204,6 +195,8 @@ class TracedFunction(Transport):
     function: Traced
     jacobian: Traced
 
+    name = "function"
+
     def forward(self, z: Array) -> tuple[jax.Array, jax.Array]:
         return self.function(z), jnp.linalg.slogdet(self.jacobian(z))[1]
 
@@ -221,10 +214,6 @@ class TracedFunction(Transport):
             return trials[jnp.argmin(jnp.where(jnp.isnan(misses), jnp.inf, misses))]
 
         return jax.lax.fori_loop(0, NEWTON_STEPS, improve, jnp.asarray(guess))
-
-    @property
-    def name(self) -> str:
-        return "function"
 
     @property
     def work(self) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxiid.execution import Array, Host
 from jaxiid.maps.base import Transport
-from jaxiid.models.bounds import Pushed, box_on_host, onto_box, out_of_box
+from jaxiid.models.bounds import Pushed, box_on_host, onto_box
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,19 +16,10 @@ class Box(Transport):
     lower: Array
     upper: Array
 
+    name, runs_on_host = "bounds", True
+
     def forward(self, z: Array) -> tuple[jax.Array, jax.Array]:
         return onto_box(self.lower, self.upper, z)
 
-    def inverse(self, x: Array) -> jax.Array:
-        return out_of_box(self.lower, self.upper, x)
-
     def on_host(self, z: Host, scorer: Any) -> Pushed:
         return box_on_host(np.asarray(self.lower), np.asarray(self.upper), z)
-
-    @property
-    def runs_on_host(self) -> bool:
-        return True
-
-    @property
-    def name(self) -> str:
-        return "bounds"

@@ -6,19 +6,19 @@ from jaxiid.execution import Host
 from jaxiid.maps.affine import Affine
 
 
-def fit_affine(z: Host, scores: Host | None) -> Affine:
+def fit_affine(z: Host, scores: Host) -> Affine:
     """Exact for a normal, however few the points: the geometric mean of Cov(z) and the inverse of Cov(score).
 
     Far points and steep ones are weighted down, so that heavy tails do no harm.
     """
     dim = z.shape[1]
     weights = np.ones(len(z))
-    for rows in (z - np.median(z, axis=0),) if scores is None else (z - np.median(z, axis=0), scores):
+    for rows in (z - np.median(z, axis=0), scores):
         sizes = (rows**2).sum(axis=1) + 1e-30
         weights *= np.minimum(1, np.quantile(sizes, 0.9) / sizes)
     weights /= weights.sum()
     # Stein's identity makes this -1. It fails if the density is flat or cut off, and then gradients mislead.
-    if scores is None or not -2 < weights @ ((z - weights @ z) * scores).sum(axis=1) / dim < -0.4:
+    if not -2 < weights @ ((z - weights @ z) * scores).sum(axis=1) / dim < -0.4:
         shrinkage = dim / (dim + len(z) / 10)
         moments = _covariance(z, weights, 1e-6)
         return Affine(weights @ z, _power((1 - shrinkage) * moments + shrinkage * np.diag(np.diag(moments)), 0.5))

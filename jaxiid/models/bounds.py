@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy.special import ndtr
 from scipy import special
 
 from jaxiid.execution import Array, Host, module_of
@@ -20,15 +20,10 @@ class Pushed(NamedTuple):
     pull: Callable[[Host], Host]  # from the gradients at x to those of the latent density
 
 
-def _sides(lower: Array, upper: Array, xp: Any) -> tuple[Any, Any, Any, Any]:
-    below, above = xp.isfinite(lower), xp.isfinite(upper)
-    return below, above, xp.where(below, lower, 0.0), xp.where(above, upper, 0.0)
-
-
 def _onto_box(lower: Array, upper: Array, z: Array, xp: Any) -> tuple[Any, Any]:
     """An exponential beside one bound. Between two, the normal CDF, which makes a flat density a normal one."""
-    below, above, lower, upper = _sides(lower, upper, xp)
-    both, one = below & above, below ^ above
+    below, above = xp.isfinite(lower), xp.isfinite(upper)
+    lower, upper, both, one = xp.where(below, lower, 0.0), xp.where(above, upper, 0.0), below & above, below ^ above
     width = xp.where(both, upper - lower, 1.0)
     # Measured from the nearer bound, so that both ends keep their precision.
     tail = (special.ndtr if xp is np else ndtr)(xp.where(z > 0, -z, z))
@@ -58,15 +53,8 @@ def box_on_host(lower: Host, upper: Host, z: Host) -> Pushed:
     return Pushed(x, log_slopes.reshape(len(z), -1).sum(axis=1) if len(z) else np.zeros(0), pull)
 
 
-def out_of_box(lower: Array, upper: Array, x: Array) -> jax.Array:
-    below, above, lower, upper = _sides(lower, upper, jnp)
-    left, right = x - lower, upper - x
-    between = jnp.sign(right - left) * ndtri(jnp.minimum(left, right) / (upper - lower))
-    return jnp.where(below & above, between, jnp.where(below | above, jnp.log(jnp.where(below, left, right)), x))
-
-
 def box_coordinates(lower: Host, upper: Host, x: Host) -> Host:
-    """`out_of_box` on the host: in float64, and with nothing to compile."""
+    """The inverse of `onto_box`."""
     left, right = x - lower, upper - x
     nearer = np.minimum(left, right)
     with np.errstate(all="ignore"):

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.extend.core import jaxprs_in_params
 
-from jaxiid.execution import STATIC, Array, Node, precision
+from jaxiid.execution import STATIC, Array, Host, Node, compiled, precision
 from jaxiid.models.derivatives import with_derivatives
 from jaxiid.models.guards import guarded, may_raise
 from jaxiid.models.identity import code_fingerprint
@@ -98,8 +98,13 @@ class Traced(Node):
 
         return guarded(call)(x) if self.graph.may_raise else call(x)
 
-    def rounding_error(self, x: Array) -> jax.Array:
-        return jax.core.eval_jaxpr(self.graph.rounding.jaxpr, self.graph.rounding.consts, *self.data, x)[0]
+    def rounding_error(self, x: Host) -> float:
+        """For a graph that has a `rounding`."""
+        return float(compiled(_rounding_error, self.graph, light=True)(self, x.astype(precision())))
+
+
+def _rounding_error(function: Traced, x: Array) -> jax.Array:
+    return jax.core.eval_jaxpr(function.graph.rounding.jaxpr, function.graph.rounding.consts, *function.data, x)[0]
 
 
 def trace(function: Callable[[jax.Array], jax.Array], dim: int, subject: str, host: Any = None) -> Traced:

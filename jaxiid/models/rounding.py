@@ -29,7 +29,14 @@ def _effect(value: jax.Array, slope: jax.Array) -> tuple[jax.Array, jax.Array]:
 _watched.defvjp(lambda value, _: (value, value), _effect)
 
 
+def _log_gamma(x: jax.Array) -> jax.Array:
+    """To within 0.1, above 0. Only sizes matter here, and the exact one takes half a second to compile."""
+    return (x + 0.5) * jnp.log(abs(x) + 1) - x - jnp.log(abs(x))
+
+
 def _applied(eqn: Any, inputs: list[Any]) -> Any:
+    if eqn.primitive.name == "lgamma":
+        return _log_gamma(*inputs)
     try:
         return eqn.primitive.bind(*inputs, **eqn.params)
     except (ValueError, NotImplementedError):  # JAX lacks its derivative, and the other operations still count
@@ -40,7 +47,7 @@ def _rounded(name: str, value: Any, inputs: list[Any], total: jax.Array) -> Any:
     if name in _EXACT or not jnp.issubdtype(jnp.result_type(value), jnp.floating):
         return value
     if name == "regularized_incomplete_beta":  # inside it, log-gammas of the shapes cancel in an exponent
-        hidden = jax.scipy.special.gammaln(inputs[0] + inputs[1])
+        hidden = _log_gamma(inputs[0] + inputs[1])
         return value * (1 + (_watched(hidden, total) - hidden))
     return _watched(value, total)
 

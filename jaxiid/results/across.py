@@ -79,10 +79,9 @@ def _formatted(row: dict[str, float]) -> list[str]:
 
 def _picked_by_estimates(tv_error: float, picking: float) -> str:
     return (
-        f"The estimated error is {tv_error:.2g}, and the errors of the models' evidences add {picking:.2g} of "
-        "it, since "
-        "a model that chains draw is picked by its estimated evidence. Each model's own draws, and the probabilities "
-        "with their standard errors, still hold. Loosen the tolerance, or fit with method='rejection'."
+        f"The estimated error is {tv_error:.2g}, and the errors of the models' evidences add {picking:.2g} of it, "
+        "since a model that chains draw is picked by its estimated evidence. Each model's own draws, and the "
+        "probabilities with their standard errors, still hold. Loosen the tolerance, or fit with method='rejection'."
     )
 
 

@@ -74,11 +74,8 @@ def _advice(fitted: Fitted, num_draws: int) -> tuple[str, ...]:
     """Whether so many draws would have repaid a better transport, or compiling more."""
     source = fitted.sources[0]
     waste = num_draws * (fitted.cost - 1.5) * proposal_work(source.piece)
-    better = (
-        fitted.plan.automatic
-        and waste > 4 * fitted.base.course.compiling
-        and num_draws > 4 * fitted.plan.expected_draws
-    )
+    repays = waste > 4 * fitted.base.course.compiling and num_draws > 4 * fitted.plan.expected_draws
+    better = fitted.plan.automatic and repays
     if num_draws <= fitted.plan.expected_draws or not (better or source.would_refit(num_draws * fitted.shares[0])):
         return ()
     return (

@@ -33,13 +33,11 @@ def block_rows(base: Base) -> int:
 
 
 def batch_rows(base: Base) -> int:
+    if base.course.rows:
+        return base.lanes
     least = LEAST_BATCH if base.lanes == 1 else min(LEAST_BATCH, base.lanes)
     work = LOOPED_BATCH_WORK if base.graph.loops else BATCH_WORK
-    return (
-        base.lanes
-        if base.course.rows
-        else power_of_two(work / base.work, least, 256 if base.work < 600 else SMALL_BATCH)
-    )
+    return power_of_two(work / base.work, least, 256 if base.work < 600 else SMALL_BATCH)
 
 
 class Batching:

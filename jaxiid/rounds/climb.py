@@ -64,10 +64,8 @@ def _direction(memory: Any, gradients: Any) -> Any:
 def _begun(starts: Any) -> Ascent:
     xp, count = module_of(starts), len(starts)
     none, lanes, counts = xp.zeros_like(starts), xp.ones(count, starts.dtype), xp.zeros(count, np.int32)
-    memory, trail = (
-        xp.zeros((2, MEMORY, *starts.shape), starts.dtype),
-        xp.full((len(TRAIL), starts.shape[1]), np.nan, starts.dtype),
-    )
+    memory = xp.zeros((2, MEMORY, *starts.shape), starts.dtype)
+    trail = xp.full((len(TRAIL), starts.shape[1]), np.nan, starts.dtype)
     line = none, lanes, counts, counts, counts > 0
     return Ascent(
         starts, -np.inf * lanes, none, counts == 0, *line, memory[:, 0], memory, trail, counts[0] - 1, counts[0]
@@ -91,10 +89,8 @@ def _tried(at: Ascent, values: Any, gradients: Any, least_gain: Any) -> tuple[As
     memory = xp.where(
         moved[:, None], xp.where(forget[:, None], 0, xp.concatenate([pair, at.memory[:, :-1]], 1)), at.memory
     )
-    proposed, steepest = (
-        _direction(memory, here[1]),
-        here[1] / abs(here[1]).max(axis=1, keepdims=True) * stride[:, None],
-    )
+    proposed = _direction(memory, here[1])
+    steepest = here[1] / abs(here[1]).max(axis=1, keepdims=True) * stride[:, None]
     uphill = ~forget & (xp.vecdot(proposed, here[1]) > 0) & xp.isfinite(proposed).all(axis=1)
     factor = xp.where(growing, 3.0, xp.where(gain > -1e3 * slope, 0.3, 0.03))[:, None]
     step = xp.where(moved[:, None], xp.where(uphill[:, None], proposed, steepest), factor * at.step)

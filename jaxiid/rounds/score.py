@@ -110,12 +110,8 @@ class Latent:
         transport = self.piece.transport
         if transport.runs_on_host or not self.base.course.slots:
             return transport.pull_back(u, self.base_scores)[0]
-        return self._run(
-            lambda run, rows: run.call(type(transport).inverse_rows, ("pieces", self.dim), transport, rows),
-            u,
-            True,
-            False,
-        )[0]
+        inverse, owner = type(transport).inverse_rows, ("pieces", self.dim)
+        return self._run(lambda run, rows: run.call(inverse, owner, transport, rows), u, True, counted=False)[0]
 
     def nearest_points(self, u: Host) -> Host:
         """`latent_points`, but finite even where the map overflows."""
@@ -207,9 +203,8 @@ class Latent:
 
         def wanted(run: Runner, rows: Host) -> Any:
             apart = not scored and self._values_apart(len(rows))
-            found, gradients = (
-                (at_base(run, self.piece, rows, False), None) if apart else at_base(run, self.piece, rows, True)
-            )
+            found = at_base(run, self.piece, rows, not apart)
+            found, gradients = (found, None) if apart else found
             return found.log_density, found.value, *[found.x] * framed, *[gradients] * scored
 
         log_density, value, *rest = self._run(wanted, u, scored)

@@ -196,12 +196,7 @@ def _landed(lanes: Lanes, flight: _Flight, now: _Transition, z: Any, momenta: An
     ordinary, chance = (flight.factor >= ORDINARY[0]) & ~walled, xp.nan_to_num(xp.exp(xp.minimum(log_chance, 0)))
     flown = ordinary, ordinary * chance, ordinary & (chance < np.exp(-ROUGH)), cautious, cautious & ~stable, walled
     turns = now.turning & xp.ones_like(accepted), now.turning & accepted
-    counts = [
-        *(each * ~now.langevin for each in flown),
-        *turns,
-        undefined,
-        stable & (marked == np.inf),
-    ]  # as in `Counts`
+    counts = [*(each * ~now.langevin for each in flown), *turns, undefined, stable & (marked == np.inf)]  # see `Counts`
     example = xp.where(undefined.any(), z[undefined.argmax()], lanes.undefined)
     return lanes._replace(at=at, met=lanes.met | met, sums=lanes.sums + xp.stack(counts).sum(axis=1), undefined=example)
 
@@ -246,9 +241,8 @@ def _hopped(z: Any, shifted: Any, random: Any) -> tuple[Any, Any]:
     size, kind = xp.exp(3.2 * size - 2.5)[:, None], ((kind - shifted) / (1 - shifted))[:, None]
     log_factor, single = size * normals[:, :1] * (kind >= 0), kind < 0.5
     z = xp.where(single & (xp.floor(2 * dim * kind) != np.arange(dim)), z, z * xp.exp(log_factor))
-    return z + (kind < 0) * 2 * size / dim**0.5 * normals, xp.log(uniform) - (log_factor * xp.where(single, 1, dim))[
-        :, 0
-    ]
+    log_det = (log_factor * xp.where(single, 1, dim))[:, 0]
+    return z + (kind < 0) * 2 * size / dim**0.5 * normals, xp.log(uniform) - log_det
 
 
 def _kept(at: Points, z: Any, least: Any, home: Home, found: Evaluated) -> tuple[Points, Any]:

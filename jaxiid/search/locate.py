@@ -63,7 +63,7 @@ def _bottomless_neck(latent: Latent, mode: Mode) -> Host:
     peak, bulk = mode.peak.loc, mode.bulk.loc
     if precision() != np.float64 or np.array_equal(peak, bulk) or not (narrow := section(peak)[1]).any():
         return np.zeros(0, int)
-    way = np.where(narrow, peak, bulk + np.geomspace(1 / 64, 1, 10)[:, None] * (peak - bulk))
+    way = np.where(narrow, peak, bulk + np.geomspace(1 / 512, 1, 16)[:, None] * (peak - bulk))
     sections = zip(latent.values(way), map(section, way), strict=True)
     masses = [value + np.log(scales).sum() for value, (scales, lost) in sections if not lost.any()]
     grows = len(masses) > 1 and masses[-1] > max(*masses[:-1], mode.log_mass + 10)

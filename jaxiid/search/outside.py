@@ -199,8 +199,13 @@ def hill_lead(latent: Latent, rng: Rng, hill: Affine, share: float, uncovered: U
 
 
 def left_out(latent: Latent, lead: Lead, uncovered: Uncovered) -> Lead:
-    """The part of a lead that is not covered. That is all of it where the map does not reach."""
-    if not lead.shares.sum() > 0:
-        return lead
-    values = latent.values(z := latent.nearest_points(lead.points))
-    return lead._replace(shares=lead.shares * np.where(np.isfinite(values), uncovered(z, values, lead.shares), 1.0))
+    """The part of a lead that is not covered."""
+    lost = uncovered_at(latent, uncovered, lead.points, lead.shares) if lead.shares.sum() > 0 else 0.0
+    return lead._replace(shares=lead.shares * lost)
+
+
+def uncovered_at(latent: Latent, uncovered: Uncovered, u: Host, weights: Host) -> Host:
+    """The share at each of these base points. It is 1 where the map does not reach."""
+    values = latent.values(z := latent.nearest_points(u))
+    reached = np.isfinite(values) & np.isclose(latent.base_points(z), u, 1e-3, 0.1 * u.std(axis=0)).all(axis=1)
+    return np.where(reached, uncovered(z, values, weights), 1.0)

@@ -29,11 +29,8 @@ def mean_field(
 
     def orders(some: Host) -> tuple[Field, Host, int]:
         now = some.swapaxes(0, 1)
-        return (
-            Field(now, np.full(now.shape, 0.2), np.zeros(now.shape), now),
-            np.outer([1.0, -1.0], np.ones(pairs)),
-            steps,
-        )
+        field = Field(now, np.full(now.shape, 0.2), np.zeros(now.shape), now)
+        return field, np.outer([1.0, -1.0], np.ones(pairs)), steps
 
     def on_host(run: Runner, group: tuple[Host, Rng]) -> Host:
         return mean_fields(OnHost(latent.on(run)), *orders(group[0]), group[1])

@@ -14,12 +14,8 @@ def plot_meetings(meetings: Meetings, panels: Sequence[Any]) -> None:
     moves = np.arange(1, max(meetings.times.max(), meetings.length) + 1)
     counts.hist(meetings.times, bins=np.arange(0.5, moves[-1] + 1, 1 + len(moves) // 60), color=INK)
     counts.set(ylabel="pairs", xlabel="moves until a pair met")
-    apart.semilogy(
-        moves,
-        1 - np.searchsorted(np.sort(meetings.times), moves, "right") / len(meetings.times),
-        color=INK,
-        drawstyle="steps-post",
-    )
+    shares = 1 - np.searchsorted(np.sort(meetings.times), moves, "right") / len(meetings.times)
+    apart.semilogy(moves, shares, color=INK, drawstyle="steps-post")
     apart.axhline(meetings.error, color=ALARM, linestyle=":", label="upper limit at that length")
     apart.set(ylabel="share of the pairs still apart", xlabel="moves")
     for panel in (counts, apart):

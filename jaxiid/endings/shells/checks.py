@@ -129,10 +129,7 @@ def _excursions(run: Runner, rng: Rng, move: Move, envelope: Envelope, starts: P
     """In groups that stay in the cache or fill a device's lanes, each a job of its own."""
     size = max(np.clip(2**17 // starts.z.shape[1], 64, 2048), 8 * block_rows(envelope.piece.base))
     groups = np.array_split(np.arange(len(starts.z)), -(-len(starts.z) // size))
-    tasks = [
-        (own, starts.take(slice(rows[0], rows[-1] + 1)))
-        for own, rows in zip(rng.spawn(len(groups)), groups, strict=True)
-    ]
+    tasks = list(zip(rng.spawn(len(groups)), (starts.take(slice(g[0], g[-1] + 1)) for g in groups), strict=True))
     parts = run.jobs(lambda alone, task: _followed(alone, *task, move, envelope), tasks)
     missed, shells, log_weights, worst, heights = map(np.concatenate, zip(*parts, strict=True))
     return Excursions(missed, shells, log_weights, worst[np.argsort(-heights)[:16]])
@@ -161,6 +158,7 @@ def check_envelope(
         max(1 + (pilot != "steps"), chains * piece.base.dim / 2**22, draws * envelope.cost * proposal_work(piece) / 5e8)
     )
     tally, seen = (before[0].tally, [before[1]]) if before else (Tally.empty(envelope), [])
+    kept = min(256, 2**16 // piece.base.dim + 32)
     with run.within(0.6):
         for part in range(1, PROLONGED * parts + 1):
             more, starts = _propose(run, rng, envelope, draws * envelope.cost / parts, chains / parts)
@@ -171,9 +169,7 @@ def check_envelope(
             whole = Excursions(*map(np.concatenate, zip(*seen, strict=True)))
             mean, unit = whole.missed.mean(), 1 / len(whole.missed)
             beyond = min(1.0, upper_mean(mean, np.sum((unit * whole.missed) ** 2), unit, tries))
-            typical = np.r_[found[0].typical if found else starts.z[:0], starts.z[:256]][
-                : min(256, 2**16 // piece.base.dim + 32)
-            ]
+            typical = np.r_[found[0].typical if found else starts.z[:0], starts.z[:256]][:kept]
             found = Family(envelope, tally, beyond, typical.copy(), tries), whole
             plain = mean + tally.excess(envelope)[0]
             done = 1.0 if before else min(part / parts, 1.0)

@@ -60,9 +60,5 @@ class Geometry:
         thresholds = np.minimum(np.cumsum(weights) / weights.sum() * 2**32, 2**32 - 1).astype(np.uint32)
         padding = max(LEAST_TABLE, 1 << (len(self) - 1).bit_length()) - len(self)
         rows = np.c_[self.anchors, self.spans, self.rates, self.levels]
-        return Table(
-            np.pad(thresholds, (0, padding), "edge"),
-            np.pad(rows, ((0, padding), (0, 0)), "edge"),
-            len(self) - 1,
-            self.dim,
-        )
+        rows = np.pad(rows, ((0, padding), (0, 0)), "edge")
+        return Table(np.pad(thresholds, (0, padding), "edge"), rows, len(self) - 1, self.dim)

@@ -11,8 +11,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp, softmax
 
@@ -22,53 +20,29 @@ from jaxiid.endings.shells.masses import Masses
 from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.shells.tally import Tally
 from jaxiid.endings.source import Decode, Draws, Source
-from jaxiid.execution import Host, Rng, Runner, Seed, compiled, precision
+from jaxiid.execution import Host, Rng, Runner, Seed, precision
 from jaxiid.rounds.engines import fetched
 from jaxiid.rounds.propose import Block
 
 ETA = 1e-5  # the paper's η, which keeps p below s/S
 LEAST_CHANCE = 0.01  # a shell whose p is lower is drawn by rejection within it, which has the same law
 LEAST_CHANCE_HAND_SET = 1e-4  # the paper's own radii need chains of thousands of steps
-WIDE, LONG = (1024, 8), (32, 256)  # tiles of chains by steps: for the many short chains, and the few long ones
 BLOCKS_PER_JOB = 4  # the last of a job's blocks is partly wasted, so it takes several
 
 
-def residual_chain(log_ratio: jax.Array, proposed: jax.Array, log_uniforms: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Steps of R: with U uniform on (p, 1), move if U < α. Returns the last ratio, and the last move's number or -1."""
-
-    def step(state: tuple[jax.Array, jax.Array], inputs: tuple[jax.Array, ...]) -> tuple[tuple[jax.Array, ...], None]:
-        number, candidate, log_uniform = inputs
-        move = log_uniform < candidate - state[0]
-        return (jnp.where(move, candidate, state[0]), jnp.where(move, number, state[1])), None
-
-    numbers = jnp.arange(len(proposed), dtype=jnp.int32)
-    return jax.lax.scan(step, (log_ratio, jnp.int32(-1)), (numbers, proposed, log_uniforms))[0]  # type: ignore[arg-type]
-
-
-residual_chains = jax.vmap(residual_chain)
-
-
 def final_states(log_ratios: Host, log_uniforms: Host, starts: Host, lengths: Host) -> Host:
-    """Chain i starts at proposal starts[i] and has the next lengths[i] − 1 for its steps. Where does each end?"""
-    states, current, first = starts.copy(), log_ratios[starts], 1
-    while len(running := np.flatnonzero(lengths > first)):
-        width, count = WIDE if len(running) > 4 * LONG[0] else LONG
-        steps = np.arange(first, first + count)
-        for tile in range(0, len(running), width):
-            lanes = np.resize(running[tile : tile + width], width)
-            slots = np.minimum(starts[lanes, None] + steps, len(log_ratios) - 1)
-            proposed = np.where(steps < lengths[lanes, None], log_ratios[slots], -np.inf)
-            ratio, move = jax.device_get(compiled(residual_chains)(current[lanes], proposed, log_uniforms[slots]))
-            current[lanes] = ratio
-            states[lanes] = np.where(move < 0, states[lanes], starts[lanes] + first + move)
-        first += count
+    """Chain i starts at proposal starts[i], and has the next lengths[i] − 1 for steps of R. Where does each end?
+
+    With U uniform on (p, 1), a step moves if U < α.
+    """
+    ratios, limits, states = log_ratios.tolist(), (log_ratios - log_uniforms).tolist(), starts.copy()
+    for n in np.flatnonzero(lengths > 1).tolist():
+        state = int(starts[n])
+        for slot in range(state + 1, state + lengths[n]):
+            if ratios[state] < limits[slot]:
+                state = slot
+        states[n] = state
     return states
-
-
-def compile_chains() -> None:
-    """Both tiles, so that drawing compiles nothing."""
-    for width, _ in (WIDE, LONG):
-        final_states(np.zeros(2), np.zeros(2), np.zeros(width, int), np.full(width, 2))
 
 
 def residual_log_uniforms(chances: Host, uniforms: Host) -> Host:

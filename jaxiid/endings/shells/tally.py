@@ -38,26 +38,18 @@ class Tally:
         above = np.flatnonzero(log_weights > 0)
         above = above[np.argsort(-log_weights[above], kind="stable")[:64]]
         z, shell = rows_of(above, block.z, block.shell)
-        return (
-            cls(sums[:, :shells].astype(float), shell, log_weights[above].astype(float), z),
-            log_weights,
-            np.flatnonzero(kept),
-        )
+        tally = cls(sums[:, :shells].astype(float), shell, log_weights[above].astype(float), z)
+        return tally, log_weights, np.flatnonzero(kept)
 
     def __add__(self, other: "Tally") -> "Tally":
-        return Tally(
-            self.sums + other.sums,
-            np.concatenate([self.breach_shells, other.breach_shells]),
-            np.concatenate([self.breach_log_weights, other.breach_log_weights]),
-            np.concatenate([self.breach_points, other.breach_points]),
-        )._trimmed()
+        shells, log_weights, points = map(np.concatenate, zip(self._breaches, other._breaches, strict=True))
+        most = min(BREACHES_KEPT, max(16, 2**21 // points.shape[1]))
+        kept = slice(None) if len(shells) <= most else np.argsort(-log_weights, kind="stable")[: most // 2]
+        return Tally(self.sums + other.sums, shells[kept], log_weights[kept], points[kept])
 
-    def _trimmed(self) -> "Tally":
-        most = min(BREACHES_KEPT, max(16, 2**21 // self.breach_points.shape[1]))
-        if len(self.breach_shells) <= most:
-            return self
-        kept = np.argsort(-self.breach_log_weights, kind="stable")[: most // 2]
-        return Tally(self.sums, self.breach_shells[kept], self.breach_log_weights[kept], self.breach_points[kept])
+    @property
+    def _breaches(self) -> tuple[Host, Host, Host]:
+        return self.breach_shells, self.breach_log_weights, self.breach_points
 
     def highest(self, count: int) -> Host:
         """The latent points that stood highest above the envelope."""

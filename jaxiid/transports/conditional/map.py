@@ -121,6 +121,8 @@ class Conditional(Transport):
     held: Any = None  # see `holding`
     lanes: int = field(metadata=STATIC)  # points at once
 
+    runs_on_host = learned = True
+
     def hold(self, z: Any, scorer: Any) -> tuple[Any, ...]:
         """The hubs, the log-Jacobian of their map, their smooth features, and the normal of the rest."""
         xp, leading = module_of(z), z[:, : self.hub_count]
@@ -196,10 +198,6 @@ class Conditional(Transport):
         return len(self.partition.hubs)
 
     @property
-    def runs_on_host(self) -> bool:
-        return True
-
-    @property
     def compiles(self) -> bool:
         return isinstance(self.source, Regressed)
 
@@ -226,10 +224,6 @@ class Conditional(Transport):
     @property
     def numbers(self) -> int:
         return self.partition.elimination.sources.size
-
-    @property
-    def learned(self) -> bool:
-        return True
 
 
 def _slopes(weights: Any, smooth: Any) -> Any:

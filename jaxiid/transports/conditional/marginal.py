@@ -189,10 +189,8 @@ class Solver:
     def _solved(self, latent: Latent, hubs: Host, start: Host, scored: bool) -> Solutions:
         partition, scorer, lanes = self.structure.partition, latent.base_scores, self._lanes
         if self._on_device and len(hubs) > lanes // 2:
-            masks, columns = (
-                partition.in_turns(chain_rows(self.base) // lanes),
-                (np.resize(a, (lanes, a.shape[1])).T for a in (hubs, start)),
-            )
+            masks = partition.in_turns(chain_rows(self.base) // lanes)
+            columns = (np.resize(a, (lanes, a.shape[1])).T for a in (hubs, start))
             (reached,) = in_groups(latent, newton, [(partition, masks, *columns, self._tolerance, NEWTON_LIMIT)])
             latent.run.charge(len(hubs) * NEWTON_STEPS * (partition.count + 1))
             hubs, wanted = np.resize(hubs, (lanes, hubs.shape[1])), slice(len(hubs))

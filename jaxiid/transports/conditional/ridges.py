@@ -47,9 +47,8 @@ def _along_ridges(latent: Latent, split: Partition, loc: Host, steps: Host) -> t
     own, points = split.hubs[: len(steps)], split.joined(places, modes).T
     nudges = np.zeros((len(steps) + 1, len(loc)))
     nudges[np.arange(len(steps)), own] = 0.01 * steps
-    *nudged, slopes = latent.base_scores((nudges[:, None] + points).reshape(-1, len(loc)))[1][:, own].reshape(
-        len(nudges), len(points), -1
-    )
+    gradients = latent.base_scores((nudges[:, None] + points).reshape(-1, len(loc)))[1]
+    *nudged, slopes = gradients[:, own].reshape(len(nudges), len(points), -1)
     falls = -np.subtract(*np.split(slopes.T, 2, axis=1)) * steps[:, None] / 2
     steepness = np.r_[abs(np.einsum("kpk->kp", nudged - slopes)) ** 0.5 + 1e-150, found.factor.steepness]
     changes = np.subtract(*np.split(np.log(steepness), 2, axis=1))

@@ -24,6 +24,7 @@ from jaxiid.transports.triangular.map import Triangular
 from jaxiid.transports.way import Round, Trial, hope_after
 
 FLATTERY = 1.5  # the power of its forecast that an envelope comes to cost, as seen on multilevel regressions
+UNBENT = 100.0  # proposals for each draw. Any more, without quantile maps, say nothing of the cost with them
 OVERHEAD = 5e8  # of a round, for each hub, in its many small calls and in laying shells around its map
 # For each round: whether the axes get quantile maps, and whether regression may stand in for Newton's method.
 ROUNDS = ((False, True), (True, True), (True, True), (True, False))
@@ -34,12 +35,11 @@ def conditional_way(
     structure: Structure,
     start: Affine | Triangular | None,
     names: list[str],
-    for_shells: bool,
     worth: float,
     tolerance: float,
-) -> Round:
-    """`start` is a map of the hubs, if there is one. Chains need no quantile maps, so those come later unless the fit
-    is `for_shells`. `worth` is the work that one proposal fewer for each draw would save."""
+) -> tuple[Round, Round]:
+    """The first round for chains, which need no quantile maps, and that for shells. `start` is a map of the hubs, if
+    there is one, and `worth` is the work that one proposal fewer for each draw would save."""
     partition, base = structure.partition, piece.base
     hubs, solve = len(partition.hubs), NEWTON_STEPS * newton_work(base, partition)
     design = 3 * ((80 + 24 * hubs) * 2 * solve + refit_work(hubs, 500))
@@ -66,13 +66,14 @@ def conditional_way(
             solver = Solver(run, base, structure)  # no test would see what a map hides, so none is spent on such a one
             hides = lost_mass(solver, Latent(run, piece.through(trial.transport)), rng, solver.effort.tail_probes)[1]
             offered = trial if last or hides.sum() < tolerance / 2 else None
-            return offered, None if last else following(number + 1, own, min(best, trial.cost))
+            least = min(best, trial.cost, np.inf if bend else UNBENT)
+            return offered, None if last else following(number + 1, own, least)
 
         price = OVERHEAD * (1 + hubs) + design * (1 / 3 if hierarchy else 1 if start else 4) + polish + sweeps * bend
         hope = max(structure.cost, hope_after(best if hierarchy else 1.0))
         return Round(price, hope, partition.elimination.work + solve * (not may_regress), fit)
 
-    return following(int(for_shells or not structure.skewed), None, np.inf)
+    return following(int(not structure.skewed), None, np.inf), following(1, None, np.inf)
 
 
 def conditional_trial(piece: Piece, transport: Conditional, probes: Widened) -> Trial:

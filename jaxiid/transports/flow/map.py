@@ -136,6 +136,8 @@ class Flow(Transport):
     bends: Bend  # likewise
     tails: Tails
 
+    learned = True
+
     @classmethod
     def starting_at(cls, cholesky: Host, rng: Rng) -> "Flow":
         """The map cholesky z. The coordinates that most shape the others should come first."""
@@ -179,16 +181,9 @@ class Flow(Transport):
         z, _, log_det = self.pull(x.T, jnp.zeros_like(x.T))
         return z.T, log_det
 
-    def inverse(self, x: Array) -> jax.Array:
-        return self.inverse_rows(jnp.asarray(x)[None])[0][0]
-
     @property
     def work(self) -> int:
         return flow_work(len(self.triangle.lower))
-
-    @property
-    def learned(self) -> bool:
-        return True
 
 
 def flow_work(dim: int) -> int:

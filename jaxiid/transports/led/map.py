@@ -58,7 +58,7 @@ class Led(Transport):
     weights: Any  # of the terms: (2, steps, terms), for the shifts and the log scales
     rises: Any  # of the quantile map's slope on each ramp, from 1 at the origin
 
-    name = "triangular"
+    name, learned = "triangular", True
 
     @classmethod
     def like(cls, loc: Host, root: Host, z: Host, scores: Host) -> "Led":
@@ -78,10 +78,6 @@ class Led(Transport):
     @property
     def leaders(self) -> int:
         return min(LEADERS, len(self.loc) - 1)
-
-    @property
-    def learned(self) -> bool:
-        return True
 
     def cautious(self, caution: float) -> "Led":
         """With heavier tails."""

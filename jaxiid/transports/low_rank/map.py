@@ -47,6 +47,8 @@ class LowRank(Transport):
     directions: Array  # V, (rank, dim)
     stretches: Array  # (features, rank), in logs
 
+    name, runs_on_host = "low-rank", True
+
     def _parts(self, z: Any) -> tuple[Any, ...]:
         xp, features = module_of(z), parent_features(z[:, self.parents] * self.units)
         # With no parents the features are constant, and one row serves all the points.
@@ -110,14 +112,6 @@ class LowRank(Transport):
         u = (x - features @ self.shifts) * np.exp(-features @ self.log_scales)
         z = u + (np.expm1(-features @ self.stretches) * (u @ self.directions.T)) @ self.directions
         return z, features @ (self.log_scales.sum(axis=1) + self.stretches.sum(axis=1))
-
-    @property
-    def runs_on_host(self) -> bool:
-        return True
-
-    @property
-    def name(self) -> str:
-        return "low-rank"
 
     @property
     def work(self) -> int:

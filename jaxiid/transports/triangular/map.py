@@ -56,6 +56,8 @@ class Triangular(Transport):
     values: Array  # of the quantile maps, at the knots
     slopes: Array
 
+    runs_on_host = learned = True
+
     @classmethod
     def like(cls, affine: Affine, order: Host) -> "Triangular":
         """With the same normal law."""
@@ -124,10 +126,6 @@ class Triangular(Transport):
 
         return Pushed(self.loc + self.scales * x[np.argsort(self.order)].T, log_det, pull)
 
-    @property
-    def runs_on_host(self) -> bool:
-        return True
-
     def in_latent_order(self, masks: Host) -> Host:
         return masks[..., self.order]
 
@@ -151,10 +149,6 @@ class Triangular(Transport):
     @property
     def work(self) -> int:
         return self.linear.size // 4 + AXIS_WORK * len(self.order)
-
-    @property
-    def learned(self) -> bool:
-        return True
 
 
 def _step(
