@@ -37,7 +37,7 @@ def set_up(run: Runner, rng: Rng, state: State) -> Outcome:
                     state = _explore(run, rng, state)
                 elif turn := _next_turn(run, state):
                     state = _take(run, rng, state, *turn)
-                elif state.outside is None:
+                elif state.outside is None and not state.terrain.rugged:  # that is flagged whatever is found
                     state = searched(run, rng, state)
                 else:
                     return concluded(run, rng, best_of(state)), None

@@ -49,7 +49,7 @@ def searched(run: Runner, rng: Rng, state: State) -> State:
         if base.copy and (false := refuted(run, rng, sources)):
             problem = replace(state.problem, refuted=state.problem.refuted + false)
             return replace(state, problem=problem, basins=[], passed=None)
-        lost = 0.0 if state.terrain.rugged else _unfitted_mass(run, rng, state, sources[0])
+        lost = _unfitted_mass(run, rng, state, sources[0])
         if may_restart(state) and lost > LEAST_ROOM * tolerance:
             return with_terrain(run, rng, state, state.terrain)
         each = [leads_of(run, rng, state, sources, number) for number in range(len(sources))]

@@ -94,7 +94,7 @@ def _untested(run: Runner, rng: Rng, piece: Piece, basin: Basin | None) -> Coupl
 def _fitted(run: Runner, state: State, sources: list[Source]) -> Fitted:
     problem, terrain = state.problem, state.terrain
     modes, frame = [basin.mode for basin in state.basins] or terrain.modes[:1], terrain.base.frame
-    found = state.outside[0] if state.outside else 0.0
+    found, unfitted = state.outside[0] if state.outside else 0.0, sum(state.unfitted.values())
     names = sorted({source.piece.transport.name for source in sources})
     names = [f"{frame.name} + {name}" for name in names] if frame else names
     return Fitted(
@@ -106,7 +106,7 @@ def _fitted(run: Runner, state: State, sources: list[Source]) -> Fitted:
         modes=modes,
         peaks=terrain.peaks(run, modes),
         sources=sources,
-        outside=max(found, sum(state.unfitted.values()) * terrain.rugged, UNSEARCHED * (not terrain.explored)),
+        outside=found if terrain.explored and not terrain.rugged else max(found, UNSEARCHED, unfitted),
         rounding=state.rounding,
         salt=problem.salt,
         starts=problem.starts,

@@ -37,8 +37,8 @@ def shortly(run: Runner, study: Study, numbers: Sequence[int], plan: Plan, seed:
         return {}
 
     def job(alone: Runner, some: Sequence[int]) -> dict[int, Outcome]:
-        alone.charge(0)  # each new shape takes seconds to trace
-        alone, members = replace(alone, threads=None), [(n, member) for n in some if (member := _member(study, n))]
+        alone = replace(alone, threads=None)
+        members = [(n, member) for n in some if (member := _member(alone, study, n))]
         found: dict[int, Outcome] = {number: [] for number in set(some).difference(dict(members))}
         for _, group in itertools.groupby(members, lambda numbered: numbered[1].base.graph):
             base = (alike := list(group))[0][1].base
@@ -54,8 +54,9 @@ def shortly(run: Runner, study: Study, numbers: Sequence[int], plan: Plan, seed:
         yield from found.items()
 
 
-def _member(study: Study, number: int) -> Member | None:
+def _member(run: Runner, study: Study, number: int) -> Member | None:
     """If it suits the short policy."""
+    run.charge(0)  # each new shape takes seconds to trace
     try:
         member = study.member(number)
     except Exception:  # the loop meets it again, and names it

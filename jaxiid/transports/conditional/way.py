@@ -19,11 +19,11 @@ from jaxiid.transports.conditional.marginal import Marginal, Solver, newton_work
 from jaxiid.transports.conditional.messages import unsolvable
 from jaxiid.transports.conditional.quantiles import MAP_WORK
 from jaxiid.transports.conditional.structure import Structure
-from jaxiid.transports.triangular.importance import refit_work
+from jaxiid.transports.triangular.importance import EXCESS, refit_work
 from jaxiid.transports.triangular.map import Triangular
 from jaxiid.transports.way import Round, Trial, hope_after
 
-FLATTERY = 1.5  # the power of its forecast that an envelope comes to cost, as seen on multilevel regressions
+FLATTERY = 1.5  # the power of its probes' cost that an envelope comes to cost, as seen on multilevel regressions
 UNBENT = 100.0  # proposals for each draw. Any more, without quantile maps, say nothing of the cost with them
 OVERHEAD = 5e8  # of a round, for each hub, in its many small calls and in laying shells around its map
 # For each round: whether the axes get quantile maps, and whether regression may stand in for Newton's method.
@@ -78,9 +78,9 @@ def conditional_way(
 
 def conditional_trial(piece: Piece, transport: Conditional, probes: Widened) -> Trial:
     """A map is chosen by its probes, which so flatter it. Fresh ones set its envelope, and more if it wastes more."""
-    cost = min(probes.forecast, 1e12)
-    count = int(np.clip(16_000 * (np.nan_to_num(cost) - 1), 1000, 8000))
-    return Trial(transport, cost**FLATTERY, probes=functools.partial(hub_tails, piece.through(transport), count))
+    cost = min(max(probes.forecast, np.power(probes.cost(EXCESS), FLATTERY)), 1e18)
+    count = int(np.clip(11_000 * (np.nan_to_num(cost) - 1), 1000, 8000))
+    return Trial(transport, cost, probes=functools.partial(hub_tails, piece.through(transport), count))
 
 
 def hub_tails(piece: Piece, count: int, run: Runner, rng: Rng) -> Widened:
