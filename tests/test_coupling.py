@@ -45,10 +45,10 @@ def run():
         yield runner
 
 
-def unmapped(run, sampler, start, settings, lanes):
+def unmapped(run, sampler, start, settings, lanes, fused=False):
     """Chains on the sampler's density with no map, all from one point."""
     piece = sampler._fitted.sources[0].piece.through(Identity())
-    return Chains(piece, settings, points_at(Latent(run, piece), np.array([start])), lanes, False)
+    return Chains(piece, settings, points_at(Latent(run, piece), np.array([start])), lanes, fused)
 
 
 @pytest.fixture(scope="module")
@@ -89,9 +89,8 @@ def test_pairs_meet_only_at_the_moves_that_end_with_a_langevin_step(run, normal_
 
 def test_long_moves_cross_a_wide_direction_sooner(run):
     sampler = jaxiid.fit(lambda x: normal(x / 8), np.zeros(1), method="coupling", tolerance=0.05)
-    plain, long = (
-        met(run, unmapped(run, sampler, [0.0], Settings(0.4, 3, 0.04, n), 128), 1000, 3000, 400).times for n in (0, 1)
-    )
+    chains = (unmapped(run, sampler, [0.0], Settings(0.4, 3, 0.04, n), 512, fused=True) for n in (0, 1))
+    plain, long = (met(run, each, 1000, 3000, 400).times for each in chains)
     assert np.quantile(long, 0.95) < np.quantile(plain, 0.95) / 2
 
 
@@ -110,7 +109,7 @@ def test_a_coupling_that_always_shifts_is_caught(run, monkeypatch):
 
 def test_chains_cut_to_a_third_are_caught(run, normal_sampler):
     rng = np.random.default_rng(0)
-    chains = unmapped(run, normal_sampler, [4.0], Settings(0.3, 1, 1e-9), 128)
+    chains = unmapped(run, normal_sampler, [4.0], Settings(0.3, 1, 1e-9), 1024, fused=True)
     meetings = cover_error.tested_chains(run, rng, chains, 1e-3)
     short, chains = replace(meetings, length=meetings.length // 3), replace(chains, lanes=100_000)
 
