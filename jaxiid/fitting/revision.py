@@ -99,7 +99,7 @@ def _by_another_map(state: State, found: list[list[Lead]]) -> State | None:
         own = [lead._replace(shares=lead.shares / weight) for lead in some if not lead.hill]
         if basin.source and basin.passes and weight * sum(lead.most for lead in own) > room:
             doubted = replace(basin, sighted=basin.sighted | {basin.source: own})
-            if not doubted.passes:
+            if doubted.choice(np.inf):
                 return state.with_basin(number, doubted)
     return None
 

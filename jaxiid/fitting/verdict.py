@@ -122,8 +122,11 @@ def _large_terms(run: Runner, state: State, fitted: Fitted) -> list[str]:
         found.append(uncovered_problem(state.outside[1], state.problem.names))
     worst = int(np.argmax(fitted.shares * [total(source.errors) for source in fitted.sources]))
     source, basin = fitted.sources[worst], state.basins[worst]
-    if basin.passes or state.terrain.rugged or max(errors, key=errors.__getitem__) == "rounding":
+    passed = total(source.errors) <= basin.ground.request.tolerance
+    if passed or state.terrain.rugged or max(errors, key=errors.__getitem__) == "rounding":
         return found
+    if state.passed and state.passed.outside and not found:  # the fit failed in taking that mass in
+        found.append(uncovered_problem(state.passed.outside[1], state.problem.names))
     if isinstance(source, Coupled):
         return [*found, source.failure(state.problem.names)]
     assert isinstance(source, Rejection)

@@ -104,7 +104,7 @@ def _too_large(fitted: Fitted) -> str:
             f"{opening} Rounding in float{64 if fitted.x64 else 32}, of the parameters or of the log-density's value, "
             f"adds {errors['rounding']:.2g} to it. {remedy}."
         )
-    if cause == "weights" or errors["weights"] > fitted.plan.tolerance / 20:
+    if cause == "weights" or errors["weights"] > fitted.tv_error / 4:
         return (
             f"{opening} No chain crosses between the {len(fitted.sources)} modes, so they are weighted by estimates of "
             f"their masses, whose errors add {errors['weights']:.2g} to it. Loosen the tolerance, or raise "
