@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy import stats as stats_in_jax
 from jax.scipy.special import gammaln
 from laws import assert_law
 from scipy import special, stats
@@ -46,7 +45,9 @@ def beta_binomial(x):
 
 
 def student(x):
-    return stats_in_jax.t.logpdf(COUNTS - 5, jnp.exp(x[0])).sum()
+    half = jnp.exp(x[0]) / 2
+    constant = gammaln(half + 0.5) - gammaln(half) - x[0] / 2
+    return jnp.sum(constant - (half + 0.5) * jnp.log1p((COUNTS - 5) ** 2 / (2 * half)))
 
 
 @pytest.mark.parametrize("density", [beta_binomial, student])

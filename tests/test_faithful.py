@@ -29,7 +29,7 @@ CODES, SEEN = np.repeat([1, 2, 3], 4), np.arange(12.0)
         ("pymc", "TruncatedNormal", False, "agrees"),
         ("pymc", "Censored", False, "agrees"),
         ("pymc", "Dirichlet", True, "agrees; vouched"),
-        ("pymc", "LKJCorr", True, "agrees; not vouched"),
+        ("pymc", "LKJCorr", True, "agrees; not vouched" if pymc.__version__ < "6.5" else "agrees; vouched"),
         ("pymc", "HurdleGamma", True, "refused"),
         ("numpyro", "Beta", False, "agrees"),
         ("numpyro", "VonMises", True, "agrees; vouched"),

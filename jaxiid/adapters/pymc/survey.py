@@ -31,7 +31,9 @@ def _op(variable: Any) -> Any:
 
 
 def _is_random(variable: Any) -> bool:
-    return hasattr(_op(variable), "ndim_supp")
+    """Some distributions of `pymc.dims` show only by the generator that they take."""
+    inputs = variable.owner.inputs if variable.owner else []
+    return hasattr(_op(variable), "ndim_supp") or any("RandomGenerator" in type(each.type).__name__ for each in inputs)
 
 
 def _steps(model: Any, variables: Any) -> dict[Any, None]:
