@@ -30,7 +30,7 @@ PROBES = 24  # pairs of directions; they give an influence to within a factor of
 STEP = 0.25  # in deviations; longer steps on a log scale would show its exponential, not its third derivative
 # Influence is a sum of squared third derivatives, in each coordinate's own units. The variance of a normal
 # approximation's log weights is about half of it.
-CURVED = 0.15  # in all: below this an affine map serves
+CURVED = 0.1  # in all: below this an affine map serves, at about three proposals for each draw
 HUB = 0.06  # of one coordinate on the others, above which holding it fixed is worth a hub
 TANGLED = 0.2  # in all: a dense rest that is still so far from normal is better left to a flow
 SHARED_HUB = 0.003  # for a parameter that touches most others, and so would spoil their quantile maps
