@@ -13,7 +13,7 @@ import jaxiid
 from jaxiid.endings.shells.checks import Family
 from jaxiid.execution.course import Course
 from jaxiid.execution.runner import running
-from jaxiid.fitting import revision
+from jaxiid.fitting import loop, revision
 from jaxiid.fitting.terrain import Terrain
 from jaxiid.latent import Base
 from jaxiid.maps import Affine
@@ -160,3 +160,15 @@ def test_tops_on_a_ripple_are_one_mode():
     result = jaxiid.sample(rippled, np.zeros(2), 2000, tolerance=0.01)
     assert len(result.report.modes) == 1
     assert_share(np.cos(8 * result.draws[:, 0]) > 0, 0.5 + special.modstruve(0, 0.5) / 2 / special.i0(0.5))
+
+
+def test_a_mode_that_was_weighed_too_lightly_is_tested_at_its_true_weight(monkeypatch):
+    def slighted(*given):
+        terrain = explored(*given)
+        main, other = terrain.modes
+        return replace(terrain, seen=[main, replace(other, log_mass=other.log_mass - 6)])
+
+    explored = loop.explored
+    monkeypatch.setattr(loop, "explored", slighted)
+    result = jaxiid.sample(lambda x: jnp.logaddexp(-(x**2) / 2, -((x - 20) ** 2) / 2 - 1), 0.0, starts=[20.0])
+    assert_share(result.draws > 10, 1 / (1 + np.e))

@@ -69,7 +69,9 @@ def searched(run: Runner, rng: Rng, state: State) -> State:
         worthwhile = notable and may_restart(state) and (blamed or notable[0].hill)
         if worthwhile and (revised := _with_leads(run, rng, state, notable)):
             return replace(revised, outside=None, passed=state if passed else state.passed)
-        return other or (state.with_room(lost) if passed and LEAST_ROOM < lost / tolerance < MOST_ROOM else state)
+        if other or not (passed and lost < MOST_ROOM * tolerance):
+            return other or state
+        return state.with_room(lost * (lost > LEAST_ROOM * tolerance))
     return replace(state, outside=(0.0, np.zeros(0, int)), late=True)
 
 

@@ -158,18 +158,14 @@ class State:
 
     def shared_out(self, run: Runner, rng: Rng, terrain: Terrain) -> "State":
         """With a basin for each mode. Each starts from the nearest fit that there has been, if there is one."""
-        problem, plan, modes = self.problem, self.problem.plan, terrain.modes
+        problem, modes = self.problem, terrain.modes
         modes = modes[: MAX_MODES if len(modes) <= MAX_MODES else MAX_MODES // 4]
         weights, basins = softmax([mode.log_mass for mode in modes]), []
-        whole = max(plan.tolerance - 1.5 * self.rounding, plan.tolerance / 2)
-        whole *= 0.6 if plan.method == "minorization" else 0.95  # the rest is for the shells' masses, and mass outside
         tests = max((basin.tests for basin in self.basins), default=0)
         shares = shares_of(terrain.space(run), modes, rng, terrain.axes)
         for mode, share, weight in zip(modes, shares, weights, strict=True):
             piece = Piece(terrain.base, terrain.normal(run, mode), share)
-            # A tenth of the tolerance is shared equally, so that a light mode may be fitted loosely.
-            tolerance = min(whole * (0.9 + 0.1 / (len(modes) * weight)), max(whole, LOOSEST))
-            request = request_for(problem, piece, weight, tolerance)
+            request = request_for(problem, piece, weight, self._tolerance(weight, len(modes)))
             if terrain.rugged:
                 request = replace(request, tolerance=LOOSEST, patience=FLAGGED * request.patience / len(modes))
             ground = Ground(problem, piece, request)
@@ -177,11 +173,18 @@ class State:
             basins.append(Basin(mode, ground, steps, tests=tests))
         return replace(self, terrain=terrain, basins=basins, outside=None)
 
+    def _tolerance(self, weight: float, modes: int) -> float:
+        """For one mode. A tenth of the whole is shared equally, so that a light mode may be fitted loosely."""
+        plan = self.problem.plan
+        whole = max(plan.tolerance - 1.5 * self.rounding, plan.tolerance / 2)
+        whole *= 0.6 if plan.method == "minorization" else 0.95  # the rest is for the shells' masses, and mass outside
+        return min(whole * (0.9 + 0.1 / (modes * weight)), max(whole, LOOSEST))
+
     def with_room(self, room: float) -> "State":
-        """For so much mass outside. A test that has passed by too little is carried on."""
+        """For so much mass outside, at the modes' measured weights. A test that passed by too little is carried on."""
         kept, basins = 1 - room / self.problem.plan.tolerance, []
-        for basin in self.basins:
-            request = replace(basin.ground.request, tolerance=kept * basin.ground.request.tolerance)
+        for basin, weight in zip(self.basins, self.weights, strict=True):
+            request = replace(basin.ground.request, tolerance=kept * self._tolerance(weight, len(self.basins)))
             steps = {"stricter": basin.stricter(request)} if basin.stricter else {}
             basins.append(replace(basin, ground=replace(basin.ground, request=request), steps=steps))
         return replace(self, basins=basins)
