@@ -37,7 +37,7 @@ from jaxiid.transports.triangular.way import triangular_way
 from jaxiid.transports.way import Trial
 
 LOOSEST = 0.05  # the tolerance of a mode, however light, and of a fit that will be flagged anyway
-DRAW_WORK, DRAW_GRADIENTS = 6e7, 600  # that one reliable draw is worth, whichever is more; NUTS seldom takes so many
+DRAW_WORK, DRAW_GRADIENTS = 6e7, 2000  # that one reliable draw is worth, whichever is more
 MAPS_SHARE = 0.15  # of that patience, which the maps may take
 
 # The order of the steps. Each offers an ending whose work is measured, shells or pairs, and the cheapest is tested.
@@ -98,15 +98,16 @@ class Basin:
         prices = {name: works[name] * (doubt if isinstance(steps[name], Map | ByShells) else 1) for name in steps}
         endings = sorted((name for name in steps if name not in ORDER and works[name] < np.inf), key=prices.__getitem__)
         ahead = [name for name in ORDER if works.get(name, np.inf) < np.inf]
-        rivals = [prices[name] / (GAIN if isinstance(steps[name], ByPairs) else 1) for name in endings]
+        feasible = [name for name in endings if works[name] < limit]
+        rivals = [prices[name] / (GAIN if isinstance(steps[name], ByPairs) else 1) for name in feasible]
         rivals += [step.work for step in steps.values() if isinstance(step, ByChains) and not step.stuck]
         weary = sum(self.spent.values()) > MAPS_SHARE * patience
         for name in ahead:
             spent, tired = self.spent.get(name, 0.0), weary and isinstance(steps[name], Map)
             if spent + prices[name] <= min(rivals, default=np.inf) and spent + works[name] <= limit and not tired:
                 return name
-        if name := next((name for name in endings if works[name] < limit), ""):
-            return name
+        if feasible:
+            return feasible[0]
         # The draws will be flagged. Chains can be cut to any length, and so are the first resort.
         chains = [name for name in endings + ahead if isinstance(steps[name], ByPairs | ByChains)]
         wanted = not any(isinstance(source, Coupled) for source in self.sources)
@@ -206,11 +207,11 @@ def weighed(source: Source, mode: Mode) -> Source:
 
 def request_for(problem: Problem, piece: Piece, weight: float, tolerance: float) -> Request:
     plan, several = problem.plan, piece.share is not None
-    each = max(DRAW_WORK, DRAW_GRADIENTS * leap_work(piece))
-    patience = each * (weight * plan.expected_draws + 2500 * max(weight, 0.2))
+    draws, least = weight * plan.expected_draws, 1000 * max(weight, 0.2)
+    patience = max(DRAW_WORK * (draws + 2.5 * least), DRAW_GRADIENTS * leap_work(piece) * max(draws, least))
     patience = plan.max_evaluations * leap_work(piece) if plan.max_evaluations else patience
     return Request(
-        draws=weight * plan.expected_draws,
+        draws=draws,
         timed_draws=problem.timed_draws,
         tolerance=tolerance,
         patience=max(patience, 1e9),
