@@ -17,7 +17,7 @@ def compiled(table, key, shells):
 
 
 def in_numpy(table, key, shells):
-    return placed(table, shells, 1.0, np.random.default_rng(key))
+    return placed(table, shells, 1.0, (), np.random.default_rng(key))
 
 
 BOTH = pytest.mark.parametrize("draw", [compiled, in_numpy])

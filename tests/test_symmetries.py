@@ -15,7 +15,7 @@ from released import CENTRES, clusters
 from scipy import special, stats
 
 import jaxiid
-from jaxiid.fitting import revision
+from jaxiid.fitting import copies, exploring, revision
 from jaxiid.models.layout import Layout
 from jaxiid.search.symmetries import find_groups, independent
 from jaxiid.symmetry.codings import CODINGS, coded, expanded
@@ -35,9 +35,9 @@ def test_swapping_the_labels_of_a_coded_vector_keeps_volumes(coding):
 
 
 @pytest.mark.parametrize(
-    ("peak", "signed", "copies"), [([1, 5, 9], False, 6), ([1, 1, 9], False, 3), ([3, 6, 9], True, 48)]
+    ("peak", "signed", "count"), [([1, 5, 9], False, 6), ([1, 1, 9], False, 3), ([3, 6, 9], True, 48)]
 )
-def test_the_copies_tile_the_space(peak, signed, copies):
+def test_the_copies_tile_the_space(peak, signed, count):
     rng, labels = np.random.default_rng(0), Labels(3, (Carrier("x", 0, 3),))
     mirrors = [Mirror(np.arange(3), 1 - 2 * row, "x") for row in np.eye(3)] * signed
 
@@ -51,9 +51,9 @@ def test_the_copies_tile_the_space(peak, signed, copies):
     signs = np.array(list(itertools.product([1, -1][: 1 + signed], repeat=3)))
     for point in x:
         images = (signs[:, None] * list(itertools.permutations(point))).reshape(-1, 3)
-        assert (~copy.outside(images)).sum() == len(images) / copies
+        assert (~copy.outside(images)).sum() == len(images) / count
         np.testing.assert_array_equal(jax.jit(Copy.outside)(copy, images), copy.outside(images))
-    assert math.exp(copy.log_copies) == pytest.approx(copies) and not copy.outside(copy.folded(x)).any()
+    assert math.exp(copy.log_copies) == pytest.approx(count) and not copy.outside(copy.folded(x)).any()
 
 
 def found(function, **shapes):
@@ -155,14 +155,38 @@ def test_a_wall_in_one_labelling_refutes_the_labels():
     assert draws.max() < 6.8
 
 
-@pytest.mark.parametrize("method", ["rejection", "coupling"])
-def test_the_draws_refute_a_symmetry_that_the_set_up_believed(method, monkeypatch):
-    def dented(x):
-        return jnp.logaddexp(normal(x - 6), normal(x + 6)) + jnp.where(abs(x + 7) < 0.02, -jnp.inf, 0).sum()
+@pytest.mark.parametrize("method", ["rejection", "minorization", "coupling"])
+def test_a_false_symmetry_is_only_a_proposal(method, monkeypatch):
+    def uneven(x):
+        """One copy has a hole, and a part that is half as high again."""
+        extra = jnp.where(abs(x + 9) < 0.3, -jnp.inf, jnp.where(abs(x + 3.5) < 0.5, np.log(1.5), 0.0))
+        return jnp.logaddexp(normal((x - 6) / 1.5), normal((x + 6) / 1.5)) + extra.sum()
 
     monkeypatch.setattr(revision, "refuted", lambda *_: ())
-    sampler = jaxiid.fit(dented, np.array([5.0]), method=method, tolerance=0.05, expected_draws=2000)
-    result = sampler.draw(2000)
-    assert sampler.report.symmetries and not result.report.symmetries
-    assert not (abs(result.draws + 7) < 0.02).any()
-    assert_share(result.draws[:, 0] > 0, 0.5)
+    monkeypatch.setattr(copies, "independent", lambda groups, *_: groups)
+    monkeypatch.setattr(exploring, "groups_of", lambda *_: [Mirror(np.arange(1), -np.ones(1), "x")])
+    result = jaxiid.sample(uneven, np.array([5.0]), 20_000, method=method, tolerance=0.005)
+    hole, high = np.diff(stats.norm.cdf([[-9.3, -8.7], [-4, -3]], -6, 1.5))[:, 0]
+    assert result.report.symmetries and not (abs(result.draws + 9) < 0.3).any()
+    assert_share(abs(result.draws[:, 0] + 3.5) < 0.5, 1.5 * high / (2 - hole + high / 2))
+    assert_share(abs(result.draws[:, 0] - 9) < 0.3, hole / (2 - hole + high / 2))
+
+
+def test_a_mode_in_one_labelling_of_six_is_found():
+    centres = np.array([*itertools.permutations([-6.0, 0.0, 6.0]), (18, 9, -12)])
+
+    def logdensity(x):
+        return logsumexp(norm.logpdf(x, centres).sum(axis=1))
+
+    assert_share(jaxiid.sample(logdensity, centres[0], 4000).draws[:, 0] > 12, 1 / 7)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_slab_around_one_copy_is_found(side):
+    def logdensity(x):
+        peaks = norm.logpdf(x[0], np.array([40, -40, 40 * side])) + norm.logpdf(x[1:, None], 0, widths).sum(axis=0)
+        return logsumexp(peaks + np.log([0.48, 0.48, 0.04]))
+
+    widths = np.array([1, 1, 60])
+    draws = jaxiid.sample(logdensity, np.r_[39.0, np.zeros(7)], 4000).draws
+    assert_share((abs(draws[:, 1:]).max(axis=1) > 8) & (side * draws[:, 0] > 0), 0.04)

@@ -11,7 +11,7 @@ from jaxiid.rounds.walk import Points, hop
 
 
 def _considered(latent: Latent, rng: Rng, at: Points, z: Host) -> Points:
-    values = latent.values(z)
+    values = latent.proposed(z, rng).log_density
     taken = values - at.value > -rng.exponential(size=len(z))
     return Points(np.where(taken[:, None], z, at.z), np.where(taken, values, at.value), at.force)
 

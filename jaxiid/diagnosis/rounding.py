@@ -63,19 +63,19 @@ def _noise(latent: Latent, z: Host, moves: Host) -> float:
 def _against_float64(latent: Latent, z: Host, precise: Traced) -> float:
     """Rounding inside the density can make a staircase, which looks smooth between its steps."""
     _, x, value = latent.evaluate(z)
-    return _gap(in_float64(latent.run, precise, x), value)
+    return _gap(_in_float64(latent.run, precise, x), value)
 
 
 def rounding_near(run: Runner, rng: Rng, piece: Piece, precise: Traced) -> float:
     """A forecast of `_against_float64`, given only a normal near the mass. Its lower half may lie far outside it."""
     z = rng.standard_normal((piece.effort.rounding_points, piece.base.dim))
     _, x, value = Latent(run, piece).evaluate(z)
-    true = in_float64(run, precise, x)
+    true = _in_float64(run, precise, x)
     higher = np.argsort(-np.where(np.isfinite(true), true, -np.inf))[: np.isfinite(true).sum() // 2]
     return _gap(true[higher], value[higher]) if len(higher) > 2 else 0.0
 
 
-def in_float64(run: Runner, precise: Traced, x: Host) -> Host:
+def _in_float64(run: Runner, precise: Traced, x: Host) -> Host:
     run.charge(len(x))
     with jax.enable_x64(True):
         call = compiled(Traced.__call__, precise.graph, light=True)

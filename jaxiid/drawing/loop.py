@@ -17,12 +17,9 @@ from jaxiid.drawing.merging import interleave
 from jaxiid.endings.source import Draws
 from jaxiid.execution import Host, OutOfTimeError, Runner, SamplingError, Seed, StoppedError
 from jaxiid.execution.ledger import Deadline, Ledger
-from jaxiid.execution.progress import Progress
-from jaxiid.fitting.copies import ASYMMETRIC, whole_values
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.loop import repaired
 from jaxiid.latent import proposal_work
-from jaxiid.models.audit import agree
 
 MAX_REPAIRS = 2  # an envelope that fails a third time will not be saved by raising it
 DRAW_WORK, LEAST_PER_DRAW = 3e11, 200  # the default budget: rough nanoseconds, but no fewer evaluations for each draw
@@ -37,8 +34,7 @@ class Made:
         dtype, dim = np.float64 if fitted.x64 else np.float32, fitted.model.dim
         self._rows, self._log_density = np.empty((most, fitted.model.output_size), dtype), np.empty(most, dtype)
         self._audited, self._room = list[tuple[Host, Host]](), min(AUDITED_DRAWS, AUDITED_NUMBERS // dim)
-        self.free = np.empty((most * bool(fitted.base.copy), dim))  # in the one copy that was fitted
-        self._alone = replace(run, ranks=None, threads=None, deadline=Deadline(), progress=Progress(False))  # for jobs
+        self.free = np.empty((most * bool(fitted.base.copy), dim))  # to be aligned
         self.count = self.evaluations = self.chained = 0
 
     @property
@@ -46,17 +42,8 @@ class Made:
         """The flat parameters on their natural scale, and the log-density."""
         return self._rows[: self.count], self._log_density[: self.count]
 
-    def _decoded(self, x: Host, seed: Seed) -> tuple[Host, Host | float]:
-        """A symmetry only proposes where a draw goes. If the density there is another, its log comes out NaN."""
-        base, rows = self.tested.base, self.tested.decoder.rows
-        if not (base.copy and len(x)):
-            return rows(x, seed)
-        values = whole_values(replace(self._alone, ledger=Ledger(np.inf)), base)
-        natural, log_det = rows(moved := base.copy.spread(x, seed.child(0).rng()), seed)
-        return natural, np.where(agree(values(x), values(moved)), log_det, np.nan)
-
     def stream(self, number: int, seed: Seed, expected: float) -> Iterator[tuple[Draws, Host]]:
-        blocks = self.sources[number].draws(self.run, seed, expected, self._decoded)
+        blocks = self.sources[number].draws(self.run, seed, expected, self.tested.decoder.rows)
         while True:
             with self.run.settings():
                 draws, self.sources[number] = next(blocks)
@@ -84,7 +71,6 @@ class Made:
             x, values = map(np.concatenate, zip(*self._audited, strict=True))
             with self.run.settings():
                 problems += tuple(self.run.lead(lambda _: audit_points(fitted.decoder, x, values)))
-        problems += (ASYMMETRIC,) * bool(np.isnan(self.draws[1]).any())
         self.tested = replace(fitted, sources=self.sources, problems=problems).with_books(self.run)
 
 
@@ -95,7 +81,7 @@ class Drawn(NamedTuple):
 
 
 def draw(run: Runner, models: list[Fitted], log_priors: Host, count: int, seed: Seed) -> Drawn:
-    """If the draws show an envelope to be too low, or a symmetry false, that is mended and they are all made afresh."""
+    """If the draws show an envelope to be too low, that is mended and they are all made afresh."""
     runs, models = [_resumed(run, fitted, count) for fitted in models], list(models)
     _check_budget(runs, models, log_priors, count)
     for attempt in range(MAX_REPAIRS + 1):
@@ -114,7 +100,7 @@ def draw(run: Runner, models: list[Fitted], log_priors: Host, count: int, seed: 
 
 
 def _has_failed(before: Fitted, now: Fitted) -> bool:
-    return before.tv_error <= before.plan.tolerance < now.tv_error or ASYMMETRIC in now.problems
+    return before.tv_error <= before.plan.tolerance < now.tv_error
 
 
 def _resumed(run: Runner, fitted: Fitted, count: int) -> Runner:

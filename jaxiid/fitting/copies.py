@@ -1,4 +1,4 @@
-"""The set-up's dealings with a symmetric posterior: which copy to fit, and what its edge hides."""
+"""The set-up's dealings with a symmetric posterior: which copy to fit, and what its edge and the others hide."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -6,7 +6,6 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from jaxiid.diagnosis.rounding import in_float64
 from jaxiid.endings.source import Source
 from jaxiid.execution import Host, Rng, Runner
 from jaxiid.latent import Base
@@ -16,15 +15,12 @@ from jaxiid.models.model import Model
 from jaxiid.rounds import Latent
 from jaxiid.search.frames import in_base
 from jaxiid.search.lbfgs import maximise
-from jaxiid.search.outside import POINTS, Lead, Uncovered, left_out
-from jaxiid.search.symmetries import Values, confirmed, find_groups, independent, unchanged
+from jaxiid.search.outside import POINTS, Lead, Uncovered, leads, left_out
+from jaxiid.search.symmetries import Values, find_groups, independent
 from jaxiid.symmetry.copy import Copy
 from jaxiid.symmetry.groups import Labels, Mirror
 
-ASYMMETRIC = (
-    "Some draws show that labels or signs which seemed interchangeable are not quite so. Order the parameters, or "
-    "make their priors alike."
-)
+UNEQUAL = 0.1  # in logs, between a point and its image. A smaller difference costs the proposals next to nothing
 
 
 def whole_values(run: Runner, base: Base) -> Values:
@@ -43,14 +39,10 @@ def points_about(run: Runner, rng: Rng, base: Base, normal: Affine) -> Host:
     return Latent.plain(run, base).free_points(normal.colour(noise))
 
 
-def copy_around(run: Runner, model: Model, base: Base, groups: Sequence[Labels | Mirror], x: Host) -> Copy:
-    """Of the groups that hold at these points. Priors that differ a little can hide in the rounding of float32."""
+def copy_around(run: Runner, base: Base, groups: Sequence[Labels | Mirror], x: Host) -> Copy:
+    """Of the groups that hold at these points."""
     values = whole_values(run, base)
-    groups = [cut.group for cut in Copy.around(independent(groups, values, x), x, values).cuts]
-    if precise := model.precise:
-        with jax.enable_x64(True):
-            groups = [group for group in groups if confirmed(group, lambda x: in_float64(run, precise, x), x[:8])]
-    return Copy.around(groups, x, values)
+    return Copy.around(independent(groups, values, x), x, values)
 
 
 def best_labelling(plain: Latent, rng: Rng, labels: Labels, bulk: Affine) -> Host:
@@ -70,8 +62,11 @@ def best_labelling(plain: Latent, rng: Rng, labels: Labels, bulk: Affine) -> Hos
 
 
 def folded_in(run: Runner, base: Base, u: Host) -> Host:
-    """Points of the base space, moved into the copy."""
-    return in_base(run, base, base.copy.folded(Latent.plain(run, base).free_points(u))) if len(u) else u
+    """Points of the base space, moved into the copy. One that would lose its height by that stays where it is."""
+    if not len(u):
+        return u
+    values, folded = whole_values(run, base), base.copy.folded(x := Latent.plain(run, base).free_points(u))
+    return np.where((values(folded) < values(x) - UNEQUAL)[:, None], u, in_base(run, base, folded))
 
 
 def edge_leads(
@@ -89,28 +84,29 @@ def edge_leads(
             yield left_out(latent, Lead(u, shares, False), uncovered)
 
 
-def refuted(run: Runner, rng: Rng, sources: list[Source]) -> tuple[str, ...]:
-    """The groups that move some point of the mass to another height. A wall or a mode may lie in one copy only, so the
-    points are those of the target, many around them, and the tops that climbs reach in any copy."""
-    base = sources[0].piece.base
-    typical = np.concatenate([Latent(run, each.piece).free_points(each.typical) for each in sources])
-    whole = Latent.plain(run, replace(base, frame=None, copy=Copy()))
-    local = whole.through(normal := Affine(typical.mean(axis=0), typical.std(axis=0) + 1e-300))
+def elsewhere(run: Runner, rng: Rng, source: Source, groups: list[Host], given: Host, least: float) -> Host:
+    """Points of the mass in any copy, and of any that the search outside finds in another copy but not in this."""
+    base, x = source.piece.base, Latent(run, source.piece).free_points(source.typical)
+    copy, values, members = base.copy, whole_values(run, base), rng.random((len(x), base.copy.width))
+    spread = copy.images(x, members)
+    member = members[None, copy.outside(spread).argmax()]
+    image, given = (copy.images(some, member.repeat(len(some), axis=0)) for some in (x, given))
+    normal = Affine(image.mean(axis=0), image.std(axis=0) + 1e-300)
+    other = Copy.around([cut.group for cut in copy.cuts], np.r_[image[None, values(image).argmax()], image], values)
+    latent = Latent.plain(run, replace(base, frame=None, copy=other)).through(normal)
+    latent = Latent(run, latent.at_home(typical := normal.whiten(image)))
 
-    def around(count: int, least: float, most: float) -> Host:
-        steps = np.geomspace(least, most, count)[:, None] * rng.standard_normal((count, base.dim))
-        return typical[rng.integers(len(typical), size=count)] + normal.scale * steps
+    def unmatched(z: Host, *_: Host) -> Host:
+        return values(copy.folded(normal.colour(z))) < values(normal.colour(z)) - UNEQUAL
 
-    starts = normal.whiten(base.copy.spread(around(base.effort.mode_starts, 2, 300), rng))
-    tops = normal.colour(maximise(local, starts, base.effort.lbfgs_evaluations, 1e-2).points)
-    near = around(min(base.effort.hole_probes, 2**22 // base.dim), 0.5 / base.dim**0.5, 3)
-    x = np.r_[typical, near, tops[np.isfinite(whole.values(tops))]]
-    values = whole_values(run, base)
-    before, found = values(x), list[str]()
-    for group in (cut.group for cut in base.copy.cuts):
-        after = values(group.act(x, group.random(rng, len(x))))
-        matters = np.maximum(before, after) > before[: len(typical)].min() - 10
-        differs = ~unchanged(np.maximum(before, after), np.minimum(before, after))
-        differs[len(typical) :] &= abs(after - before)[len(typical) :] > 0.1  # rounding is coarser away from the mass
-        found += [str(group)] * bool((matters & differs).any())
+    found = leads(latent, rng, typical, source.log_mass, unmatched, groups, given, least)
+    return np.concatenate([spread, *(lead.points[lead.shares > 0] for lead in found if lead.most > least)])
+
+
+def refuted(run: Runner, base: Base, x: Host) -> tuple[str, ...]:
+    """The groups that bring some of these points into the copy at another height."""
+    values, found = whole_values(run, base), list[str]()
+    for cut in base.copy.cuts:
+        before, after = values(x), values(x := Copy((cut,)).folded(x))
+        found += [str(cut.group)] * bool((abs(after - before) > UNEQUAL).any())
     return tuple(found)

@@ -40,7 +40,7 @@ def rough_terrain(run: Runner, rng: Rng, problem: Problem) -> Terrain:
         start = earlier.hubs.loc
     bulk, top = Affine(*find_bulk(latent, escape(latent, start), rng)), None
     if groups and latent.dim <= DENSE:
-        copy = copy_around(run, problem.model, problem.base, groups, points_about(run, rng, problem.base, bulk))
+        copy = copy_around(run, problem.base, groups, points_about(run, rng, problem.base, bulk))
         for labels in (cut.group for cut in copy.cuts if isinstance(cut.group, Labels)):
             bulk = Affine(*find_bulk(latent, top := best_labelling(latent, rng, labels, bulk), rng))
     terrain = single(problem.base, bulk, plan.tolerance, np.nan_to_num(rough_log_mass(latent, bulk), neginf=0.0))
@@ -88,9 +88,9 @@ def _in_one_copy(
     run: Runner, rng: Rng, problem: Problem, terrain: Terrain, groups: Sequence[Labels | Mirror]
 ) -> Terrain:
     """That of the heaviest mode. The others are found again within it."""
-    groups = [group for group in groups if problem.symmetric and str(group) not in problem.refuted]
+    groups = [group for group in groups if str(group) not in problem.refuted]
     x = points_about(run, rng, terrain.base, terrain.normal(run, terrain.modes[0])) if groups else None
-    if x is None or not (copy := copy_around(run, problem.model, terrain.base, groups, x)):
+    if x is None or not (copy := copy_around(run, terrain.base, groups, x)):
         return terrain
     one = replace(terrain, base=replace(terrain.base, copy=copy), seen=terrain.modes[:1], reach=None)
     peaks = terrain.whole(run, np.array([mode.peak.loc for mode in terrain.modes]))

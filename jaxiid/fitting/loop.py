@@ -11,7 +11,6 @@ from jaxiid.endings.shells.ending import ByShells
 from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.step import Step, Taken
 from jaxiid.execution import OutOfTimeError, Rng, Runner, SamplingError, StoppedError
-from jaxiid.fitting.copies import ASYMMETRIC
 from jaxiid.fitting.exploring import explored, rough_terrain
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.problem import Problem
@@ -110,20 +109,17 @@ def first_state(run: Runner, problem: Problem) -> State:
 
 
 def repaired(run: Runner, rng: Rng, tested: Fitted, afresh: bool = False) -> Fitted:
-    """Searched again, and rid of a low envelope or a false symmetry that its draws showed; or tested `afresh`."""
+    """Searched again, and rid of a low envelope that its draws showed; or tested `afresh`."""
     fitted, stop = led(run, tested.model, tested.plan, lambda run: set_up(run, rng, _resumed(run, rng, tested, afresh)))
     if stop:
         raise stop
-    kept = (problem for problem in tested.problems if problem != ASYMMETRIC)  # a repair mends none of the others
-    problems = tuple(dict.fromkeys((*kept, *fitted.problems)))
+    problems = tuple(dict.fromkeys((*tested.problems, *fitted.problems)))
     return replace(fitted, clipped=tested.clipped, problems=problems, outside=max(fitted.outside, tested.outside))
 
 
 def _resumed(run: Runner, rng: Rng, tested: Fitted, afresh: bool) -> State:
     base = tested.base if tested.plan.frame else replace(tested.base, frame=None, copy=Copy())
     problem = Problem(model=tested.model, plan=tested.plan, base=base, starts=tested.starts, salt=tested.salt)
-    if ASYMMETRIC in tested.problems:  # a draw cannot say which of them moved it wrongly
-        return first_state(run, replace(problem, symmetric=False))
     terrain = Terrain(tested.base, tested.modes, tested.plan.tolerance, tested.hubs)
     state = State(problem, terrain, rounding=tested.rounding).shared_out(run, rng, terrain)
     for number, basin in enumerate(state.basins):

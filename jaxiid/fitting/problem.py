@@ -27,7 +27,6 @@ class Problem:
     timed_draws: int = 0  # that must be made within the call's time limit
     earlier: Fitted | None = None  # to start from
     refuted: tuple[str, ...] = ()  # symmetries that seemed to hold, by name
-    symmetric: bool = True  # whether any may be used
 
     @classmethod
     def checked(cls, run: Runner, rng: Rng, model: Model, starts: Host, plan: Plan, **rest: Any) -> "Problem":

@@ -12,7 +12,7 @@ from jaxiid.endings.error import total
 from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.source import Source
 from jaxiid.execution import Host, Rng, Runner
-from jaxiid.fitting.copies import edge_leads, refuted
+from jaxiid.fitting.copies import edge_leads, elsewhere, refuted
 from jaxiid.fitting.state import State
 from jaxiid.fitting.terrain import Terrain
 from jaxiid.maps import Affine, Box
@@ -46,9 +46,8 @@ def searched(run: Runner, rng: Rng, state: State) -> State:
     with run.stage("checks"), run.within(0.3):
         if isinstance(base.frame, Box) and walls_leak(run, rng, replace(base, frame=None), sources):
             return replace(state, basins=[], use_walls=False)
-        if base.copy and (false := refuted(run, rng, sources)):
-            problem = replace(state.problem, refuted=state.problem.refuted + false)
-            return replace(state, problem=problem, basins=[], passed=None)
+        if base.copy and (false := _false_symmetries(run, rng, state)):
+            return state.without(false)
         lost = _unfitted_mass(run, rng, state, sources[0])
         if may_restart(state) and lost > LEAST_ROOM * tolerance:
             return with_terrain(run, rng, state, state.terrain)
@@ -85,6 +84,13 @@ def best_of(state: State) -> State:
     if max(added, rough) >= weights @ [total(source.errors) for source in state.sources]:
         return state
     return replace(earlier, outside=(min(1.0, max(added, np.exp(MARGIN) * rough)), places))
+
+
+def _false_symmetries(run: Runner, rng: Rng, state: State) -> tuple[str, ...]:
+    """Those whose copies differ so much that each is better fitted on its own."""
+    base, groups, least = state.terrain.base, state.problem.model.layout.groups, state.problem.plan.tolerance / 20
+    given = Latent.plain(run, base).free_points(_given(run, state, state.sources[1:]))
+    return refuted(run, base, elsewhere(run, rng, state.sources[0], groups, given, least))
 
 
 def _unfitted_mass(run: Runner, rng: Rng, state: State, source: Source) -> float:

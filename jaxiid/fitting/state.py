@@ -17,6 +17,7 @@ from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.source import Source
 from jaxiid.endings.step import Request, Step, Taken
 from jaxiid.execution import Host, Rng, Runner
+from jaxiid.fitting.copies import refuted
 from jaxiid.fitting.exploring import DENSE
 from jaxiid.fitting.problem import Problem
 from jaxiid.fitting.steps import ByChains, ByPairs, Ground, Improving, Map, Pilot, Steps
@@ -160,6 +161,8 @@ class State:
     def shared_out(self, run: Runner, rng: Rng, terrain: Terrain) -> "State":
         """With a basin for each mode. Each starts from the nearest fit that there has been, if there is one."""
         problem, modes = self.problem, terrain.modes
+        if terrain.base.copy and (false := refuted(run, terrain.base, terrain.peaks(run, modes))):
+            return self.without(false)
         modes = modes[: MAX_MODES if len(modes) <= MAX_MODES else MAX_MODES // 4]
         weights, basins = softmax([mode.log_mass for mode in modes]), []
         tests = max((basin.tests for basin in self.basins), default=0)
@@ -173,6 +176,11 @@ class State:
             steps = _first_steps(run, rng, ground, terrain, mode, self._nearest(run, piece))
             basins.append(Basin(mode, ground, steps, tests=tests))
         return replace(self, terrain=terrain, basins=basins, outside=None)
+
+    def without(self, symmetries: tuple[str, ...]) -> "State":
+        """To be explored afresh."""
+        problem = replace(self.problem, refuted=self.problem.refuted + symmetries)
+        return replace(self, problem=problem, basins=[], outside=None, passed=None)
 
     def _tolerance(self, weight: float, modes: int) -> float:
         """For one mode. A tenth of the whole is shared equally, so that a light mode may be fitted loosely."""

@@ -76,12 +76,12 @@ class Terrain:
 
         def reached(mode: Mode, points: Host) -> Host:
             assert self.reach
-            return self.reach.covers(run, rng, mode, Piece(self.base, self.normal(run, mode)), self.whole(run, points))
+            return self.reach.covers(run, rng, mode, Piece(uncut, self.normal(run, mode)), self.whole(run, points))
 
-        covers = reached if self.reach else None
+        covers, uncut = reached if self.reach else None, replace(self.base, copy=Copy())
         if self.axes is not None or not self.base.copy:
             return PeakSearch(self.space(run), rng, self.seen, self.tolerance, covers)
-        whole = Latent.plain(run, replace(self.base, copy=Copy()))
+        whole = Latent.plain(run, uncut)
         return PeakSearch(whole, rng, self.seen, self.tolerance, covers, lambda u: folded_in(run, self.base, u))
 
     def own(self, u: Host) -> Host:

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxiid.execution import STATIC, Array, Host, Node, precision
+from jaxiid.execution import STATIC, Array, Host, Node, module_of, precision
 from jaxiid.execution.course import Course, host_device
 from jaxiid.latent.belief import Home
 from jaxiid.latent.effort import Effort, effort_for
@@ -35,7 +35,7 @@ def power_of_two(target: float, least: int, most: int) -> int:
 class Evaluated(NamedTuple):
     log_density: Any  # in latent space; -inf wherever it is not a finite number
     x: Any
-    value: Any  # of the model's density at x, NaN and +inf included
+    value: Any  # of the model's density at x or at its image, NaN and +inf included
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,8 +98,10 @@ class Base(Node):
         return self.graph.host is not None and (self.frame is None or self.frame.runs_on_host)
 
     def evaluate(self, u: Array) -> Evaluated:
+        """Any further numbers after the point pick the image at which the density is taken."""
+        u, member = (u[: self.dim], u[self.dim :]) if len(u) > self.dim else (u, None)
         x, log_det = (u, 0.0) if self.frame is None else self.frame.forward(u)
-        value = self.density(x)
+        value = self.density(x if member is None else self.copy.images(x[None], member[None])[0])
         return Evaluated(value + log_det, x, value)
 
     def score(self, u: Array) -> tuple[Evaluated, jax.Array]:
@@ -209,9 +211,9 @@ class Piece(Node):
         u, log_det = self.transport.forward_rows(z)
         return u, log_det if self.share is None else log_det + jax.vmap(self.share.log_share)(u)
 
-    def evaluate(self, z: Array) -> Evaluated:
+    def evaluate(self, z: Array, members: Any = None) -> Evaluated:
         u, extra = self._to_base(z)
-        log_density, x, value = self.base.map(self.base.evaluate, u)
+        log_density, x, value = self.base.map(self.base.evaluate, with_members(u, members))
         return Evaluated(or_zero_density(log_density + extra, x, self.base.copy), x, value)
 
     def score(self, z: Array) -> tuple[Evaluated, jax.Array]:
@@ -219,6 +221,10 @@ class Piece(Node):
         (log_density, x, value), gradient = self.base.map(self.base.score, u)
         (gradient,) = transpose((gradient, jnp.ones_like(extra)))
         return Evaluated(or_zero_density(log_density + extra, x, self.base.copy), x, value), gradient
+
+
+def with_members(rows: Any, members: Any) -> Any:
+    return rows if members is None or not members.shape[1] else module_of(rows).concatenate([rows, members], axis=1)
 
 
 def or_zero_density(log_density: jax.Array, x: jax.Array, copy: Copy) -> jax.Array:

@@ -37,7 +37,7 @@ def as_result(made: Made, shortfall: str | None = None) -> Result:
 
     def aligned() -> Result:
         with numerical_settings(tested.x64):
-            natural = tested.decoder.rows(free, Seed((0,)).salted(digest(free)))[0]
+            natural = tested.decoder.rows(tested.base.copy.folded(free), Seed((0,)).salted(digest(free)))[0]
             draws = tested.model.unpack(natural.astype(rows.dtype))
         return Result(draws, log_density, replace(report, aligned=True), tested.model.observations, tested)
 

@@ -82,7 +82,7 @@ class Batching:
 
     def _padded(self, rows: Host) -> Host:
         """Whole batches of NaN are skipped. Within one, a true point is the cheapest and safest padding."""
-        count, full = len(rows), np.empty((self.call, self._base.dim), precision())
+        count, full = len(rows), np.empty((self.call, rows.shape[1]), precision())
         full[:count], full[count:] = rows, np.nan
         if count and self._base.lanes > 1 and not self._base.on_host:
             full[count : -(-count // self.batch) * self.batch] = rows[0]

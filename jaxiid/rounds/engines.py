@@ -33,10 +33,12 @@ class Engine:
     """Rows of NaN are idle lanes. They have zero density, and are not evaluated where that can be helped.
 
     A map with `hubs` is factored for each value of them. `hold` does that, and `force` then takes what it gave.
+    For each point, `width` uniforms pick the member of a symmetric target's group at whose image it is evaluated.
     """
 
     hubs: int
     dim: int
+    width: int
 
     def piece(self, function: Function, *arguments: Any) -> Any:
         """function(*arguments), which knows nothing of the density."""
@@ -47,7 +49,7 @@ class Engine:
             state = step(state)
         return state
 
-    def evaluate(self, z: Array) -> Evaluated:
+    def evaluate(self, z: Array, members: Any) -> Evaluated:
         raise NotImplementedError
 
     def scores(self, z: Array) -> tuple[Any, Any]:
@@ -67,9 +69,9 @@ class Engine:
         """The gradient, and whatever helps `marked` at the same points."""
         raise NotImplementedError
 
-    def marked(self, z: Array, held: Any, known: Any) -> Any:
+    def marked(self, z: Array, members: Any, held: Any, known: Any) -> Any:
         """The latent log-density, but NaN or +inf wherever the model's own is."""
-        return known
+        return self.piece(_marked, self.evaluate(z, members)) if self.width else known
 
 
 def _marked(found: Evaluated) -> Any:
@@ -88,9 +90,10 @@ class OnHost(Engine):
 
     hubs = property(lambda self: self._latent.piece.transport.hub_count)  # type: ignore[assignment]
     dim = property(lambda self: self._latent.dim)  # type: ignore[assignment]
+    width = property(lambda self: self._latent.base.copy.width)  # type: ignore[assignment]
 
-    def evaluate(self, z: Any) -> Evaluated:
-        return self._latent.evaluate(z)
+    def evaluate(self, z: Any, members: Any) -> Evaluated:
+        return self._latent.evaluate(z, members)
 
     def scores(self, z: Any) -> tuple[Host, Host]:
         if (live := ~np.isnan(z[:, 0])).all():
@@ -106,9 +109,9 @@ class OnHost(Engine):
     def force(self, z: Any, held: Any) -> tuple[Host, Host]:
         return (held or self._latent.scores)(z)[::-1]
 
-    def marked(self, z: Any, held: Any, known: Host) -> Host:
-        if (rows := (known == -np.inf) & np.isfinite(z).all(axis=1)).any():
-            known[rows] = np.where((values := _marked(self.evaluate(z[rows]))) < np.inf, -np.inf, values)
+    def marked(self, z: Any, members: Any, held: Any, known: Host) -> Host:
+        if (rows := ((known == -np.inf) | bool(self.width)) & np.isfinite(z).all(axis=1)).any():
+            known[rows] = _marked(self.evaluate(z[rows], members[rows]))
         return known
 
 
@@ -120,14 +123,14 @@ def _finished(edge: Copy, found: Evaluated, log_det: Array, pull: Any = None, gr
 class InPieces(Engine):
     def __init__(self, run: Runner, piece: Piece) -> None:
         self._run, self._piece, self.hubs, self.dim = run, piece, piece.transport.hub_count, piece.base.dim
-        self._transport = run.placed(piece.transport, type(piece.transport).padded)
+        self._transport, self.width = run.placed(piece.transport, type(piece.transport).padded), piece.base.copy.width
 
     def piece(self, function: Function, *arguments: Any) -> Any:
         return self._run.call(function, ("pieces", self.dim), *arguments)
 
-    def evaluate(self, z: Array) -> Evaluated:
+    def evaluate(self, z: Array, members: Any) -> Evaluated:
         u, log_det = self.piece(mapped, self._transport, z)
-        return self.piece(_finished, self._piece.base.copy, at_base(self._run, self._piece, u, False), log_det)
+        return self.piece(_finished, self._piece.base.copy, at_base(self._run, self._piece, u, False, members), log_det)
 
     def _scored(self, z: Array, held: Any) -> Any:
         (u, log_det), pull = self.piece(pushed, self._transport.holding(held), z)
@@ -149,13 +152,13 @@ class Whole(Engine):
 
     def __init__(self, piece: Piece, for_forces: Transport | None) -> None:
         self._piece, self._forces = piece, for_forces or piece.transport
-        self.hubs, self.dim = piece.transport.hub_count, piece.base.dim
+        self.hubs, self.dim, self.width = piece.transport.hub_count, piece.base.dim, piece.base.copy.width
 
     def repeat(self, going: Function, step: Function, state: Any) -> Any:
         return jax.lax.while_loop(going, step, state)
 
-    def evaluate(self, z: Array) -> Evaluated:
-        return self._piece.evaluate(z)
+    def evaluate(self, z: Array, members: Any) -> Evaluated:
+        return self._piece.evaluate(z, members)
 
     def scores(self, z: Array) -> tuple[Any, Any]:
         found, gradient = self._piece.score(z)
@@ -174,8 +177,8 @@ class Whole(Engine):
         gradient = self._piece.through(self._forces.holding(held)).score(z)[1]
         return jnp.where(jnp.isfinite(gradient), gradient, 0.0), z[:, 0]
 
-    def marked(self, z: Array, held: Any, known: Any) -> Any:
-        return _marked(self._piece.through(self._piece.transport.holding(held)).evaluate(z))
+    def marked(self, z: Array, members: Any, held: Any, known: Any) -> Any:
+        return _marked(self._piece.through(self._piece.transport.holding(held)).evaluate(z, members))
 
 
 @functools.cache

@@ -32,6 +32,7 @@ class Proposals(NamedTuple):
     shell: Any
     log_shape: Any
     uniform: Any  # spare, for the decision to accept
+    members: Any  # see `Engine`
 
 
 class Block(NamedTuple):
@@ -42,13 +43,18 @@ class Block(NamedTuple):
     log_ratio: Any  # of that to the shell's shape
     value: Any  # of the model's density
     uniform: Any
+    members: Any
 
 
-def placed(table: Table, shell: Array, sign: Any, random: Any) -> Proposals:
-    """One point from the shape of each `shell`. A `sign` of -1 gives the mirror image of the same random numbers."""
+def placed(table: Table, shell: Array, sign: Any, members: Any, random: Any) -> Proposals:
+    """One point from the shape of each `shell`. A `sign` of -1 gives the mirror image of the same random numbers.
+
+    `members` gives only the number of uniforms that each needs.
+    """
     xp, dim, dtype = module_of(table.rows), table.dim, table.rows.dtype
     axis = int(xp is np or dim >= LONG_ROW)
-    (choice, coarse, fine, spare), direction = noise(random, 0, 4, len(shell), dim, axis)
+    words, direction = noise(random, 0, 4 + len(members), len(shell), dim, axis)
+    choice, coarse, fine, spare = words[:4]
     unrolled = {} if xp is np else {"method": "scan_unrolled"}
     picked = xp.minimum(xp.searchsorted(table.thresholds, choice, side="right", **unrolled), table.last)
     shell = xp.where(shell < 0, picked, shell).astype(np.int32)
@@ -60,19 +66,19 @@ def placed(table: Table, shell: Array, sign: Any, random: Any) -> Proposals:
         np.vecdot(direction, direction) if xp is np else (direction**2).sum(axis)
     )
     z = xp.moveaxis(direction * xp.expand_dims(sign * length, axis), axis, 1)
-    return Proposals(z, shell, level + (rate - dim) * offset, open_unit(spare, dtype))
+    return Proposals(z, shell, level + (rate - dim) * offset, open_unit(spare, dtype), open_unit(words[4:], dtype).T)
 
 
 def _block(proposals: Proposals, home: Home, log_density: Any, x: Any, value: Any) -> tuple[Block, Any]:
-    xp, (z, shell, log_shape, uniform) = module_of(x), proposals
+    xp, (z, shell, log_shape, uniform, members) = module_of(x), proposals
     odd = xp.isnan(value) | home.doubts(x, value)
-    return Block(z, x, shell, log_density, log_density - log_shape, value, uniform), odd
+    return Block(z, x, shell, log_density, log_density - log_shape, value, uniform, members), odd
 
 
 def propose(on: Engine, table: Table, home: Home, shell: Array, sign: Any, random: Any) -> tuple[Block, Any]:
     """And a mask of the values that the host must look at: NaN, and those that may be only rounding."""
-    proposals = on.piece(placed, table, shell, sign, random)
-    return on.piece(_block, proposals, home, *on.evaluate(proposals.z))
+    proposals = on.piece(placed, table, shell, sign, np.zeros(on.width), random)
+    return on.piece(_block, proposals, home, *on.evaluate(proposals.z, proposals.members))
 
 
 def _summed(terms: list[Any], shell: Any, count: int) -> Any:

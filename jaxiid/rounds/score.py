@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxiid.execution import Array, Host, Runner, precision, representable
+from jaxiid.execution import Array, Host, Rng, Runner, precision, representable
 from jaxiid.latent.cost import CALL_WORK
-from jaxiid.latent.density import Base, Evaluated, Piece
+from jaxiid.latent.density import Base, Evaluated, Piece, with_members
 from jaxiid.maps import Identity, Transport
 from jaxiid.models.bounds import Pushed
 from jaxiid.rounds.batching import Batching, batch_rows, block_rows, chain_rows
@@ -42,27 +42,33 @@ def pulled(pull: Any, gradients: Array) -> jax.Array:
     return pull((gradients, jnp.ones_like(gradients[:, 0])))[0]
 
 
-def _alone(base: Base) -> Base:
+def _batched(base: Base) -> Base:
+    return replace(base, lanes=min(base.lanes, batch_rows(base)))
+
+
+def _uncut(base: Base) -> Base:
     """Without its copy's edge, so that finding a symmetry does not compile it again."""
-    return replace(base, lanes=min(base.lanes, batch_rows(base)), copy=Copy())
+    return replace(_batched(base), copy=Copy())
 
 
-def at_base(run: Runner, piece: Piece, u: Array, scored: bool) -> Any:
-    """The round itself: what `Piece.score` or `Piece.evaluate` gives with no transport, and over all copies."""
+def at_base(run: Runner, piece: Piece, u: Array, scored: bool, members: Any = None) -> Any:
+    """The round itself: what `Piece.score` or `Piece.evaluate` gives with no transport."""
+    imaged = [members] if members is not None and members.shape[1] else []
     if piece.base.on_host:
-        return _on_host(piece, scored, u)
-    own = Piece(run.placed(piece.base, _alone), Identity(), piece.share)
-    return run.call(Piece.score if scored else Piece.evaluate, piece.base.graph, own, u)
+        return _on_host(piece, scored, u, *imaged)
+    own = Piece(run.placed(piece.base, _batched if imaged else _uncut), Identity(), piece.share)
+    return run.call(Piece.score if scored else Piece.evaluate, piece.base.graph, own, u, *imaged)
 
 
-def _on_host(piece: Piece, scored: bool, u: Array) -> Any:
+def _on_host(piece: Piece, scored: bool, u: Array, members: Any = None) -> Any:
     host, u = piece.base.graph.host, np.asarray(u, float)
     x, log_det, pull = (piece.base.frame or Identity()).on_host(u, None)
     log_share, slopes = piece.share.on_host(u) if piece.share else (0.0, 0.0)
     value, gradients, outside = np.empty(len(x)), np.empty(x.shape), piece.base.home.beyond(x) > 0
+    at = x if members is None else piece.base.copy.images(x, members)
     for far in (False, True):
         if (rows := outside == far).any():
-            value[rows], gradients[rows] = host.scores(x[rows], far) if scored else (host.values(x[rows], far), 0.0)
+            value[rows], gradients[rows] = host.scores(at[rows], far) if scored else (host.values(at[rows], far), 0.0)
     evaluated = Evaluated(_or_nothing(value + log_det + log_share), x, value)
     return (evaluated, pull(gradients) + slopes) if scored else evaluated
 
@@ -89,10 +95,14 @@ class Latent:
         other.run = run
         return other
 
-    def evaluate(self, z: Host) -> Evaluated:
+    def evaluate(self, z: Host, members: Any = None) -> Evaluated:
         u, log_det = self._to_base(z)
-        found = self._believed(self._evaluated(u, False)[0])
+        found = self._believed(self._evaluated(with_members(u, members), False)[0])
         return found._replace(log_density=_or_nothing(found.log_density + log_det))
+
+    def proposed(self, z: Host, rng: Rng) -> Evaluated:
+        """At random images, if the target is symmetric."""
+        return self.evaluate(z, rng.random((len(z), self.base.copy.width)))
 
     def values(self, z: Host) -> Host:
         """The latent log-density at points of shape (..., dim)."""
@@ -199,16 +209,18 @@ class Latent:
         return self._believed(found).log_density, gradients
 
     def _evaluated(self, u: Host, scored: bool) -> tuple[Evaluated, Host]:
-        framed = self.base.frame is not None
+        """Any further columns of u pick the images."""
+        framed, dim = self.base.frame is not None, self.dim
 
         def wanted(run: Runner, rows: Host) -> Any:
-            apart = not scored and self._values_apart(len(rows))
-            found = at_base(run, self.piece, rows, not apart)
+            apart = not scored and (u.shape[1] > dim or self._values_apart(len(rows)))
+            found = at_base(run, self.piece, rows[:, :dim], not apart, rows[:, dim:])
             found, gradients = (found, None) if apart else found
             return found.log_density, found.value, *[found.x] * framed, *[gradients] * scored
 
         log_density, value, *rest = self._run(wanted, u, scored)
-        return Evaluated(log_density, rest[0] if framed else representable(u), value), rest[-1] if scored else u[:0]
+        x = rest[0] if framed else representable(u[:, :dim])
+        return Evaluated(log_density, x, value), rest[-1] if scored else u[:0]
 
     def phantoms(self, x: Host, values: Host) -> Host:
         """The rows of free coordinates at which these values of the model's density are only rounding."""

@@ -94,6 +94,7 @@ class Lanes(NamedTuple):
     log_weight: Any  # of an annealed chain
     sums: Any  # see `Counts`
     undefined: Any  # a latent point at which the density is NaN, if they have met one
+    members: Any = None  # that were accepted with each point in this round; see `Engine`
 
 
 class Orders(NamedTuple):
@@ -121,6 +122,7 @@ class _Flight(NamedTuple):
     sin: Any
     kick: Any
     threshold: Any  # the least log chance that is accepted
+    members: Any  # that are proposed with its end
 
 
 def fresh_lanes(at: Points) -> Lanes:
@@ -158,7 +160,7 @@ def coupled_momenta(xp: Any, normals: Any, shift: Any, uniform: Any) -> tuple[An
 def _launched(lanes: Lanes, now: _Transition, short: Any, pace: Any, random: Any) -> tuple[Any, ...]:
     """The lanes' phases and weights, their flight, and the gradient at its start."""
     at, leader, xp = lanes.at, lanes.leader, module_of(lanes.at.z)
-    words, normals = noise(random, now.number, 3, *at.z.shape)
+    words, normals = noise(random, now.number, 3 + lanes.members.shape[1], *at.z.shape)
     uniforms, phase = open_unit(words, at.z.dtype), lanes.phase + pace * now.opens
     log_weight = lanes.log_weight + abs(phase**2 - lanes.phase**2) * (at.value + _dot(at.z, at.z) / 2)
     angle = now.step * (factor := _step_factors(xp, uniforms[0][leader], short))
@@ -169,7 +171,7 @@ def _launched(lanes: Lanes, now: _Transition, short: Any, pace: Any, random: Any
     pull = xp.minimum(1 / xp.tan(xp.minimum(angle * now.leaps, 1.5)), _dot(gap, gap) ** -0.5)
     shift = gap * xp.where(now.langevin, 1.0, pull)[:, None]
     start, shifted = coupled_momenta(xp, _moving(now, normals[leader]), shift, uniforms[1])
-    flight = _Flight(start, shifted, factor, cos, sin, kick, xp.log(uniforms[2][leader]))
+    flight = _Flight(start, shifted, factor, cos, sin, kick, xp.log(uniforms[2][leader]), uniforms[3:].T[leader])
     return phase, log_weight, flight, at.force - at.z
 
 
@@ -186,9 +188,9 @@ def _landed(lanes: Lanes, flight: _Flight, now: _Transition, z: Any, momenta: An
     heat = (_dot(end, end) - _dot(flight.start, flight.start)) / 2
     log_chance = power * (there.value - at.value) - (1 - power) * (_dot(z, z) - _dot(at.z, at.z)) / 2 - heat
     accepted, stable = flight.threshold < log_chance, heat < DIVERGENT + z.shape[1]
-    at = Points(
-        *(xp.where(accepted[:, None] if a.ndim > 1 else accepted, a, b) for a, b in zip(there, at, strict=True))
-    )
+    choices = zip((flight.members, *there), (lanes.members, *at), strict=True)
+    members, *kept = (xp.where(accepted[:, None] if a.ndim > 1 else accepted, a, b) for a, b in choices)
+    at = Points(*kept)
     met = now.langevin & ~now.turning & flight.shifted & accepted & accepted[leader]
     if now.hubs is not None:
         met &= ~(now.hubs & (abs(at.z - at.z[leader]) > 1e3 * np.finfo(z.dtype).eps)).any(axis=1)
@@ -198,7 +200,8 @@ def _landed(lanes: Lanes, flight: _Flight, now: _Transition, z: Any, momenta: An
     turns = now.turning & xp.ones_like(accepted), now.turning & accepted
     counts = [*(each * ~now.langevin for each in flown), *turns, undefined, stable & (marked == np.inf)]  # see `Counts`
     example = xp.where(undefined.any(), z[undefined.argmax()], lanes.undefined)
-    return lanes._replace(at=at, met=lanes.met | met, sums=lanes.sums + xp.stack(counts).sum(axis=1), undefined=example)
+    sums = lanes.sums + xp.stack(counts).sum(axis=1)
+    return lanes._replace(at=at, met=lanes.met | met, sums=sums, undefined=example, members=members)
 
 
 def walk(on: Engine, lanes: Lanes, settings: Settings, orders: Orders, random: Any) -> Lanes:
@@ -225,24 +228,25 @@ def walk(on: Engine, lanes: Lanes, settings: Settings, orders: Orders, random: A
         start = np.int32(0), lanes.at.z, flight.start, gradient, lanes.at.value, held
         _, z, momenta, gradient, known, held = on.repeat(lambda state: state[0] < leaps, leap, start)
         lanes = lanes._replace(phase=phase, log_weight=log_weight)
-        lanes = on.piece(_landed, lanes, flight, now, z, momenta, gradient, on.marked(z, held, known))
+        lanes = on.piece(_landed, lanes, flight, now, z, momenta, gradient, on.marked(z, flight.members, held, known))
         ends = (stage == CLOSING) | (flying & ~retraces & ((move + 1) % settings.period > 0))
         return number + 1, move + ends, stage + 1 - ends * (stage + 1 - first), lanes, held
 
+    lanes = lanes._replace(members=np.zeros((len(lanes.leader), on.width), lanes.at.z.dtype))
     start = np.int32(0), np.int32(0), np.int32(first), lanes, on.blank(lanes.at.z)
     return on.repeat(lambda state: state[1] < orders.moves, transition, start)[3]
 
 
-def _hopped(z: Any, shifted: Any, random: Any) -> tuple[Any, Any]:
-    """And the least gain in log-density that accepts the hop."""
+def _hopped(z: Any, shifted: Any, members: Any, random: Any) -> tuple[Any, Any, Any]:
+    """And as many uniforms for each as there are `members`, and the least gain in log-density that accepts the hop."""
     (count, dim), xp = z.shape, module_of(z)
-    words, normals = noise(random, 0, 3, count, dim)
-    size, kind, uniform = open_unit(words, z.dtype)
+    words, normals = noise(random, 0, 3 + len(members), count, dim)
+    size, kind, uniform = (uniforms := open_unit(words, z.dtype))[:3]
     size, kind = xp.exp(3.2 * size - 2.5)[:, None], ((kind - shifted) / (1 - shifted))[:, None]
     log_factor, single = size * normals[:, :1] * (kind >= 0), kind < 0.5
     z = xp.where(single & (xp.floor(2 * dim * kind) != np.arange(dim)), z, z * xp.exp(log_factor))
     log_det = (log_factor * xp.where(single, 1, dim))[:, 0]
-    return z + (kind < 0) * 2 * size / dim**0.5 * normals, xp.log(uniform) - log_det
+    return z + (kind < 0) * 2 * size / dim**0.5 * normals, uniforms[3:].T, xp.log(uniform) - log_det
 
 
 def _kept(at: Points, z: Any, least: Any, home: Home, found: Evaluated) -> tuple[Points, Any]:
@@ -257,5 +261,5 @@ def hop(on: Engine, at: Points, shifted: Any, home: Home, random: Any) -> tuple[
     The share `shifted` of the lanes take a random step instead. Of the others, half move along the radius, and half
     along one axis. It also gives a mask of the values that may be only rounding.
     """
-    z, least = on.piece(_hopped, at.z, shifted, random)
-    return on.piece(_kept, at, z, least, home, on.evaluate(z))
+    z, members, least = on.piece(_hopped, at.z, shifted, np.zeros(on.width), random)
+    return on.piece(_kept, at, z, least, home, on.evaluate(z, members))

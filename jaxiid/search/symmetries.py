@@ -35,7 +35,8 @@ class _Guess(NamedTuple):
         for n in range(self.count * self.signs):
             signs = np.ones((1, dim))
             for carrier in self.carriers:
-                carrier.write(signs, carrier.read(signs, self.count) * (1 - 2 * (np.arange(self.count) == n))[:, None])
+                turned = carrier.read(signs, self.count) * (1 - 2 * (np.arange(self.count) == n))[:, None]
+                signs = carrier.written(signs, turned)
             names = ", ".join(carrier.name for carrier in self.carriers)
             yield Mirror(np.arange(dim), signs[0], names if self.count == 1 else f"slice {n} of {names}")
 
@@ -54,18 +55,18 @@ class _Guess(NamedTuple):
                     yield array._replace(after=count, square=True, coding=coding)
 
 
-def unchanged(before: Host, after: Host) -> Host:
+def _unchanged(before: Host, after: Host) -> Host:
     """To within rounding."""
     return abs(after - before) <= max(64 * np.finfo(precision()).eps, 1e-11) * (abs(before) + 100)
 
 
-def confirmed(group: Labels | Mirror, values: Values, x: Host) -> bool:
+def _confirmed(group: Labels | Mirror, values: Values, x: Host) -> bool:
     """At those of the points where the density is finite."""
     members, before = group.generators(), values(x)
     members, x = np.concatenate([members] * len(x)), x.repeat(len(members), axis=0)
     before = before.repeat(len(x) // len(before))
     finite = np.isfinite(before)
-    return bool(finite.any() and unchanged(before, values(group.act(x, members)))[finite].all())
+    return bool(finite.any() and _unchanged(before, values(group.act(x, members)))[finite].all())
 
 
 def find_groups(values: Values, layout: Layout, lengths: set[int], start: Host, rng: Rng) -> list[Labels | Mirror]:
@@ -92,11 +93,11 @@ def find_groups(values: Values, layout: Layout, lengths: set[int], start: Host, 
         tried = [guess for guess in beam + grown if guess.carriers]
         images = [(group := next(guess.groups(dim))).act(x, group.generators()[:1]) for guess in tried]
         before, *after = values(np.concatenate([x, *images]))
-        kept = [guess for guess, same in zip(tried, unchanged(before, np.array(after)), strict=True) if same]
+        kept = [guess for guess, same in zip(tried, _unchanged(before, np.array(after)), strict=True) if same]
         beam = guesses + sorted(kept, key=lambda guess: -len(guess.carriers))[:BEAM]
     found = [group for guess in beam if guess.carriers for group in guess.groups(dim)]
     x = x + 0.1 * x * rng.standard_normal((2, dim))
-    return [group for group in found if confirmed(group, values, x)]
+    return [group for group in found if _confirmed(group, values, x)]
 
 
 def independent(groups: Sequence[Labels | Mirror], values: Values, x: Host) -> list[Labels | Mirror]:
@@ -104,7 +105,7 @@ def independent(groups: Sequence[Labels | Mirror], values: Values, x: Host) -> l
     kept, dim = list[Labels | Mirror](), x.shape[1]
     for group in sorted(groups, key=lambda group: (group.moves(dim).sum(), -getattr(group, "count", 0))):
         clashes = any(type(other) is type(group) and (other.moves(dim) & group.moves(dim)).any() for other in kept)
-        kept += [group] if not clashes and confirmed(group, values, x) else []
+        kept += [group] if not clashes and _confirmed(group, values, x) else []
     return kept
 
 

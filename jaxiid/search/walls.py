@@ -81,7 +81,7 @@ def leaks(latent: Latent, walls: Host, points: Host, scales: Host, rng: Rng, tri
         probes, wall = points[rng.integers(len(points), size=tries)], walls[side, axis]
         depths = scales[axis] * 10 ** rng.uniform(-3, 3, tries) + 4 * abs(wall) * np.finfo(np.float32).eps
         probes[:, axis] = wall + SIDES[side] * depths
-        log_density, x, value = latent.evaluate(probes)
+        log_density, x, value = latent.proposed(probes, rng)
         latent.run.ledger.note_nans(x, value)
         leaking[side, axis] = (log_density > floor).any()
     return leaking

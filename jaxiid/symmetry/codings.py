@@ -43,8 +43,8 @@ def expanded(coding: str, free: Any) -> Any:
     return logs - logs.mean(axis=-1, keepdims=True)
 
 
-def coded(coding: str, whole: Host) -> Host:
+def coded(coding: str, whole: Any) -> Any:
     if not coding.endswith("sticks"):
         return whole @ _basis(coding, whole.shape[-1])[1]
-    rest = np.logaddexp.accumulate(whole[..., :0:-1], axis=-1)[..., ::-1]
+    rest = module_of(whole).logaddexp.accumulate(whole[..., :0:-1], axis=-1)[..., ::-1]
     return whole[..., :-1] - rest + _offsets(coding, whole.shape[-1])

@@ -1,6 +1,8 @@
 """The one copy of a symmetric posterior that is fitted: the points that lie nearer to one peak than to its images.
 
-Outside it the density counts as zero, so nothing is counted twice. A random member of the group then moves each draw.
+Outside it the density counts as zero, so nothing is counted twice. Maps are fitted inside it, but a symmetry is only a
+proposal: whatever shells or chains propose is moved by a random member of the group, and is judged by the density of
+that image. So the draws follow the density as it is, and where the copies differ, the ordinary test sees it.
 """
 
 import functools
@@ -10,12 +12,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import connected_components
 
-from jaxiid.execution import Host, Rng, module_of
+from jaxiid.execution import Host, Node, module_of
 from jaxiid.symmetry.groups import Labels, Mirror
 
 VALLEY = 1.0  # in logs, between a peak and its image, for the two to be copies and not one hill
@@ -72,7 +73,7 @@ class Slots(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Copy:
+class Copy(Node):
     cuts: tuple[Slots | Side, ...] = ()  # labels first, since their features ignore the signs
 
     @classmethod
@@ -126,9 +127,17 @@ class Copy:
                 x[rows] = cut.group.act(x[rows], cut.turns(x[rows]))
         return x
 
-    def spread(self, x: Host, rng: Rng) -> Host:
+    @property
+    def width(self) -> int:
+        """Of the uniforms that pick a member of the group."""
+        return sum(cut.group.width for cut in self.cuts)
+
+    def images(self, x: Any, members: Any) -> Any:
         for cut in self.cuts if len(x) else ():
-            x = cut.group.act(x, cut.group.random(rng, len(x)))
+            x, members = (
+                cut.group.act(x, cut.group.picked(members[:, : cut.group.width])),
+                members[:, cut.group.width :],
+            )
         return x
 
 
@@ -138,15 +147,3 @@ def _keeps(labels: Labels, mirrors: list[Mirror], dim: int) -> bool:
     images = (image for mirror in touched for image in labels.act(np.tile(mirror.signs, (2, 1)), labels.generators()))
     plain = all((mirror.places == np.arange(dim)).all() for mirror in touched)
     return plain and all(any(np.allclose(image, mirror.signs) for mirror in touched) for image in images)
-
-
-def _flattened(copy: Copy) -> tuple[list[Any], tuple[Any, ...]]:
-    """Programs only ask what lies outside, and for that a mirror's normal is enough."""
-    return [cut[1:] for cut in copy.cuts], tuple(cut.group if isinstance(cut, Slots) else None for cut in copy.cuts)
-
-
-def _unflattened(groups: tuple[Any, ...], arrays: Any) -> Copy:
-    return Copy(tuple((Slots if group else Side)(group, *own) for group, own in zip(groups, arrays, strict=True)))
-
-
-jax.tree_util.register_pytree_node(Copy, _flattened, _unflattened)

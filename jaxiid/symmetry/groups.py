@@ -1,11 +1,15 @@
-"""Two kinds of group that act on rows of free coordinates. Both keep volumes."""
+"""Two kinds of group that act on rows of free coordinates. Both keep volumes.
 
-from dataclasses import dataclass
-from typing import NamedTuple
+A group picks a member for each row of so many uniforms as its `width`, and zeros pick the identity.
+"""
 
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
 import numpy as np
 
-from jaxiid.execution import Host, Rng, module_of
+from jaxiid.execution import STATIC, Host, Node, module_of
 from jaxiid.symmetry.codings import coded, expanded
 
 
@@ -24,11 +28,12 @@ class Carrier(NamedTuple):
         block = expanded(self.coding, block.reshape(len(x), -1, count - 1)) if self.coding else block
         return block.reshape(len(x), -1, count, self.after)
 
-    def write(self, x: Host, block: Host) -> None:
+    def written(self, x: Any, block: Any) -> Any:
         block = coded(self.coding, block.reshape(len(x), -1, block.shape[2])) if self.coding else block
-        x[:, self.start : self.stop] = block.reshape(len(x), -1)
+        return module_of(x).concatenate([x[:, : self.start], block.reshape(len(x), -1), x[:, self.stop :]], axis=1)
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Labels:
     """Every order of so many labels."""
@@ -43,15 +48,19 @@ class Labels:
     def generators(self) -> Host:
         return np.array([np.roll(np.arange(self.count), 1), np.r_[1, 0, 2 : self.count]])
 
-    def random(self, rng: Rng, count: int) -> Host:
-        return rng.random((count, self.count)).argsort(axis=1)
+    @property
+    def width(self) -> int:
+        return self.count
 
-    def act(self, x: Host, orders: Host) -> Host:
+    def picked(self, uniforms: Any) -> Any:
+        return uniforms.argsort(axis=1, stable=True)
+
+    def act(self, x: Any, orders: Any) -> Any:
         """In each row, label j takes the values that label `orders[j]` had."""
-        x = np.array(x, float)
+        take = module_of(x).take_along_axis
         for carrier in self.carriers:
-            block = np.take_along_axis(carrier.read(x, self.count), orders[:, None, :, None], 2)
-            carrier.write(x, np.take_along_axis(block, orders[:, None, None, :], 3) if carrier.square else block)
+            block = take(carrier.read(x, self.count), orders[:, None, :, None], 2)
+            x = carrier.written(x, take(block, orders[:, None, None, :], 3) if carrier.square else block)
         return x
 
     def features(self, x: Host) -> Host:
@@ -65,12 +74,14 @@ class Labels:
 
 
 @dataclass(frozen=True, eq=False)
-class Mirror:
+class Mirror(Node):
     """One move that undoes itself: some coordinates turn their signs, or change places in pairs."""
 
     places: Host
     signs: Host
-    names: str
+    names: str = field(metadata=STATIC)
+
+    width = 1
 
     def moves(self, dim: int) -> Host:
         return (self.places != np.arange(dim)) | (self.signs < 0)
@@ -78,11 +89,11 @@ class Mirror:
     def generators(self) -> Host:
         return np.ones(1, bool)
 
-    def random(self, rng: Rng, count: int) -> Host:
-        return rng.random(count) < 0.5
+    def picked(self, uniforms: Any) -> Any:
+        return uniforms[:, 0] > 0.5
 
-    def act(self, x: Host, turned: Host) -> Host:
-        return np.where(turned[:, None], self.signs * x[:, self.places], x)
+    def act(self, x: Any, turned: Any) -> Any:
+        return module_of(x).where(turned[:, None], self.signs * x[:, self.places], x)
 
     def __str__(self) -> str:
         return f"the {'signs' if (self.places == np.arange(len(self.places))).all() else 'places'} of {self.names}"

@@ -105,8 +105,10 @@ class Coupled(Source):
 
         def block(alone: Runner, index: int) -> tuple[Draws, Host]:
             lanes, key = chains.from_pool(seed.child(index, 0).rng()), seed.child(index, 1).key()
-            at = gathered([chains.walked(alone, lanes, self.meetings.length, 0.0, key).at], chains.lanes)
-            _, x, value = Latent(alone, self.piece).evaluate(at.z)
+            lanes = chains.walked(alone, lanes, self.meetings.length, 0.0, key)
+            at, members = gathered([lanes.at], chains.lanes), np.asarray(lanes.members)
+            _, x, value = Latent(alone, self.piece).evaluate(at.z, members)
+            x = self.piece.base.copy.images(x, members)
             return Draws.decoded(decode, seed.child(index), x, value, costs, costs < 0), stein_sums(at, hubs)
 
         start = 0

@@ -119,7 +119,8 @@ def _kernel(run: Runner, rng: Rng, piece: Piece, starts: Host, pilot: str) -> Mo
         if plain.any():
             z[plain], value[plain] = rescaled(latent, rng, at.take(plain), 0.5)[:2]
         if not plain.all():
-            z[~plain], value[~plain] = chains.moved(run, rng, points_at(latent, z[~plain]), 1)[:2]
+            forced = points_at(latent, z[~plain])._replace(value=value[~plain])  # which is that of its image
+            z[~plain], value[~plain] = chains.moved(run, rng, forced, 1)[:2]
         return Points(z, value, at.force)
 
     return move

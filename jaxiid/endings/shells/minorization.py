@@ -128,8 +128,9 @@ class Minorization(Rejection):
             block = self._evaluate(run, seed.child(attempt), np.repeat(shells[now], lengths[now]))
             more, log_weights, _ = Tally.of(envelope, block, len(block.shell))
             chosen = self._choose(block, np.exp(log_weights), lengths[now], chained[now])
-            done = chosen >= 0
-            x[now[done]], value[now[done]] = block.x[chosen[done]], block.value[chosen[done]]
+            rows = chosen[done := chosen >= 0]
+            x[now[done]] = envelope.piece.base.copy.images(block.x[rows], block.members[rows])
+            value[now[done]] = block.value[rows]
             tally, spent[now] = tally + more, spent[now] + lengths[now]
             again = now[~done]
             lengths[again] = self._lengths(rng, shells[again], 4)  # few are left, and a block is whole anyway

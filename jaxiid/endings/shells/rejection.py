@@ -83,7 +83,8 @@ class Rejection(Source):
 
         def decoded(index: int, block: Block) -> tuple[Draws, Tally]:
             tally, _, kept = Tally.of(envelope, block, envelope.block_size)
-            gaps, (x, value) = np.diff(kept, prepend=-1).astype(np.int32), rows_of(kept, block.x, block.value)
+            x, value, members = rows_of(kept, block.x, block.value, block.members)
+            x, gaps = self.piece.base.copy.images(x, members), np.diff(kept, prepend=-1).astype(np.int32)
             return Draws.decoded(decode, seed.child(index), x, value, gaps, gaps < 0), tally
 
         start = made = unused = 0  # `unused` proposals have been rejected since the last draw
