@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import sweep_stan
-from laws import LEVEL, assert_evidence, assert_law
+from laws import LEVEL, assert_evidence, assert_law, assert_share
 from scipy import special, stats
 
 import jaxiid
@@ -183,13 +183,28 @@ def test_errors_name_their_cause(program, data, message):
         jaxiid.from_stan(program, data)
 
 
-def test_a_far_point_whose_loop_is_long_keeps_its_density():
-    program = """
-    parameters { real x; }
-    model {
-      real counted = 0;
-      while (counted < 300 * abs(x)) counted += 1;
-      target += log_mix(0.3, normal_lpdf(x | 0, 1), normal_lpdf(x | 60, 1)) + 1e-12 * counted;
-    }"""
-    density, x = jaxiid.from_stan(program).density, np.array([[60.0]])  # 18,000 steps
-    np.testing.assert_allclose(density.values(x, far=True), np.log(0.7) + stats.norm.logpdf(0), atol=1e-6)
+LOOPING = """
+parameters {{ real x; }}
+model {{
+  real counted = 0;
+  while (counted < {steps}) counted += 1;
+  target += log_mix(0.3, normal_lpdf(x | 0, 1), normal_lpdf(x | {far}, 1)) + 1e-12 * counted;
+}}"""
+
+
+@pytest.mark.parametrize(("steps", "far"), [("3 * abs(x)", 60), ("x < -40 ? 150 : 1", -300)])
+def test_a_far_mode_whose_loop_is_long_is_found(steps, far, monkeypatch):
+    monkeypatch.setattr("jaxiid.adapters.stan.density.FAR_STEPS", ((100, 100), (10_000, 10_000)))
+    model = jaxiid.from_stan(LOOPING.format(steps=f"({steps})", far=far))
+    draws = jaxiid.sample(model, {"x": 0.0}, 2000).draws["x"]
+    assert_share(abs(draws) > 30, 0.7)
+
+
+def test_a_density_that_rises_to_the_last_limit_on_steps_is_refused():
+    with pytest.raises(jaxiid.SamplingError, match="still rising"):
+        jaxiid.sample(jaxiid.from_stan(LOOPING.format(steps="exp(x / 4)", far=70)), {"x": 0.0}, 100)
+
+
+def test_a_loop_without_end_where_there_is_no_mass_does_no_harm():
+    model = jaxiid.from_stan(LOOPING.format(steps="exp(x / 2)", far=0))
+    assert_law(jaxiid.sample(model, {"x": 0.0}, 2000).draws["x"], stats.norm())

@@ -1,5 +1,6 @@
 """Find the terrain: the bulk, any hubs and symmetries, the first peak, and then the others."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ from jaxiid.fitting.copies import best_labelling, copy_around, folded_in, groups
 from jaxiid.fitting.problem import Problem, refuse_if_too_large
 from jaxiid.fitting.reach import Reach
 from jaxiid.fitting.terrain import Terrain, single
+from jaxiid.latent.belief import Home
 from jaxiid.maps import Affine
 from jaxiid.models.layout import MAX_DENSE_DIMENSION
 from jaxiid.rounds import Latent
@@ -56,6 +58,11 @@ def explored(run: Runner, rng: Rng, problem: Problem, rough: Terrain, use_walls:
     """With every peak that climbs can find."""
     terrain, groups = _first_mode(run, rng, problem, rough, use_walls, use_hubs), rough.groups
     terrain = _in_one_copy(run, rng, problem, terrain, groups).at_home(run, rng)
+    if len(hidden := terrain.far_tops(run, problem.starts)):
+        about = points_about(run, rng, terrain.base, terrain.normal(run, terrain.modes[0]))
+        home = functools.reduce(Home.widened, hidden[:, None] + about - about[0], terrain.base.home)
+        terrain = replace(terrain, base=replace(terrain.base, home=home))
+        problem = replace(problem, starts=np.r_[problem.starts, hidden])
     latent = Latent.plain(run, terrain.base)
     prior = latent.base.copy.folded(problem.model.prior_points(rng, latent.base.effort.prior_points))
     if len(prior := in_base(run, terrain.base, prior)):
@@ -63,7 +70,7 @@ def explored(run: Runner, rng: Rng, problem: Problem, rough: Terrain, use_walls:
     couples = problem.couples and terrain.base.gradient != "numeric"
     terrain = replace(terrain, prior=prior, reach=Reach(problem.model.layout.groups) if couples else None)
     if not terrain.seen[0].peak.dense:  # the search for mass outside has normals that suit it
-        return replace(terrain, explored=True)
+        return replace(terrain, prior=np.r_[prior, in_base(run, terrain.base, hidden)], explored=True)
     search, space, rugged = terrain.search(run, rng), terrain.space(run), None
     with run.within(0.5):
         known = problem.starts if problem.earlier is None else np.r_[problem.starts, problem.earlier.peaks[1:]]

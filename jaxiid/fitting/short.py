@@ -101,7 +101,7 @@ def _one_mode(run: Runner, rng: Rng, problem: Problem) -> Terrain:
     base = replace(problem.base, home=Home.around(peak.loc[None], np.maximum(16 * peak.deviations, 12), height))
     search = (terrain := Terrain(base, [mode], problem.plan.tolerance)).search(run, rng)
     given = np.r_[search.scanned(), _swapped(plain, peak.loc), _far_tops(plain, rng, peak)]
-    if search.explore(start, given) or search.modes != [mode]:
+    if len(terrain.far_tops(run, problem.starts)) or search.explore(start, given) or search.modes != [mode]:
         raise OddError(np.array([each.peak.loc for each in search.modes]))
     return terrain
 

@@ -108,6 +108,16 @@ class Terrain:
         height = log_mass - normal.log_volume - latent.dim * np.log(2 * np.pi) / 2
         return replace(self, seen=[*self.seen, Mode(normal, height, normal, log_mass)])
 
+    def far_tops(self, run: Runner, given: Host) -> Host:
+        """In free coordinates: the peaks that lie where a host density gives up."""
+        if not (host := self.base.graph.host):
+            return given[:0]
+        noise = np.random.default_rng(0).standard_normal((32, self.base.dim)).repeat(2, axis=0)
+        sizes = np.geomspace(2, 3000, len(noise)) * np.resize([1, -1], len(noise))
+        u = self.normal(run, self.modes[0]).colour(np.r_[0 * noise[:1], sizes[:, None] * noise])
+        x = self.base.frame.on_host(u, None).x if self.base.frame and self.base.on_host else u
+        return host.far_tops(np.r_[given, x[1:]], x[0], float(self.base.home.floor))
+
     def at_home(self, run: Runner, rng: Rng) -> "Terrain":
         """With a box around its modes, within which the density is believed. Heavy tails stretch it."""
         latent, corners, heights = Latent.plain(run, self.base), [], []

@@ -30,6 +30,10 @@ class HostDensity(ABC):
     def scores(self, x: Host, far: bool = False) -> tuple[Host, Host]:
         """The values and the gradients."""
 
+    def far_tops(self, starts: Host, centre: Host, floor: float) -> Host:
+        """The peaks above the `floor` that it hides by giving up, as far as these starts lead to them."""
+        return starts[:0]
+
     @abstractmethod
     def natural(self, x: Host, seed: Seed | None) -> Host:
         """For each row: the log-Jacobian that the values include, and the flat outputs. Only draws have a seed."""

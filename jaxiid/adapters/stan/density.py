@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxiid.adapters.stan.far import hidden_tops
 from jaxiid.adapters.stan.fast import Fast
 from jaxiid.adapters.stan.runtime import FAR_STEPS, OUT_OF_STEPS, addresses
 from jaxiid.adapters.stan.work import Work
@@ -24,6 +25,7 @@ SURCHARGE = 100_000  # as for a function in Python
 _FATAL = re.compile(
     rf"index.*out of (range|bounds)|element out of range|out of bounds|must match|same size|mismatch|{OUT_OF_STEPS}"
 )
+_RAN_OUT = re.compile(rf"{OUT_OF_STEPS}|max_num_steps|mxstep")
 _POINTER, _FLAG = ctypes.c_void_p, ctypes.c_bool
 _SIGNATURES = {
     "bs_log_density": [_POINTER, _FLAG, _FLAG, _POINTER, _POINTER, _POINTER],
@@ -61,7 +63,7 @@ class StanDensity(HostDensity):
     _fast: Fast | None = None
     _collapsed = False
 
-    def __init__(self, model: Any, variant: Callable[[str | int], Any], work: Work, integers: Collection[str]) -> None:
+    def __init__(self, model: Any, variant: Callable[[Any], Any], work: Work, integers: Collection[str]) -> None:
         self.model, self.dim, self._library = model, model.param_unc_num(), ctypes.CDLL(model.lib_path)
         for name, signature in _SIGNATURES.items():
             getattr(self._library, name).argtypes = signature
@@ -113,27 +115,27 @@ class StanDensity(HostDensity):
     def fast(self) -> bool:  # type: ignore[override]
         return bool(self._fast and self._fast.agrees)
 
-    def _plain(self, model: Any, x: Host, width: int) -> Host:
-        values, gradients = np.empty(len(x)), np.empty((len(x), width))
+    def _limited(self, model: Any, width: int, x: Host) -> tuple[Host, Host]:
+        """Values beside their gradients, and a mask of the rows that ran out of steps."""
+        values, gradients, ran_out = np.empty(len(x)), np.empty((len(x), width)), np.zeros(len(x), bool)
         name, outputs = "bs_log_density" + "_gradient" * bool(width), [values, gradients][: 1 + bool(width)]
-        for row, error in self._call(name, model, (True, True), x, *outputs).items():
-            fatal = bool(_FATAL.search(error))
+        for row, error in self._call(name, model, (True, True), np.ascontiguousarray(x), *outputs).items():
+            fatal, ran_out[row] = bool(_FATAL.search(error)), bool(_RAN_OUT.search(error))
             values[row], gradients[row], self.raised = np.nan if fatal else -np.inf, np.nan, self.raised or fatal
-        return np.column_stack([values, gradients])
+        return np.column_stack([values, gradients]), ran_out
 
-    @functools.cached_property
-    def _for_far_points(self) -> Any:
-        """The short limit on steps serves only where the points that it cuts off mostly fail under the long one too."""
-        short = self._variant(FAR_STEPS[0])
-        x = np.geomspace(1, 300, 64)[:, None] * np.random.default_rng(0).standard_normal((64, self.dim))
-        if short is self.model or not len(x := x[np.isnan(self._plain(short, x, 0)[:, 0])]):
-            return short
-        long, middle = self._variant(FAR_STEPS[1]), x[len(x) // 2, None]
-        return long if np.isfinite(self._plain(long, middle, 0)).all() else short
+    def _plain(self, model: Any, x: Host, width: int) -> Host:
+        return self._limited(model, width, x)[0]
+
+    def far_tops(self, starts: Host, centre: Host, floor: float) -> Host:
+        if self._variant(FAR_STEPS[0]) is self.model:
+            return starts[:0]
+        short, long = (functools.partial(self._limited, self._variant(most), self.dim) for most in FAR_STEPS)
+        return hidden_tops(short, long, starts, centre, floor)
 
     def _densities(self, x: Host, far: bool, width: int) -> Host:
         def finite(x: Host) -> Host:
-            model, x = self._for_far_points if far else self.model, np.ascontiguousarray(x, float)
+            model, x = self._variant(FAR_STEPS[0]) if far else self.model, np.ascontiguousarray(x, float)
             if not (self._fast and self.fast and model is self.model and (width or self._collapsed)):
                 return self._plain(model, x, width)
             with self.quietly():

@@ -19,7 +19,8 @@ COMPILE_IT = (
     "jaxiid.from_stan(bridgestan.StanModel('model.stan', data))."
 )
 FIRST_SEED = 1234  # BridgeStan's default, under which files of format 3 were fitted
-FAR_STEPS = 10_000, 1_000_000  # of a loop or a solver, far from the posterior. Stan's own limit takes seconds to reach
+# Of a solver and of a loop, far from the posterior: as a rule, and in a few climbs. Stan's own limit takes seconds.
+FAR_STEPS = (10_000, 10_000), (100_000, 1_000_000)
 OUT_OF_STEPS = "jaxiid allows no more steps so far from the posterior"
 _RUNNING = "functions", "transformed parameters", "model"
 
@@ -97,7 +98,7 @@ def require_outputs(program: Program, data: Mapping[str, Host], model: Any) -> N
         raise ValueError(f"{', '.join(later[:8])} cannot be computed: {refusal(cause[1])}")
 
 
-def impatient(program: Program, most: int) -> Program:
+def impatient(program: Program, most: int, in_loops: int) -> Program:
     """With a limit on the steps of each `while` loop, and of each ODE solver that the program leaves to its default."""
 
     def solver(name: str, arguments: str) -> str:
@@ -107,7 +108,7 @@ def impatient(program: Program, most: int) -> Program:
         return f"{name}({', '.join([*parts[:9], *limits[: 9 - len(parts[:9])], *(parts[9:] or [str(most)])])})"
 
     solvers = r"(?:integrate_)?ode_(?:rk45|bdf|adams|ckrk)"
-    return program.rewritten(_RUNNING, lambda body: _counting(with_calls(body, solvers, solver), most))
+    return program.rewritten(_RUNNING, lambda body: _counting(with_calls(body, solvers, solver), in_loops))
 
 
 def _counting(code: str, most: int) -> str:

@@ -98,13 +98,13 @@ def _hosted(model: Any, program: Program | None, build: Callable[[Program], Any]
     if not model.param_unc_num():
         raise ValueError("The program has no parameters, so there is nothing to draw.")
 
-    def variant(name: str | int) -> Any:
+    def variant(name: str | tuple[int, int]) -> Any:
         if not (program and build):
             return model
         if isinstance(name, str):
             return build(Program({k: v for k, v in program.blocks.items() if k not in _AFTER[name]}))
         try:
-            return build(impatient(program, name))
+            return build(impatient(program, *name))
         except ValueError:  # the transformed data take more steps
             return model
 
