@@ -19,6 +19,7 @@ import jaxiid
 from jaxiid.adapters.pymc.translation import to_jax
 
 CODES, SEEN = np.repeat([1, 2, 3], 4), np.arange(12.0)
+PYMC = tuple(map(int, pymc.__version__.split(".")[:2]))
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -29,7 +30,7 @@ CODES, SEEN = np.repeat([1, 2, 3], 4), np.arange(12.0)
         ("pymc", "TruncatedNormal", False, "agrees"),
         ("pymc", "Censored", False, "agrees"),
         ("pymc", "Dirichlet", True, "agrees; vouched"),
-        ("pymc", "LKJCorr", True, "agrees; not vouched" if pymc.__version__ < "6.5" else "agrees; vouched"),
+        ("pymc", "LKJCorr", True, "agrees; vouched" if PYMC >= (6, 5) else "agrees; not vouched"),
         ("pymc", "HurdleGamma", True, "refused"),
         ("numpyro", "Beta", False, "agrees"),
         ("numpyro", "VonMises", True, "agrees; vouched"),

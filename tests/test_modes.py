@@ -162,7 +162,8 @@ def test_tops_on_a_ripple_are_one_mode():
     assert_share(np.cos(8 * result.draws[:, 0]) > 0, 0.5 + special.modstruve(0, 0.5) / 2 / special.i0(0.5))
 
 
-def test_a_mode_that_was_weighed_too_lightly_is_tested_at_its_true_weight(monkeypatch):
+@pytest.mark.parametrize("method", ["rejection", "coupling"])
+def test_a_mode_that_was_weighed_too_lightly_is_tested_at_its_true_weight(method, monkeypatch):
     def slighted(*given):
         terrain = explored(*given)
         main, other = terrain.modes
@@ -170,5 +171,7 @@ def test_a_mode_that_was_weighed_too_lightly_is_tested_at_its_true_weight(monkey
 
     explored = loop.explored
     monkeypatch.setattr(loop, "explored", slighted)
-    result = jaxiid.sample(lambda x: jnp.logaddexp(-(x**2) / 2, -((x - 20) ** 2) / 2 - 1), 0.0, starts=[20.0])
+    result = jaxiid.sample(
+        lambda x: jnp.logaddexp(-(x**2) / 2, -((x - 20) ** 2) / 2 - 1), 0.0, starts=[20.0], method=method
+    )
     assert_share(result.draws > 10, 1 / (1 + np.e))

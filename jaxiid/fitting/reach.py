@@ -9,6 +9,7 @@ from jaxiid.execution import Host, Rng, Runner
 from jaxiid.latent import Piece
 from jaxiid.rounds import Latent
 from jaxiid.search.laplace import Mode
+from jaxiid.search.outside import uncovered_at
 from jaxiid.transports.low_rank.way import next_window
 
 SOON = 150  # moves. Chains that need more to cross a valley cost more than a fit on each side of it
@@ -32,5 +33,8 @@ class Reach:
         chains, usual = self._warmed[mode]
         if usual > SOON:  # the pool itself may lie in several modes
             return np.zeros(len(u), bool)
-        z = Latent(run, chains.piece).nearest_points(u)
-        return ~np.logical_or(*np.split(unreached(run, rng, chains, np.r_[z, z], 4 * usual), 2))
+
+        def apart(z: Host, *_: Host) -> Host:
+            return np.logical_or(*np.split(unreached(run, rng, chains, np.r_[z, z], 4 * usual), 2))
+
+        return uncovered_at(Latent(run, chains.piece), apart, u, np.ones(len(u))) == 0

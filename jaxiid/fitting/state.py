@@ -100,7 +100,8 @@ class Basin:
         endings = sorted((name for name in steps if name not in ORDER and works[name] < np.inf), key=prices.__getitem__)
         ahead = [name for name in ORDER if works.get(name, np.inf) < np.inf]
         feasible = [name for name in endings if works[name] < limit]
-        rivals = [prices[name] / (GAIN if isinstance(steps[name], ByPairs) else 1) for name in feasible]
+        gain = 1 + (GAIN - 1) / max(self.ground.request.draws / 1000, 1)  # beside many draws, a try costs little
+        rivals = [prices[name] / (gain if isinstance(steps[name], ByPairs) else 1) for name in feasible]
         rivals += [step.work for step in steps.values() if isinstance(step, ByChains) and not step.stuck]
         weary = sum(self.spent.values()) > MAPS_SHARE * patience
         for name in ahead:
@@ -213,6 +214,11 @@ def weighed(source: Source, mode: Mode) -> Source:
     return source
 
 
+def mass_goal(weight: float, tolerance: float) -> float:
+    """Alone, a mode's log mass is wanted for a Bayes factor to 3%. Among others, its error is part of the draws'."""
+    return min(0.02 / max(weight, 1e-12) ** 0.5, tolerance / 16 / max(weight * (1 - weight), 1e-12))
+
+
 def request_for(problem: Problem, piece: Piece, weight: float, tolerance: float) -> Request:
     plan, several = problem.plan, piece.share is not None
     draws, least = weight * plan.expected_draws, 1000 * max(weight, 0.2)
@@ -223,8 +229,7 @@ def request_for(problem: Problem, piece: Piece, weight: float, tolerance: float)
         timed_draws=problem.timed_draws,
         tolerance=tolerance,
         patience=max(patience, 1e9),
-        # Alone it is wanted for a Bayes factor to 3%. Between modes, its error is part of that of the draws.
-        mass_error=min(0.02 / weight**0.5, plan.tolerance / 16 / max(weight * (1 - weight), 1e-12)),
+        mass_error=mass_goal(weight, plan.tolerance),
         mass_work=3.0 if several else 0.03,
         pilot=plan.pilot or ("tmcmc" if piece.base.gradient == "numeric" else "hmc"),
         shells=plan.shells,

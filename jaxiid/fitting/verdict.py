@@ -22,7 +22,7 @@ from jaxiid.endings.source import Source
 from jaxiid.execution import Host, OutOfTimeError, Rng, Runner, SamplingError
 from jaxiid.execution.ledger import Deadline
 from jaxiid.fitting.fitted import UNFINISHED, Fitted
-from jaxiid.fitting.state import Basin, State, weighed
+from jaxiid.fitting.state import Basin, State, mass_goal, weighed
 from jaxiid.fitting.steps import ByChains, ByPairs
 from jaxiid.latent import Decoder, Piece
 from jaxiid.rounds import Latent
@@ -35,8 +35,13 @@ PRESSED = 0.2  # of a time limit. The tests get more than this, so a fit that fa
 
 
 def concluded(run: Runner, rng: Rng, state: State) -> Fitted:
-    sources = state.sources
-    fitted, plan = _fitted(run, state, sources), state.problem.plan
+    sources, plan = state.sources, state.problem.plan
+    if all(basin.passes for basin in state.basins) and _fitted(run, state, sources).tv_error > plan.tolerance:
+        with run.stage("evidence"), run.within(0.15):  # each mode was weighed only as finely as its rough weight asked
+            goals = [mass_goal(weight, plan.tolerance) for weight in state.weights]
+            draws = 10 * max(plan.expected_draws, 1000)
+            sources = [source.reweighed(run, rng, goal, draws) for source, goal in zip(sources, goals, strict=True)]
+    fitted = _fitted(run, state, sources)
     shares, decoder, problems = fitted.shares, fitted.decoder, [unfinished := _unfinished(run, state)]
     pressed = run.deadline.used > PRESSED * (run.deadline.at - run.deadline.began)
     with run.stage("checks"), run.within(0.5):

@@ -43,7 +43,8 @@ class ByShells:
 
     @property
     def work(self) -> float:
-        if self.envelope and (not self.cost < HOPELESS_COST or self.envelope.tail_share > UNCONTAINED):
+        hopeless = self.envelope and (not self.cost < HOPELESS_COST or self.envelope.tail_share > UNCONTAINED)
+        if hopeless or self.tries > MAX_TRIES:
             return np.inf
         # The costlier an envelope, the heavier its weights, and the likelier that it fails and must be raised.
         return shells_work(self.piece, self.request, self.cost) * float(np.clip(self.cost / 3, 1, 9)) ** 0.5
@@ -59,8 +60,8 @@ class ByShells:
         with run.stage("checks"):
             number = self.tested[0].tries if self.tested else tests + 1
             tested = check_envelope(run, rng, envelope, request.tolerance, request.pilot, number, self.tested)
-        if not tested:
-            return Taken()
+        if not tested:  # unless for want of time, it accepts nothing, and is kept only to say where it fails
+            return Taken(replace(self, tries=MAX_TRIES + 1) if run.seconds_left() == np.inf else None)
         family, seen = tested
         if family.excess <= request.tolerance:
             return Taken(source=Rejection(family), stricter=lambda asked: replace(self, request=asked, tested=tested))
