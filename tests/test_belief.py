@@ -8,7 +8,11 @@ from laws import assert_law
 from scipy import special, stats
 
 import jaxiid
+from jaxiid.execution.runner import running
+from jaxiid.fitting.terrain import single
+from jaxiid.latent import Base
 from jaxiid.latent.belief import Home
+from jaxiid.maps import Affine
 from jaxiid.models.graph import trace
 
 COUNTS = np.random.default_rng(0).poisson(5, 100).astype(float)
@@ -57,3 +61,14 @@ def test_rounding_that_no_neighbour_shows_is_computed(density):
 
     x, home = np.array([[5.0], [60.0], [200.0], [8.0]]), Home.around(np.zeros((1, 1)), 1.0, 0.0)
     assert phantoms(density) == [1, 2] and not phantoms(lambda x: -jnp.log1p(((x[0] - 60) / 0.01) ** 2))
+
+
+@pytest.mark.parametrize("density", [beta_binomial, student])
+def test_a_wide_normal_does_not_stretch_trust_over_rounding(density):
+    def logdensity(x):
+        return density(x[:1]) - jnp.logaddexp(x[0], -x[0]) - jnp.log1p(x[1] ** 2)
+
+    with running(None, None, False, True) as run, np.errstate(all="ignore"):
+        base = Base.of(trace(logdensity, 2, "It"), None, run.course)
+        home = single(base, Affine(np.zeros(2), np.full(2, 8.0)), 1e-3).at_home(run, np.random.default_rng(0)).base.home
+    assert home.upper[0] < 25 and home.upper[1] >= 80

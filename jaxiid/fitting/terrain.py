@@ -21,6 +21,8 @@ from jaxiid.symmetry.groups import Labels, Mirror
 from jaxiid.transports.conditional.marginal import Marginal, Solver
 from jaxiid.transports.conditional.structure import Structure
 
+LOG_SCALES = np.geomspace(16, 710, 32)  # moves of one, from where it may begin to cost digits to where it overflows
+
 
 @dataclass(frozen=True, eq=False)
 class Terrain:
@@ -130,9 +132,19 @@ class Terrain:
             # Noise misleads only past a deep valley. A diagonal normal is far too narrow along a ridge, though.
             near = np.minimum((20 if normal.dense else 1000) * normal.deviations, 8)
             widths = np.maximum(normal.deviations * max(10, reach / 4), near)
-            corners += [normal.loc - widths, normal.loc + widths]
+            corners += [normal.loc + _while_falling(latent, normal.loc, side * widths) for side in (-1, 1)]
         home = Home.around(latent.free_points(np.array(corners)), 0.0, min(heights))
         return replace(self, base=replace(self.base, home=home)) if np.isfinite(home.lower + home.upper).all() else self
+
+
+def _while_falling(latent: Latent, centre: Host, offsets: Host) -> Host:
+    """Cut short along the axes where the density stops falling, as where a log scale has left it no digits."""
+    wide = np.flatnonzero(abs(offsets) > LOG_SCALES[0])
+    axes = wide[np.argsort(abs(offsets[wide]))[: 2**16 // latent.dim + 8]]
+    points, signs = np.tile(centre, (len(axes), len(LOG_SCALES), 1)), np.sign(offsets)
+    points[np.arange(len(axes)), :, axes] += signs[axes, None] * np.minimum(LOG_SCALES, abs(offsets[axes, None]))
+    broken = axes[~(np.diff(latent.values(points)) < 1).all(axis=1)] if len(axes) else axes
+    return np.where(np.isin(np.arange(latent.dim), broken), signs * LOG_SCALES[0], offsets)
 
 
 def single(base: Base, normal: Affine, tolerance: float, log_mass: float = 0.0) -> Terrain:
