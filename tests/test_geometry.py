@@ -13,7 +13,7 @@ from jaxiid.rounds.propose import placed
 
 
 def compiled(table, key, shells):
-    return jax.jit(placed)(table, shells, 1.0, key)
+    return jax.jit(placed)(table, shells, 1.0, (), key)
 
 
 def in_numpy(table, key, shells):

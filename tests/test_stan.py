@@ -192,11 +192,11 @@ model {{
 }}"""
 
 
-@pytest.mark.parametrize(("steps", "far"), [("3 * abs(x)", 60), ("x < -40 ? 150 : 1", -300)])
+@pytest.mark.parametrize(("steps", "far"), [("x > 20 ? 150 : 1", 60), ("x < -40 ? 150 : 1", -300)])
 def test_a_far_mode_whose_loop_is_long_is_found(steps, far, monkeypatch):
     monkeypatch.setattr("jaxiid.adapters.stan.density.FAR_STEPS", ((100, 100), (10_000, 10_000)))
     model = jaxiid.from_stan(LOOPING.format(steps=f"({steps})", far=far))
-    draws = jaxiid.sample(model, {"x": 0.0}, 2000).draws["x"]
+    draws = jaxiid.sample(model, {"x": 0.0}, 2000, tolerance=0.01).draws["x"]
     assert_share(abs(draws) > 30, 0.7)
 
 
@@ -206,5 +206,5 @@ def test_a_density_that_rises_to_the_last_limit_on_steps_is_refused():
 
 
 def test_a_loop_without_end_where_there_is_no_mass_does_no_harm():
-    model = jaxiid.from_stan(LOOPING.format(steps="exp(x / 2)", far=0))
-    assert_law(jaxiid.sample(model, {"x": 0.0}, 2000).draws["x"], stats.norm())
+    model = jaxiid.from_stan(LOOPING.format(steps="(abs(x) > 25 ? 1e30 : 1)", far=0))
+    assert_law(jaxiid.sample(model, {"x": 0.0}, 2000, tolerance=0.01).draws["x"], stats.norm())
