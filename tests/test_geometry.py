@@ -51,7 +51,7 @@ def test_the_volume_of_a_ball_in_high_dimensions_does_not_overflow():
 def test_proposals_follow_each_shells_power_law_and_agree_with_locate(seed, draw):
     geometry = random_geometry(seed, 3)
     shells = np.repeat(np.arange(5), 4000)
-    z, shell, log_shape, _ = jax.device_get(draw(geometry.table(), Seed.read(seed).key(), shells))
+    z, shell, log_shape, *_ = jax.device_get(draw(geometry.table(), Seed.read(seed).key(), shells))
     found, log_ratio = geometry.locate(z, log_shape)
     assert (found == shells).all() and (shell == shells).all()
     np.testing.assert_allclose(log_ratio, 0, atol=1e-9)

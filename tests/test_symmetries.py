@@ -15,7 +15,7 @@ from released import CENTRES, clusters
 from scipy import special, stats
 
 import jaxiid
-from jaxiid.fitting import copies, exploring, revision
+from jaxiid.fitting import copies, exploring, revision, state
 from jaxiid.models.layout import Layout
 from jaxiid.search.symmetries import find_groups, independent
 from jaxiid.symmetry.codings import CODINGS, coded, expanded
@@ -163,6 +163,7 @@ def test_a_false_symmetry_is_only_a_proposal(method, monkeypatch):
         return jnp.logaddexp(normal((x - 6) / 1.5), normal((x + 6) / 1.5)) + extra.sum()
 
     monkeypatch.setattr(revision, "refuted", lambda *_: ())
+    monkeypatch.setattr(state, "refuted", lambda *_: ())
     monkeypatch.setattr(copies, "independent", lambda groups, *_: groups)
     monkeypatch.setattr(exploring, "groups_of", lambda *_: [Mirror(np.arange(1), -np.ones(1), "x")])
     result = jaxiid.sample(uneven, np.array([5.0]), 20_000, method=method, tolerance=0.005)
@@ -172,13 +173,16 @@ def test_a_false_symmetry_is_only_a_proposal(method, monkeypatch):
     assert_share(abs(result.draws[:, 0] - 9) < 0.3, hole / (2 - hole + high / 2))
 
 
-def test_a_mode_in_one_labelling_of_six_is_found():
-    centres = np.array([*itertools.permutations([-6.0, 0.0, 6.0]), (18, 9, -12)])
+@pytest.mark.parametrize("odd", [(18, 9, -12), (-12, 9, 18)])
+def test_a_mode_in_one_labelling_of_six_is_found(odd):
+    centres = np.array([*itertools.permutations([-6.0, 0.0, 6.0]), odd])
 
     def logdensity(x):
         return logsumexp(norm.logpdf(x, centres).sum(axis=1))
 
-    assert_share(jaxiid.sample(logdensity, centres[0], 4000).draws[:, 0] > 12, 1 / 7)
+    result = jaxiid.sample(logdensity, centres[0], 4000)
+    assert_share(result.draws.max(axis=1) > 12, 1 / 7)
+    assert not result.report.symmetries
 
 
 @pytest.mark.parametrize("side", [1, -1])

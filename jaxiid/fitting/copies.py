@@ -85,11 +85,10 @@ def edge_leads(
 
 
 def elsewhere(run: Runner, rng: Rng, source: Source, groups: list[Host], given: Host, least: float) -> Host:
-    """Points of the mass in any copy, and of any that the search outside finds in another copy but not in this."""
+    """Points of the mass, and of any that the search outside finds in another copy but not in this."""
     base, x = source.piece.base, Latent(run, source.piece).free_points(source.typical)
     copy, values, members = base.copy, whole_values(run, base), rng.random((len(x), base.copy.width))
-    spread = copy.images(x, members)
-    member = members[None, copy.outside(spread).argmax()]
+    member = members[None, copy.outside(copy.images(x, members)).argmax()]
     image, given = (copy.images(some, member.repeat(len(some), axis=0)) for some in (x, given))
     normal = Affine(image.mean(axis=0), image.std(axis=0) + 1e-300)
     other = Copy.around([cut.group for cut in copy.cuts], np.r_[image[None, values(image).argmax()], image], values)
@@ -100,12 +99,13 @@ def elsewhere(run: Runner, rng: Rng, source: Source, groups: list[Host], given: 
         return values(copy.folded(normal.colour(z))) < values(normal.colour(z)) - UNEQUAL
 
     found = leads(latent, rng, typical, source.log_mass, unmatched, groups, given, least)
-    return np.concatenate([spread, *(lead.points[lead.shares > 0] for lead in found if lead.most > least)])
+    return np.concatenate([x, *(lead.points[lead.shares > 0] for lead in found if lead.most > least)])
 
 
-def refuted(run: Runner, base: Base, x: Host) -> tuple[str, ...]:
-    """The groups that bring some of these points into the copy at another height."""
-    values, found = whole_values(run, base), list[str]()
+def refuted(run: Runner, rng: Rng, base: Base, x: Host) -> tuple[str, ...]:
+    """The groups that bring some of these points, or of their images, into the copy at another height."""
+    values, found, some = whole_values(run, base), list[str](), np.resize(x, (max(len(x), 8 * POINTS), base.dim))
+    x = np.r_[x, base.copy.images(some, rng.random((len(some), base.copy.width)))]
     for cut in base.copy.cuts:
         before, after = values(x), values(x := Copy((cut,)).folded(x))
         found += [str(cut.group)] * bool((abs(after - before) > UNEQUAL).any())

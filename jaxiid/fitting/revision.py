@@ -90,7 +90,7 @@ def _false_symmetries(run: Runner, rng: Rng, state: State) -> tuple[str, ...]:
     """Those whose copies differ so much that each is better fitted on its own."""
     base, groups, least = state.terrain.base, state.problem.model.layout.groups, state.problem.plan.tolerance / 20
     given = Latent.plain(run, base).free_points(_given(run, state, state.sources[1:]))
-    return refuted(run, base, elsewhere(run, rng, state.sources[0], groups, given, least))
+    return refuted(run, rng, base, elsewhere(run, rng, state.sources[0], groups, given, least))
 
 
 def _unfitted_mass(run: Runner, rng: Rng, state: State, source: Source) -> float:

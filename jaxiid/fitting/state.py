@@ -162,7 +162,7 @@ class State:
     def shared_out(self, run: Runner, rng: Rng, terrain: Terrain) -> "State":
         """With a basin for each mode. Each starts from the nearest fit that there has been, if there is one."""
         problem, modes = self.problem, terrain.modes
-        if terrain.base.copy and (false := refuted(run, terrain.base, terrain.peaks(run, modes))):
+        if terrain.base.copy and (false := refuted(run, rng, terrain.base, terrain.peaks(run, modes))):
             return self.without(false)
         modes = modes[: MAX_MODES if len(modes) <= MAX_MODES else MAX_MODES // 4]
         weights, basins = softmax([mode.log_mass for mode in modes]), []

@@ -32,9 +32,7 @@ def numpyro_auditor(program: Program, split: Split, dim: int) -> Auditor:
             for rule, kept in _checks(program, name, site["fn"])
         }
         checks |= {
-            f"The parts of {name!r} differ in range. Give the mixture a support= that holds them all.": _one_support(
-                part
-            )
+            f"The parts of {name!r} differ in range. Give the mixture a support= that holds them all.": _agree(part)
             for name, site in trace.items()
             if is_latent(site)
             for part in nested(site["fn"], program.numpyro.distributions.Distribution)
@@ -67,7 +65,7 @@ def _resolved(trace: dict[str, Site]) -> jax.Array:
     return jnp.array([site["value"].min() > jnp.finfo(site["value"].dtype).eps ** 0.5 for site in latent], bool).all()
 
 
-def _one_support(mixture: Any) -> jax.Array:
+def _agree(mixture: Any) -> jax.Array:
     """Whether its parts have one support. NumPyro takes that of the first for the whole."""
     first, *others = (jax.tree.leaves(part.support) for part in mixture.component_distributions)
     return jnp.array([jnp.all(a == b) for other in others for a, b in zip(first, other, strict=False)], bool).all()
