@@ -13,7 +13,8 @@ from jaxiid.latent.density import Base
 from jaxiid.models.graph import trace
 from jaxiid.models.identity import digest
 from jaxiid.models.indices import stray_indices
-from jaxiid.models.logarithms import MANY, with_quick_logs
+from jaxiid.models.logarithms import MANY, with_quick_logs, with_whole_powers
+from jaxiid.models.rewriting import under
 from jaxiid.rounds import Latent
 
 
@@ -39,6 +40,15 @@ def test_so_are_the_quick_log_gamma_and_its_slope(name, right, seed):
     quick = with_quick_logs(getattr(jax.lax, name))
     assert f"= {name} " not in str(jax.make_jaxpr(quick)(x))
     np.testing.assert_allclose(jax.jit(quick)(x), right(x), rtol=1e-13, atol=1e-13 if name == "lgamma" else 1e-11)
+
+
+@pytest.mark.parametrize("power", [2.0, -1.0, 3.0, 0.0, 2.5])
+def test_a_whole_power_takes_no_log_and_keeps_its_value_and_slope(power):
+    x = np.random.default_rng(0).normal(size=5)
+    with jax.enable_x64(True), np.errstate(invalid="ignore"):
+        whole = under(with_whole_powers, lambda x: x**power)
+        assert ("= pow " in str(jax.make_jaxpr(whole)(x))) == (power == 2.5)
+        np.testing.assert_allclose(jax.jvp(whole, (x,), (np.ones(5),)), (x**power, power * x ** (power - 1)))
 
 
 @pytest.mark.parametrize("spelling", ["ij,j->i", "ij,i->j", "i,j->ij", "ij,j->ij", "ij,k->ijk", "i,i->"])

@@ -53,7 +53,8 @@ class Base(Node):
     @classmethod
     def of(cls, density: Traced, frame: Transport | None, course: Course) -> "Base":
         course = course.for_callbacks() if density.graph.calls_back else course
-        lanes = power_of_two(course.working_set / max(density.graph.footprint, 1), 1, course.lanes)
+        fitting = course.working_set / max(density.graph.footprint, 1)  # of which a CPU's cache holds about an eighth
+        lanes = power_of_two(min(fitting, max(fitting / 8, 8)) if course.cpu else fitting, 1, course.lanes)
         base = cls(density, frame, Home.everywhere(density.graph.dim), lanes, course)
         if density.graph.calls_back and not base.on_host and host_device() is None:
             raise ValueError(

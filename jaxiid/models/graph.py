@@ -18,7 +18,7 @@ from jaxiid.execution import STATIC, Array, Host, Node, compiled, precision
 from jaxiid.models.derivatives import with_derivatives
 from jaxiid.models.guards import guarded, may_raise
 from jaxiid.models.identity import code_fingerprint
-from jaxiid.models.logarithms import takes_many_logs
+from jaxiid.models.logarithms import takes_many_logs, with_whole_powers
 from jaxiid.models.rewriting import equations, rewritten
 from jaxiid.models.rounding import rounding_program
 
@@ -68,7 +68,7 @@ class Graph:
 
     @functools.cached_property
     def for_batches(self) -> Any:
-        return rewritten(rewritten(self.jaxpr, _vector_first), with_derivatives)
+        return functools.reduce(rewritten, (_vector_first, with_derivatives, with_whole_powers), self.jaxpr)
 
     @functools.cached_property
     def rounding(self) -> Any:

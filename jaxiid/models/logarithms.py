@@ -1,5 +1,6 @@
 """Logs and log-gammas that XLA can vectorise. On a CPU it takes float64 ones singly, and most models wait on them."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal
 
 from jaxiid.models.rewriting import replaced, under
 
@@ -42,11 +44,9 @@ def _log_gamma(x: jax.Array) -> jax.Array:
     """Stirling's series, from eight steps up. Below 0 it is reflected, and the sine is a series too."""
     y, angle = jnp.where(x < 0, 1 - x, x), np.pi * (x - jnp.round(x))
     z, steps = jnp.where(y < 8, y + 8, y), jnp.where(y < 8, math.prod(y + n for n in range(8)), 1.0)
-    series, sine = jnp.polyval(_STIRLING, z**-2) / z, _sine(angle)
-    ratio, rising = jnp.where(x < 0, np.pi / abs(sine), 1.0), jnp.where(x < 0, -1, 1)
-    factor = jnp.where(x < 0, ratio * steps, 1 / steps)
-    value = rising * ((z - 0.5) * _LOGS["log"](z) - z + np.log(2 * np.pi) / 2 + series) + _LOGS["log"](factor)
-    return jnp.where(jnp.isinf(x), np.inf, value)
+    series, factor = jnp.polyval(_STIRLING, (1 / z) ** 2) * (1 / z), jnp.where(x < 0, abs(_sine(angle)) / np.pi, 1.0)
+    value = (z - 0.5) * _LOGS["log"](z) - z + np.log(2 * np.pi) / 2 + series - _LOGS["log"](steps / factor)
+    return jnp.where(jnp.isinf(x), np.inf, jnp.where(x < 0, -value, value))
 
 
 def _digamma(x: jax.Array) -> jax.Array:
@@ -69,15 +69,29 @@ def _sine(angle: jax.Array) -> jax.Array:
     return jnp.polyval(_SINE, angle**2) * angle
 
 
+def _apart(series: Callable[..., jax.Array], *inputs: jax.Array) -> jax.Array:
+    """In one flat loop of its own, behind a branch that is always taken. XLA would otherwise copy a series into each
+    of its uses, and most of those loops it cannot vectorise."""
+    shape = jnp.broadcast_shapes(*map(jnp.shape, inputs))
+    flat = (jnp.ravel(jnp.broadcast_to(each, shape) if each.size > 1 else each) for each in inputs)
+    return jax.lax.cond(jax.lax.optimization_barrier(np.True_), series, lambda *some: sum(some), *flat).reshape(shape)
+
+
 _LOGS = {"log": _quick(0.0), "log1p": _quick(1.0)}
 _GAMMAS = {"lgamma": _log_gamma, "digamma": _digamma}
-_QUICK = _LOGS | _GAMMAS | {"pow": _power}
+_QUICK = {name: functools.partial(_apart, series) for name, series in (_LOGS | _GAMMAS | {"pow": _power}).items()}
 
 
 def takes_many_logs(eqn: Any, least: int = MANY) -> bool:
     """XLA's log-gamma takes as long as eight of its logs."""
     weight = 8 if eqn.primitive.name in _GAMMAS else eqn.primitive.name in _QUICK
     return bool(weight) and (aval := eqn.outvars[0].aval).dtype == np.float64 and weight * aval.size >= least
+
+
+def with_whole_powers(eqn: Any, _: bool) -> Any:
+    """Such as x ** 2.0, which would otherwise go by way of a log, and so would its derivative."""
+    power = eqn.invars[1].val if eqn.primitive.name == "pow" and isinstance(eqn.invars[1], Literal) else np.nan
+    return eqn if np.ndim(power) or power not in range(-8, 9) else replaced(eqn, lambda x, _: x ** int(power))
 
 
 def with_quick_logs(function: Callable[..., Any], least: int = MANY) -> Callable[..., Any]:
