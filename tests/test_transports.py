@@ -79,23 +79,6 @@ def test_a_triangular_map_agrees_with_its_host_forms_and_with_autodiff():
     assert_pulls_back_as_autodiff_does(transport, z)
 
 
-@pytest.mark.parametrize("dim", [1, 5])
-def test_a_flow_pulls_scores_as_autodiff_does(dim):
-    flow, z = random_flow(dim), rng.normal(size=(10, dim))
-
-    @jax.jit
-    def both(z):
-        def latent(z):
-            x, log_det = flow.forward_rows(z)
-            return jnp.sin(x).sum() + log_det.sum()
-
-        x, log_det = flow.forward_rows(z)
-        return flow.pull(x.T, jnp.cos(x.T)), (z.T, jax.grad(latent)(z).T, log_det)
-
-    for pulled, expected in zip(*both(z), strict=True):
-        np.testing.assert_allclose(pulled, expected, atol=1e-7)
-
-
 def test_transforming_the_proposal_too_would_leave_p_unchanged():
     """Why only the target is transformed: done to both, as in the paper, the Jacobians cancel."""
     radial, z = jaxiid.Radial(0.5, tails="heavier"), rng.normal(size=(50, DIM))

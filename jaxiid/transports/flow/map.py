@@ -3,8 +3,7 @@
 From the latent side: a triangular map; then layers that each shift and scale some coordinates by functions of the
 others, and bend them all; then a map that sets the weight of each tail. Every step has a closed-form inverse.
 
-Points lie in columns, shape (dim, n), which vectorises well however small the dimension. Each step's `pull` is
-written out, since training differentiates it again, and autodiff twice over takes far longer to compile.
+Points lie in columns, shape (dim, n), which vectorises well however small the dimension.
 """
 
 from dataclasses import dataclass
@@ -22,19 +21,6 @@ CURVED_UNITS, LINEAR_UNITS = 12, 4  # every proposal pays for each; linear ones 
 MAX_LOG_SCALE = 12.0  # so that several layers together cannot overflow float32
 
 
-class Pulled(NamedTuple):
-    """Points and the log-density's gradients at them, carried toward latent space, and the Jacobian so far."""
-
-    points: Any
-    scores: Any
-    slopes: Any  # a product for each coordinate, since a log is expensive
-    log_scales: Any  # a sum for each coordinate
-
-
-def _times(matrix: Array, columns: Array) -> jax.Array:
-    return jnp.matmul(matrix, columns, precision="highest")
-
-
 class Bend(NamedTuple):
     """u + skew √(width² + u²) about a centre, with |skew| < 1: a slope for each tail. Shapes are (dim, 1)."""
 
@@ -47,14 +33,9 @@ class Bend(NamedTuple):
         root = jnp.sqrt(self.width**2 + (x - self.centre) ** 2)
         return x + self.skew * (root - self.width), 1 + self.skew * (x - self.centre) / root
 
-    def pull(self, state: Pulled) -> Pulled:
-        c, width = self.skew, self.width
-        v, k = state.points - self.centre + c * width, 1 - c**2
-        outer = jnp.sqrt(v**2 + k * width**2)
-        per_root = k / (outer - c * v)
-        slope = outer * per_root
-        scores = state.scores * slope + c * (width * per_root) ** 2 / outer
-        return Pulled(self.centre + (v - c * outer) / k, scores, state.slopes * slope, state.log_scales)
+    def inverse(self, y: Array) -> jax.Array:
+        v, k = y - self.centre + self.skew * self.width, 1 - self.skew**2
+        return self.centre + (v - self.skew * jnp.sqrt(v**2 + k * self.width**2)) / k
 
 
 class Coupling(NamedTuple):
@@ -65,25 +46,12 @@ class Coupling(NamedTuple):
     weights_out: Any  # (2 dim, units)
     bias_out: Any  # (2 dim, 1)
 
-    def _network(self, x: Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The shift, the log-scale, and the slope of each unit."""
-        inputs = _times(self.weights_in, x) + self.bias_in
-        curved, root = (np.arange(len(inputs)) < CURVED_UNITS)[:, None], jnp.sqrt(inputs**2 + 1)
-        shift, log_scale = jnp.split(_times(self.weights_out, jnp.where(curved, root - 1, inputs)) + self.bias_out, 2)
-        limit = x.dtype.type(MAX_LOG_SCALE)
-        return shift, jax.lax.clamp(-limit, log_scale, limit), jnp.where(curved, inputs / root, 1)
-
-    def forward(self, x: Array) -> tuple[jax.Array, jax.Array]:
-        """The image, and the log-scale."""
-        shift, log_scale, _ = self._network(x)
-        return x * jnp.exp(log_scale) + shift, log_scale
-
-    def pull(self, state: Pulled) -> Pulled:
-        shift, log_scale, unit_slopes = self._network(state.points)
-        centred, scale = state.points - shift, jnp.exp(log_scale)
-        at_units = _times(self.weights_out.T, jnp.concatenate([state.scores, state.scores * centred + 1]))
-        scores = state.scores * scale + _times(self.weights_in.T, unit_slopes * at_units)
-        return Pulled(centred / scale, scores, state.slopes, state.log_scales + log_scale)
+    def __call__(self, x: Array) -> tuple[jax.Array, jax.Array]:
+        """The shift and the log-scale, which are the same before the layer and after it."""
+        inputs, limit = self.weights_in @ x + self.bias_in, x.dtype.type(MAX_LOG_SCALE)
+        units = jnp.where((np.arange(len(inputs)) < CURVED_UNITS)[:, None], jnp.sqrt(inputs**2 + 1) - 1, inputs)
+        shift, log_scale = jnp.split(self.weights_out @ units + self.bias_out, 2)
+        return shift, jax.lax.clamp(-limit, log_scale, limit)
 
 
 class Tails(NamedTuple):
@@ -94,21 +62,10 @@ class Tails(NamedTuple):
 
     def forward(self, x: Array) -> tuple[jax.Array, jax.Array]:
         """The image, and the slope."""
-        y, cosh_in, cosh_out = _power(x, self.a, self.b)
-        return y, cosh_out / cosh_in
-
-    def pull(self, y: Array, scores: Array) -> Pulled:
-        x, cosh_out, cosh_in = _power(y, self.b, self.a)
-        slope = cosh_out / cosh_in
-        scores = scores * slope + (self.b**2 * y / cosh_out - self.a**2 * x / cosh_in) / cosh_in
-        return Pulled(x, scores, slope, jnp.zeros_like(x))
-
-
-def _power(x: Array, a: Array, b: Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    # Spelled with exp and log, which are far quicker in XLA than sinh and arcsinh.
-    sign, root = jnp.where(x < 0, -1.0, 1.0).astype(x.dtype), jnp.sqrt(1 + (a * x) ** 2)
-    grown = jnp.exp(b / a * jnp.log(sign * a * x + root))
-    return sign * (grown - 1 / grown) / (2 * b), root, (grown + 1 / grown) / 2
+        # Spelled with exp and log, which are far quicker in XLA than sinh and arcsinh.
+        sign, root = jnp.where(x < 0, -1.0, 1.0).astype(x.dtype), jnp.sqrt(1 + (self.a * x) ** 2)
+        grown = jnp.exp(self.b / self.a * jnp.log(sign * self.a * x + root))
+        return sign * (grown - 1 / grown) / (2 * self.b), (grown + 1 / grown) / (2 * root)
 
 
 class Triangle(NamedTuple):
@@ -120,13 +77,10 @@ class Triangle(NamedTuple):
 
     def forward(self, z: Array) -> jax.Array:
         scaled = z * jnp.exp(self.log_diagonal)
-        return scaled + _times(self.lower, scaled) + self.shift
+        return scaled + self.lower @ scaled + self.shift
 
-    def pull(self, state: Pulled) -> Pulled:
-        scale = jnp.exp(self.log_diagonal)
-        z = solve_triangular(self.lower, state.points - self.shift, lower=True, unit_diagonal=True) / scale
-        scores = (state.scores + _times(self.lower.T, state.scores)) * scale
-        return Pulled(z, scores, state.slopes, state.log_scales + self.log_diagonal)
+    def inverse(self, x: Array) -> jax.Array:
+        return solve_triangular(self.lower, x - self.shift, lower=True, unit_diagonal=True) / jnp.exp(self.log_diagonal)
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,8 +111,8 @@ class Flow(Transport):
 
     def forward_rows(self, z: Array) -> tuple[jax.Array, jax.Array]:
         def layer(state: tuple[jax.Array, ...], steps: tuple[Coupling, Bend]) -> tuple[Any, None]:
-            x, log_scale = steps[0].forward(state[0])
-            x, slope = steps[1].forward(x)
+            shift, log_scale = steps[0](state[0])
+            x, slope = steps[1].forward(state[0] * jnp.exp(log_scale) + shift)
             return (x, state[1] * slope, state[2] + log_scale), None
 
         x = self.triangle.forward(z.T)
@@ -167,19 +121,16 @@ class Flow(Transport):
         x, slope = self.tails.forward(x)
         return x.T, (jnp.log(slopes * slope) + log_scales).sum(axis=0)
 
-    def pull(self, x: Array, scores: Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """Columns of points and of the target's scores as seen in latent space, and the log-Jacobian, in one pass."""
+    def inverse(self, x: Array) -> jax.Array:
+        """Of one point, or of a row each."""
 
-        def layer(state: Pulled, steps: tuple[Coupling, Bend]) -> tuple[Pulled, None]:
-            return steps[0].pull(steps[1].pull(state)), None
+        def layer(y: jax.Array, steps: tuple[Coupling, Bend]) -> tuple[jax.Array, None]:
+            shift, log_scale = steps[0](y := steps[1].inverse(y))
+            return (y - shift) * jnp.exp(-log_scale), None
 
-        state, _ = jax.lax.scan(layer, self.tails.pull(x, scores), (self.couplings, self.bends), reverse=True)
-        z, scores, slopes, log_scales = self.triangle.pull(state)
-        return z, scores, (jnp.log(slopes) + log_scales).sum(axis=0)
-
-    def inverse_rows(self, x: Array) -> tuple[jax.Array, jax.Array]:
-        z, _, log_det = self.pull(x.T, jnp.zeros_like(x.T))
-        return z.T, log_det
+        y = Tails(self.tails.b, self.tails.a).forward(jnp.atleast_2d(x).T)[0]
+        y = jax.lax.scan(layer, y, (self.couplings, self.bends), reverse=True)[0]
+        return self.triangle.inverse(y).T.reshape(x.shape)
 
     @property
     def work(self) -> int:

@@ -23,7 +23,8 @@ _optimiser = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=
 def _loss(flow: Flow, batch: tuple[jax.Array, ...], use_values: bool) -> tuple[jax.Array, jax.Array]:
     """The log of the mean squared gap between the latent score and a standard normal's, and each point's gap."""
     points, target_scores, values = batch
-    z, scores, log_det = flow.pull(points, target_scores)
+    (_, log_det), pull = jax.vjp(flow.forward_rows, z := flow.inverse(points))
+    z, scores = z.T, pull((target_scores, jnp.ones_like(log_det)))[0].T
     gaps, likelihood = ((scores + z) ** 2).sum(axis=0) + 1e-4, jnp.zeros(())
     if use_values:
         # Scores cannot see a step or a boundary. Elsewhere these terms only add noise, which grows with dimension.
@@ -96,7 +97,7 @@ def train(flow: Flow, examples: Examples, rng: Rng, steps: int, use_values: bool
         for some_rates in rates.reshape(-1, STEPS_PER_CALL):
             chances = np.sqrt(np.clip(last_gaps / np.median(last_gaps), 1, 1000))
             rows = rng.choice(count, (STEPS_PER_CALL, batch), p=chances / chances.sum())
-            batches = points[rows].transpose(0, 2, 1), scores[rows].transpose(0, 2, 1), values[rows]
+            batches = points[rows], scores[rows], values[rows]
             state, gaps = jax.device_get(descend(*fixed, state, some_rates, batches))
             last_gaps[rows] = np.where(np.isfinite(gaps), gaps, 1e-4)
     return _unravel(flow, state[0].astype(float))
