@@ -45,7 +45,7 @@ def by_shells(drop: float, past: float, run: Runner, rng: Rng) -> tuple[float, f
 
 
 def tested_chains(run: Runner, rng: Rng, chains: Chains, tolerance: float) -> Meetings:
-    plain = {"timed_draws": 0, "mass_error": 1, "mass_work": 0, "pilot": "hmc", "shells": None}
+    plain = {"timed_draws": 0, "pilot": "hmc", "shells": None}
     testing = Testing.scouting(chains, Request(draws=1000, tolerance=tolerance, patience=1e12, **plain), 30)
     while following := testing.following():
         testing = following.advanced(run, rng)

@@ -16,8 +16,6 @@ class Request:
     timed_draws: float  # those that must be made within the call's time limit
     tolerance: float
     patience: float  # the most work that reliable draws are worth, with their test
-    mass_error: float  # of its log mass, where chains must estimate that
-    mass_work: float  # that this may take, as a share of the work of the test and the draws
     pilot: str
     shells: Any  # the user's hand-set radii
 

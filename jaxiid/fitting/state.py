@@ -214,13 +214,8 @@ def weighed(source: Source, mode: Mode) -> Source:
     return source
 
 
-def mass_goal(weight: float, tolerance: float) -> float:
-    """Alone, a mode's log mass is wanted for a Bayes factor to 3%. Among others, its error is part of the draws'."""
-    return min(0.02 / max(weight, 1e-12) ** 0.5, tolerance / 16 / max(weight * (1 - weight), 1e-12))
-
-
 def request_for(problem: Problem, piece: Piece, weight: float, tolerance: float) -> Request:
-    plan, several = problem.plan, piece.share is not None
+    plan = problem.plan
     draws, least = weight * plan.expected_draws, 1000 * max(weight, 0.2)
     patience = max(DRAW_WORK * (draws + 2.5 * least), DRAW_GRADIENTS * leap_work(piece) * max(draws, least))
     patience = plan.max_evaluations * leap_work(piece) if plan.max_evaluations else patience
@@ -229,8 +224,6 @@ def request_for(problem: Problem, piece: Piece, weight: float, tolerance: float)
         timed_draws=problem.timed_draws,
         tolerance=tolerance,
         patience=max(patience, 1e9),
-        mass_error=mass_goal(weight, plan.tolerance),
-        mass_work=3.0 if several else 0.03,
         pilot=plan.pilot or ("tmcmc" if piece.base.gradient == "numeric" else "hmc"),
         shells=plan.shells,
     )

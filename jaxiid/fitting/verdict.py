@@ -22,7 +22,7 @@ from jaxiid.endings.source import Source
 from jaxiid.execution import Host, OutOfTimeError, Rng, Runner, SamplingError
 from jaxiid.execution.ledger import Deadline
 from jaxiid.fitting.fitted import UNFINISHED, Fitted
-from jaxiid.fitting.state import Basin, State, mass_goal, weighed
+from jaxiid.fitting.state import Basin, State, weighed
 from jaxiid.fitting.steps import ByChains, ByPairs
 from jaxiid.latent import Decoder, Piece
 from jaxiid.rounds import Latent
@@ -37,8 +37,8 @@ PRESSED = 0.2  # of a time limit. The tests get more than this, so a fit that fa
 def concluded(run: Runner, rng: Rng, state: State) -> Fitted:
     sources, plan = state.sources, state.problem.plan
     if all(basin.passes for basin in state.basins) and _fitted(run, state, sources).tv_error > plan.tolerance:
-        with run.stage("evidence"), run.within(0.15):  # each mode was weighed only as finely as its rough weight asked
-            goals = [mass_goal(weight, plan.tolerance) for weight in state.weights]
+        with run.stage("evidence"), run.within(0.15):  # chains have weighed their modes only roughly
+            goals = plan.tolerance / 16 / np.maximum(state.weights * (1 - state.weights), 1e-12)
             draws = 10 * max(plan.expected_draws, 1000)
             sources = [source.reweighed(run, rng, goal, draws) for source, goal in zip(sources, goals, strict=True)]
     fitted = _fitted(run, state, sources)

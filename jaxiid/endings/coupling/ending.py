@@ -19,6 +19,8 @@ BEYOND = 1.4  # times the slowest meeting: about the length that `Meetings.vouch
 MOST_MOVES = 3000  # a cheap target that needs more has a tail or a neck without end
 RAREST = 60  # times the median. Later pairs wait on rare trips into a tail, which say little of its mass
 BESIDE_DRAWS = 0.25  # of the time that is left, for pairs that must leave room for more after them
+EVIDENCE_GOAL, EVIDENCE_SHARE = 0.02, 0.03  # its standard error, and its most work beside the test and the draws
+WEIGHING = 3.0  # that work, where the evidence is a mode's weight. The verdict spends it, once the modes are settled
 FLAGGED = 0.1  # of the patience, for draws that will be flagged anyway
 
 
@@ -27,7 +29,8 @@ def chains_work(
 ) -> float:
     """Of the draws, the evidence and the test, whose moves are `testing` if they are known."""
     testing = PAIR * pairs_needed(request.tolerance, failed) * length if testing is None else testing
-    fused = chains.fused_for(moves := (request.draws * length + testing) * (1 + request.mass_work))
+    moves = (request.draws * length + testing) * (1 + (WEIGHING if chains.piece.share else EVIDENCE_SHARE))
+    fused = chains.fused_for(moves)
     return moves * fused.move_work + chains.piece.base.course.compiling * (fused.fused > chains.fused)
 
 
@@ -124,8 +127,8 @@ class Testing:
             meetings = replace(meetings, length=int(length))
         chains = self.chains.fused_for(request.draws * meetings.length * (self.pace == np.inf))
         with run.stage("evidence"), run.within(0.15):
-            work = min(request.mass_work * chains_work(chains, request, meetings.length), most / 4)
-            mass = annealed_mass(run, rng, chains, request.mass_error, min(work, self.pace * run.seconds_left() / 20))
+            work = min(EVIDENCE_SHARE * chains_work(chains, request, meetings.length), most / 4)
+            mass = annealed_mass(run, rng, chains, EVIDENCE_GOAL, min(work, self.pace * run.seconds_left() / 20))
         if request.timed_draws:
             each = max(request.timed_draws, chains.lanes) * chains.move_work
             affordable = 0.7 * run.seconds_left() * self.pace / each
