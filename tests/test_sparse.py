@@ -81,7 +81,7 @@ def test_newtons_method_and_the_factor_agree_with_dense_algebra(kind):
 
 
 @pytest.mark.parametrize("transposed", [False, True])
-def test_small_matrices_are_factored_together_as_they_are_alone(transposed):
+def test_an_indefinite_matrix_is_factored_too_and_leaves_the_others_alone(transposed):
     random = np.random.default_rng(0)
     halves, columns = random.normal(size=(12, 5, 5)), random.normal(size=(5, 12))
     matrices = halves @ halves.transpose(0, 2, 1) + np.eye(5)

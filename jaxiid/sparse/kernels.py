@@ -15,7 +15,6 @@ from jaxiid.execution import Array, Host, module_of
 
 PAST_THE_END = 2**30  # pads the indices of a step
 FEW_TARGETS = 8  # of a step, whose sums then take less time as a dense product
-SMALL = 48  # rows, up to which NumPy takes many matrices together sooner than LAPACK takes them in turn
 MAX_SHIFTS = 12  # of an indefinite matrix's diagonal, each ten times the last
 
 
@@ -71,10 +70,6 @@ def _each(function: Callable[[Any], jax.Array], stacked: Any) -> jax.Array:
     return jax.lax.platform_dependent(stacked, cpu=functools.partial(jax.lax.map, function), default=jax.vmap(function))
 
 
-def _together(matrices: Host) -> bool:
-    return matrices.shape[1] <= min(SMALL, len(matrices))
-
-
 def choleskys(matrices: Any) -> Any:
     """From their lower triangles."""
     if not isinstance(matrices, np.ndarray):
@@ -91,15 +86,8 @@ def choleskys(matrices: Any) -> Any:
 
 def _host_choleskys(matrices: Host) -> Host:
     """That of an indefinite one ends in NaN."""
-    if not _together(matrices):
-        found = (lapack.dpotrf(matrix, lower=True) for matrix in matrices)
-        return np.reshape([root + np.nan if failed else root for root, failed in found], matrices.shape)
-    entries = np.ascontiguousarray(matrices.transpose(1, 2, 0))
-    roots = np.zeros_like(entries)
-    for n in range(len(roots)):
-        column = entries[n:, n] - np.einsum("ikp,kp->ip", roots[n:, :n], roots[n, :n])
-        roots[n:, n] = column / np.sqrt(np.where(column[0] > 0, column[0], np.nan))
-    return roots.transpose(2, 0, 1)
+    found = (lapack.dpotrf(matrix, lower=True) for matrix in matrices)
+    return np.reshape([root + np.nan if failed else root for root, failed in found], matrices.shape)
 
 
 def _device_cholesky(matrix: jax.Array) -> jax.Array:
@@ -114,12 +102,6 @@ def _device_cholesky(matrix: jax.Array) -> jax.Array:
 
 
 def triangular_solves(roots: Any, columns: Any, transposed: bool) -> Any:
-    if isinstance(columns, np.ndarray) and _together(roots):
-        way = slice(None, None, -1 if transposed else 1)  # a transpose read backward is lower triangular too
-        lower, found = roots.transpose((2, 1, 0) if transposed else (1, 2, 0))[way, way], columns[way].copy()
-        for n in range(len(found)):
-            found[n] = (found[n] - np.einsum("kp,kp->p", lower[n, :n], found[:n])) / lower[n, n]
-        return found[way]
     if isinstance(columns, np.ndarray):
         pairs = zip(roots, columns.T, strict=True)
         solved = [lapack.dtrtrs(root.T, column, trans=not transposed)[0] for root, column in pairs]
