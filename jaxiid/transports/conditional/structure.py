@@ -196,7 +196,8 @@ def _next_hubs(pattern: sparse.csr_array, free: Host, influence: Host, total: Ho
     # A scale and its effects move one another's curvature, but only the scale is far from normal itself.
     if (steepest := total * (influence > HUB)).max() > SCALE:
         return np.array([steepest.argmax()])
-    odd = total * free * (degrees > 2) * ((influence > HUB / 6) | (total > 6 * ODD))
+    # Where data pin a few effects down, their scale moves them only in its neck. It still stands out by its own skew.
+    odd = total * free * (degrees > 2) * ((influence > HUB / 6) | (total > min(6 * ODD, total.sum() / 3)))
     if odd.max() > ODD and (odd > odd.max() / 4).sum() <= 2 * MOST_ODD and (~free).sum() < MAX_HUBS:
         return odd.argmax(keepdims=True)
     scores = degrees * (influence + 1e-9) * (free & (influence > least))
