@@ -16,3 +16,8 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def pytest_collection_modifyitems(items):
+    """Stan's go first. It rejects a point by a C++ exception, and those slow down as XLA loads more programs."""
+    items.sort(key=lambda item: "stan" not in item.path.name)
