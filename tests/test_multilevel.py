@@ -266,3 +266,10 @@ def test_a_flat_prior_on_the_log_of_a_spread_is_improper():
 
     with pytest.raises(jaxiid.SamplingError, match=r"improper.*-1·x\[61\]"):
         jaxiid.fit(improper, np.zeros(62), args=(SEEN,))
+
+
+def test_a_skewed_parameter_is_taken_for_a_global_one_only_if_it_stands_out():
+    touching, free, influence = sparse.csr_array(np.ones((60, 60), bool)), np.ones(60, bool), np.zeros(60)
+    among_many, alone = np.r_[0.3, np.full(59, 0.15)], np.r_[0.15, np.full(59, 0.001)]
+    assert not len(structure._next_hubs(touching, free, influence, among_many))
+    assert structure._next_hubs(touching, free, influence, alone).tolist() == [0]

@@ -22,6 +22,7 @@ from jaxiid.sparse.pattern import find_pattern
 from jaxiid.transports.conditional.dense_hubs import dense_hubs
 from jaxiid.transports.conditional.ridges import ridge_hubs
 
+Measure = Callable[[Host], tuple[Host, Host]]  # `_influences`, given which coordinates are free
 LEAST_DIMENSION = 10  # below this, a map of all the parameters is as cheap as one of the hubs
 SMALL = 20  # below this, one hub over a dense rest is a plain regression, which a map of them all serves sooner
 LARGE = 150  # dimensions, past which even a normal is quicker through its pattern than through a dense matrix
@@ -109,17 +110,13 @@ def _is_smooth(latent: Latent, point: Host, scales: Host, rng: Rng) -> bool:
     return not np.trapezoid(here - beside, places) / step < SMOOTH * (here[0] - here[-1])
 
 
-def _choose_hubs(
-    pattern: sparse.csr_array, measure: Callable[[Host], tuple[Host, Host]], on_others: Host, total: Host
-) -> _Hubs | None:
+def _choose_hubs(pattern: sparse.csr_array, measure: Measure, on_others: Host, total: Host) -> _Hubs | None:
     """Given the influences while all coordinates are free."""
     dim = len(total)
     free, influence = np.ones(dim, bool), np.zeros(dim)
     while len(chosen := _next_hubs(pattern, free, on_others, total)):
         if (~free).sum() + len(chosen) > min(MAX_HUBS, 0.8 * dim):
-            # Chains ask far less of the rest than shells do. They need as hubs only scales that many others share.
-            free |= (influence < SCALE) | (np.diff(pattern.indptr) <= min(dim / 4, 2 * MAX_HUBS))
-            return _left(measure, free, influence)
+            return _for_chains(pattern, measure, free, influence)
         free[chosen], influence[chosen] = False, total[chosen]
         on_others, total = measure(free)
     for hub in np.argsort(influence)[free.sum() :]:  # set each free in turn, since later ones may make it needless
@@ -134,10 +131,18 @@ def _choose_hubs(
     alone = pattern[inner][:, inner].nnz == inner.sum() and total[inner].sum() > SKEWED
     if shared.sum() <= alone * min(count / 2, MAX_HUBS - count):
         free = inner
-    return _left(measure, free, influence)
+    found, touching = _left(measure, free, influence), pattern[free][:, free].nnz > free.sum()
+    in_vain = len(found.hubs) > MOST_ODD and touching and found.skew > SKEWED_BLOCKS  # no envelope will fit such a rest
+    return _for_chains(pattern, measure, free, influence) if in_vain else found
 
 
-def _left(measure: Callable[[Host], tuple[Host, Host]], free: Host, influence: Host) -> _Hubs:
+def _for_chains(pattern: sparse.csr_array, measure: Measure, free: Host, influence: Host) -> _Hubs:
+    """They ask far less of the rest than shells do. They need as hubs only scales that many others share."""
+    few = np.diff(pattern.indptr) <= min(len(free) / 4, 2 * MAX_HUBS)
+    return _left(measure, free | (influence < SCALE) | few, influence)
+
+
+def _left(measure: Measure, free: Host, influence: Host) -> _Hubs:
     hubs, (on_others, total) = np.flatnonzero(~free), measure(free)
     return _Hubs(hubs[np.argsort(-influence[hubs], kind="stable")], total.sum(), on_others.sum())
 
@@ -197,7 +202,7 @@ def _next_hubs(pattern: sparse.csr_array, free: Host, influence: Host, total: Ho
     if (steepest := total * (influence > HUB)).max() > SCALE:
         return np.array([steepest.argmax()])
     # Where data pin a few effects down, their scale moves them only in its neck. It still stands out by its own skew.
-    odd = total * free * (degrees > 2) * ((influence > HUB / 6) | (total > min(6 * ODD, total.sum() / 3)))
+    odd = total * free * (degrees > 2) * ((influence > HUB / 6) | (total > total.sum() / 3))
     if odd.max() > ODD and (odd > odd.max() / 4).sum() <= 2 * MOST_ODD and (~free).sum() < MAX_HUBS:
         return odd.argmax(keepdims=True)
     scores = degrees * (influence + 1e-9) * (free & (influence > least))
