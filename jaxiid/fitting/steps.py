@@ -80,7 +80,8 @@ class Ground:
         settings = Settings(0, leaps, 0, turn=piece.transport.hub_count)
         chains = Chains(piece, settings, Points(0, 0, 0), lane_count(piece), False)
         length = SHORT / 3 if map_work or piece.transport.hub_count else SHORT
-        return chains_work(chains, self.for_chains, length) * (1 + map_work / leap_work(piece))
+        by_map = 0.7 * map_work / leap_work(piece)  # its factor is held through a trajectory; see `move_work`
+        return chains_work(chains, self.for_chains, length) * (1 + by_map)
 
 
 @dataclass(frozen=True, eq=False)
