@@ -1,5 +1,6 @@
 """Far from the mass, rounding must not pass for a peak."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ import jaxiid
 from jaxiid.execution.runner import running
 from jaxiid.fitting.terrain import single
 from jaxiid.latent import Base
-from jaxiid.latent.belief import Home
+from jaxiid.latent.belief import Home, noisy
 from jaxiid.maps import Affine
 from jaxiid.models.graph import trace
 
@@ -27,12 +28,13 @@ def counts(log_shape, xp=np, gammaln=special.gammaln):
 
 def test_noise_is_unmasked_and_a_true_far_peak_is_not():
     home, x = Home.around(np.zeros((1, 1)), 5.0, -1e4), np.linspace(38, 42, 50)[:, None]
-    assert len(home.phantoms(x, counts(x), counts)) >= 0.9 * (counts(x) > home.floor).sum() > 0
+    x = x[home.doubted(x, counts(x))]
+    assert len(noisy(x, counts(x), counts)) >= 0.9 * len(x) > 0
 
     def narrow(x):
         return -(((x[:, 0] - 40) / 0.05) ** 2)
 
-    assert not len(home.phantoms(x, narrow(x), narrow))
+    assert not len(noisy(x, narrow(x), narrow))
 
 
 def test_a_free_shape():
@@ -57,10 +59,28 @@ def student(x):
 @pytest.mark.parametrize("density", [beta_binomial, student])
 def test_rounding_that_no_neighbour_shows_is_computed(density):
     def phantoms(density):
-        return list(home.phantoms(x, np.zeros(4), lambda x: np.zeros(len(x)), trace(density, 1, "It")))
+        return list(noisy(x, np.array([density(row) for row in x]), None, trace(density, 1, "It")))
 
-    x, home = np.array([[5.0], [60.0], [200.0], [8.0]]), Home.around(np.zeros((1, 1)), 1.0, 0.0)
+    x = np.array([[5.0], [60.0], [200.0], [8.0]])
     assert phantoms(density) == [1, 2] and not phantoms(lambda x: -jnp.log1p(((x[0] - 60) / 0.01) ** 2))
+
+
+def robust(x):
+    """Where rounding sinks the Student's part, the other hides it, and the slopes with it."""
+    return jnp.logaddexp(student(x), -400.0)
+
+
+def truncated(x):
+    shape = jnp.exp(x[0])
+    return -100 * jnp.log1p(-jax.scipy.special.betainc(shape, 1.0, shape / (shape + 3)))
+
+
+@pytest.mark.parametrize("density", [robust, truncated])
+def test_a_value_that_another_rounding_does_not_repeat_is_noise(density):
+    x, traced = np.linspace(33.5, 36, 200)[:, None], trace(density, 1, "It")
+    luckiest = np.nanmax(jax.vmap(density)(x))
+    assert luckiest > density(np.array([15.0])) + 20
+    assert all(len(noisy(row[None], np.array([luckiest]), None, traced)) for row in x)
 
 
 @pytest.mark.parametrize("density", [beta_binomial, student])

@@ -43,7 +43,7 @@ class Problem:
         compile_ahead(run, plain, decoder, starts)
         starts = checked_starts(run, rng, plain, starts, decoder)
         if plan.args and plain.graph.rounding:  # other args may lead further out, and must compile nothing
-            plain.density.rounding_error(starts[0])
+            plain.density.rounding_error(starts[0], 0.0)
         # Until the mass is found, a log-scale may move by 20 before rounding is suspected.
         plain = replace(plain, home=Home.around(starts, 20.0, Latent.plain(run, plain).values(starts[0])))
         base = framed(plain, plan.frame and plan.frame.bind(model.layout))

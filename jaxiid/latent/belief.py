@@ -51,34 +51,39 @@ class Home(Node):
         """For each row, how many coordinates lie outside."""
         return ((x < self.lower) | (x > self.upper)) @ np.ones(x.shape[1], np.float32)
 
+    def doubted(self, x: Host, values: Host) -> Host:
+        """The rows that it `doubts`, with the furthest first."""
+        rows = self.doubts(x, values).nonzero()[0]
+        return rows[np.argsort(np.minimum(x[rows] - self.lower, self.upper - x[rows]).min(axis=1))]
+
     def doubts(self, x: Any, values: Any) -> Any:
         """A mask of the values that are not taken on trust."""
         return ((far := self.beyond(x)) > 0) & (values > self.floor - WIDER * far) & (values < np.inf)
 
-    def phantoms(self, x: Host, values: Host, evaluate: Callable[[Host], Host], density: Traced | None = None) -> Host:
-        """The rows whose values are noise. What happens inside a loop, or outside JAX, only their neighbours show."""
-        if not len(rows := self.doubts(x, values).nonzero()[0]):
-            return rows
-        found, eps, rng = [rows[:0]], np.finfo(precision()).eps, np.random.default_rng(0)
-        if density and density.graph.rounding:
-            found = [self._computed(x, values, rows, density)]
-            rows = np.setdiff1d(rows, found[0]) if density.graph.loops else rows[:0]
-        while len(rows):  # the others are tried again for as long as any is unmasked
-            count = -(-PAIRS // len(rows))
-            steps = eps * _ULPS[rng.integers(len(_ULPS), size=(count, *x[rows].shape))] * x[rows]
-            ahead, behind = evaluate(np.concatenate([*(x[rows] + steps), *(x[rows] - steps)])).reshape(2, count, -1)
-            bends = np.nan_to_num(abs(ahead + behind - 2 * values[rows]), posinf=0.0)  # a wall is no noise
-            noisy = (bends > NOISE + 32 * eps * abs(values[rows])).any(axis=0)
-            found.append(rows[noisy])
-            rows = rows[~noisy] if noisy.any() else rows[:0]
-        return np.concatenate(found)
 
-    def _computed(self, x: Host, values: Host, rows: Host, density: Traced) -> Host:
-        """If the highest, the furthest and a few others are sound, the rest are too, until they stand out in turn."""
+def noisy(x: Host, values: Host, evaluate: Callable[[Host], Host], density: Traced | None = None) -> Host:
+    """The rows whose values are noise. What happens inside a loop, or outside JAX, only their neighbours show."""
+    rows, eps, rng = np.arange(len(x)), np.finfo(precision()).eps, np.random.default_rng(0)
+    found = [rows[:0]]
+    if density and density.graph.rounding:
+        found = [_computed(x, values, density)]
+        rows = np.setdiff1d(rows, found[0]) if density.graph.loops else rows[:0]
+    while len(rows):  # the others are tried again for as long as any is unmasked
+        count = -(-PAIRS // len(rows))
+        steps = eps * _ULPS[rng.integers(len(_ULPS), size=(count, *x[rows].shape))] * x[rows]
+        ahead, behind = evaluate(np.concatenate([*(x[rows] + steps), *(x[rows] - steps)])).reshape(2, count, -1)
+        bends = np.nan_to_num(abs(ahead + behind - 2 * values[rows]), posinf=0.0)  # a wall is no noise
+        bent = (bends > NOISE + 32 * eps * abs(values[rows])).any(axis=0)
+        found.append(rows[bent])
+        rows = rows[~bent] if bent.any() else rows[:0]
+    return np.concatenate(found)
 
-        def noisy(row: int) -> bool:
-            return density.rounding_error(x[row]) > NOISE + 4 * resolution(values[row])
 
-        beyond = np.maximum(self.lower - x[rows], x[rows] - self.upper).max(axis=1)
-        tried = {rows[values[rows].argmax()], rows[beyond.argmax()], *rows[:: 1 + len(rows) // 2]}
-        return rows[list(map(noisy, rows))] if any(map(noisy, tried)) else rows[:0]
+def _computed(x: Host, values: Host, density: Traced) -> Host:
+    """If the highest, the furthest and a few others are sound, the rest are too, until they stand out in turn."""
+
+    def fails(row: int) -> bool:
+        return not density.rounding_error(x[row], values[row]) <= NOISE + 4 * resolution(values[row])
+
+    rows = np.arange(len(x))
+    return rows[list(map(fails, rows))] if any(map(fails, {values.argmax(), 0, len(x) // 2, len(x) - 1})) else rows[:0]

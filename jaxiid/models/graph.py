@@ -98,13 +98,17 @@ class Traced(Node):
 
         return guarded(call)(x) if self.graph.may_raise else call(x)
 
-    def rounding_error(self, x: Host) -> float:
-        """For a graph that has a `rounding`."""
-        return float(compiled(_rounding_error, self.graph, light=True)(self, x.astype(precision())))
+    def rounding_error(self, x: Host, value: float) -> float:
+        """Of this value at x, for a graph that has a `rounding`.
+
+        That pass rounds in its own way. Where it comes to another value, its slopes say nothing of this one.
+        """
+        own, error = map(float, compiled(_rounding_error, self.graph, light=True)(self, x.astype(precision())))
+        return error + abs(own - value)
 
 
-def _rounding_error(function: Traced, x: Array) -> jax.Array:
-    return jax.core.eval_jaxpr(function.graph.rounding.jaxpr, function.graph.rounding.consts, *function.data, x)[0]
+def _rounding_error(function: Traced, x: Array) -> list[jax.Array]:
+    return jax.core.eval_jaxpr(function.graph.rounding.jaxpr, function.graph.rounding.consts, *function.data, x)
 
 
 def trace(function: Callable[[jax.Array], jax.Array], dim: int, subject: str, host: Any = None) -> Traced:

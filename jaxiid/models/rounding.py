@@ -29,9 +29,12 @@ def _effect(value: jax.Array, slope: jax.Array) -> tuple[jax.Array, jax.Array]:
 _watched.defvjp(lambda value, _: (value, value), _effect)
 
 
+@jax.custom_jvp
 def _log_gamma(x: jax.Array) -> jax.Array:
-    """To within 0.1, above 0. Only sizes matter here, and the exact one takes half a second to compile."""
-    return (x + 0.5) * jnp.log(abs(x) + 1) - x - jnp.log(abs(x))
+    return jax.lax.lgamma(x)
+
+
+_log_gamma.defjvps(lambda dx, _, x: dx * (jnp.log(abs(x) + 0.5) - 1 / x))  # only sizes matter, and it compiles sooner
 
 
 def _applied(eqn: Any, inputs: list[Any]) -> Any:
@@ -73,11 +76,12 @@ def _run(jaxpr: Any, inputs: list[tuple[Any, bool]], total: jax.Array) -> list[t
 
 
 def rounding_program(jaxpr: Any) -> Any:
-    """From the data and a point to the error there. None if JAX cannot go through it backward."""
+    """From the data and a point to the value and the error there. None if JAX cannot go through it backward."""
 
-    def error(*inputs: Any) -> jax.Array:
+    def error(*inputs: Any) -> tuple[jax.Array, jax.Array]:
         marked = [(a, n == len(inputs) - 1) for n, a in enumerate(inputs)]
-        return jnp.sqrt(jax.grad(lambda total: _run(jaxpr, marked, total)[0][0])(0.0))
+        value, squares = jax.value_and_grad(lambda total: _run(jaxpr, marked, total)[0][0])(0.0)
+        return value, jnp.sqrt(squares)
 
     try:
         return jax.make_jaxpr(error)(*(v.aval for v in [*jaxpr.constvars, *jaxpr.invars]))

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxiid.execution import Array, Host, Rng, Runner, precision, representable
+from jaxiid.latent.belief import noisy
 from jaxiid.latent.cost import CALL_WORK
 from jaxiid.latent.density import Base, Evaluated, Piece, with_members
 from jaxiid.maps import Identity, Transport
@@ -97,7 +98,7 @@ class Latent:
 
     def evaluate(self, z: Host, members: Any = None) -> Evaluated:
         u, log_det = self._to_base(z)
-        found = self._believed(self._evaluated(with_members(u, members), False)[0])
+        found = self._believed(self._evaluated(with_members(u, members), False)[0], members)
         return found._replace(log_density=_or_nothing(found.log_density + log_det))
 
     def proposed(self, z: Host, rng: Rng) -> Evaluated:
@@ -222,19 +223,22 @@ class Latent:
         x = rest[0] if framed else representable(u[:, :dim])
         return Evaluated(log_density, x, value), rest[-1] if scored else u[:0]
 
-    def phantoms(self, x: Host, values: Host) -> Host:
-        """The rows of free coordinates at which these values of the model's density are only rounding."""
+    def phantoms(self, x: Host, values: Host, members: Any = None) -> Host:
+        """The rows of free coordinates at which, or at whose images, these values of the density are only rounding."""
 
         def evaluate(x: Host) -> Host:
             bare = self if self.base.frame is None else Latent.plain(self.run, replace(self.base, frame=None))
             return bare._evaluated(x, False)[0].value
 
-        return self.base.home.phantoms(x, values, evaluate, self.base.density)
+        if not len(rows := self.base.home.doubted(x, values)):
+            return rows
+        at = x[rows] if members is None else self.base.copy.images(x[rows], members[rows])
+        return rows[noisy(at, values[rows], evaluate, self.base.density)]
 
-    def _believed(self, found: Evaluated) -> Evaluated:
+    def _believed(self, found: Evaluated, members: Any = None) -> Evaluated:
         outside = self.base.copy.outside(found.x)
         found.log_density[outside] = found.value[outside] = -np.inf
-        rows = self.phantoms(found.x, found.value)
+        rows = self.phantoms(found.x, found.value, members)
         found.log_density[rows] = found.value[rows] = -np.inf
         return found
 

@@ -80,8 +80,9 @@ def run_blocks(
         block, odd = played(latent, blocks.fused, propose, table, piece.base.home, shell, sign, key=key)
         alone.charge(len(shell) * compiled, len(shell) * compiled * proposal_work(piece))
         if len(rows := np.flatnonzero(odd)):
-            alone.ledger.note_nans(*(found := rows_of(rows, block.x, block.value)))
-            if compiled and len(phantoms := rows[latent.phantoms(*found)]):
+            x, values, members = rows_of(rows, block.x, block.value, block.members)
+            alone.ledger.note_nans(x, values)
+            if compiled and len(phantoms := rows[latent.phantoms(x, values, members)]):
                 (log_ratio := np.array(block.log_ratio))[phantoms] = -np.inf
                 block = block._replace(log_ratio=log_ratio)
         return finish(index, block)
