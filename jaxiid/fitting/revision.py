@@ -70,7 +70,7 @@ def searched(run: Runner, rng: Rng, state: State) -> State:
             return replace(revised, outside=None, passed=state if passed else state.passed)
         if other or not (passed and lost < MOST_ROOM * tolerance):
             return other or state
-        return state.with_room(lost * (lost > LEAST_ROOM * tolerance))
+        return state.with_room(run, rng, lost * (lost > LEAST_ROOM * tolerance))
     return replace(state, outside=(0.0, np.zeros(0, int)), late=True)
 
 

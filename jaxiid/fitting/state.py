@@ -115,13 +115,18 @@ class Basin:
         wanted = not any(isinstance(source, Coupled) for source in self.sources)
         return next(iter(chains * wanted + (endings + ahead) * (not self.sources)), None)
 
+    def _with(self, new: Source) -> tuple[Source, ...]:
+        """A test that has been carried on stands for all that it has seen, also where an earlier look was kinder."""
+        same = new.piece.transport, new.method, new.tries
+        return *(old for old in self.sources if (old.piece.transport, old.method, old.tries) != same), new
+
     def after(self, name: str, taken: Taken, work: float) -> "Basin":
         steps, step = self.steps | {name: taken.following} | (taken.offers or {}), self.steps[name]
         return replace(
             self,
             steps={name: kept for name, kept in steps.items() if kept},
             spent=self.spent | {name: self.spent.get(name, 0.0) + work} if isinstance(step, Map) else self.spent,
-            sources=(*self.sources, taken.source) if taken.source else self.sources,
+            sources=self._with(taken.source) if taken.source else self.sources,
             stricter=taken.stricter if taken.source else self.stricter,
             forecast=min(step.work, self.ground.request.patience),
             tests=max(self.tests, taken.tests),
@@ -157,7 +162,10 @@ class State:
         return softmax([source.log_mass for source in self.sources])
 
     def with_basin(self, number: int, basin: Basin) -> "State":
-        return replace(self, basins=[basin if n == number else other for n, other in enumerate(self.basins)])
+        """The mass outside is sought again for each new test."""
+        basins = [basin if n == number else other for n, other in enumerate(self.basins)]
+        same = len(basin.sources) == len(self.basins[number].sources)
+        return replace(self, basins=basins, outside=self.outside if same else None)
 
     def shared_out(self, run: Runner, rng: Rng, terrain: Terrain) -> "State":
         """With a basin for each mode. Each starts from the nearest fit that there has been, if there is one."""
@@ -190,13 +198,16 @@ class State:
         whole *= 0.6 if plan.method == "minorization" else 0.95  # the rest is for the shells' masses, and mass outside
         return min(whole * (0.9 + 0.1 / (modes * weight)), max(whole, LOOSEST))
 
-    def with_room(self, room: float) -> "State":
-        """For so much mass outside, at the modes' measured weights. A test that passed by too little is carried on."""
+    def with_room(self, run: Runner, rng: Rng, room: float) -> "State":
+        """For so much mass outside, at the modes' measured weights. A test that passed by too little is carried on;
+        if it then fails, the mode is fitted again."""
         kept, basins = 1 - room / self.problem.plan.tolerance, []
         for basin, weight in zip(self.basins, self.weights, strict=True):
             request = replace(basin.ground.request, tolerance=kept * self._tolerance(weight, len(self.basins)))
             steps = {"stricter": basin.stricter(request)} if basin.stricter else {}
-            basins.append(replace(basin, ground=replace(basin.ground, request=request), steps=steps))
+            basin = replace(basin, ground=replace(basin.ground, request=request), steps=steps)
+            again = {} if basin.passes else _first_steps(run, rng, basin.ground, self.terrain, basin.mode, None)
+            basins.append(replace(basin, steps=steps | again))
         return replace(self, basins=basins)
 
     def _nearest(self, run: Runner, piece: Piece) -> Source | None:

@@ -204,7 +204,8 @@ class OtherMoves:
 
 @dataclass(frozen=True, eq=False)
 class ByPairs:
-    """The test of warmed chains. If the slowest pairs put reliable draws out of reach, it offers the remedies."""
+    """The test of warmed chains. It offers the remedies if the slowest pairs put reliable draws out of reach; and at
+    its end, since the search may yet find mass that they miss."""
 
     warmed: ByChains
     testing: Testing
@@ -228,22 +229,26 @@ class ByPairs:
     def take(self, run: Runner, rng: Rng, tests: int) -> Taken:
         before = self.testing if self.testing.tries else replace(self.testing, failed=tests)
         if not (testing := before.following(run.seconds_left())):
-            return Taken(source=before.source(run, rng), stricter=self._stricter)
+            return Taken(offers=self._remedies(before), source=before.source(run, rng), stricter=self._stricter)
         testing = testing.advanced(run, rng)
         if testing.late and before.pairs.done and testing.meetings().patience < before.meetings().shown:  # too young
             return Taken(source=replace(before, chains=testing.chains, pace=testing.pace).source(run, rng))
         return self._reached(testing)
 
     def _reached(self, testing: Testing) -> Taken:
-        stuck = not self.offered and testing.work > testing.request.patience
-        step, offers = replace(self, testing=testing, offered=self.offered or stuck), Steps()
-        if stuck and not testing.failed:
-            settings, windows = testing.chains.settings, cast(WarmUp, self.warmed.warm).windows + 2
-            offers["finer moves"] = OtherMoves(step, with_finer_moves(settings))
-            offers["long moves"] = OtherMoves(step, with_fine_moves(settings)._replace(long=1))
-            if self.warmed.refits and windows <= len(WINDOWS):
-                offers["refitted chains"] = replace(self.warmed, stuck=testing, windows=windows, until=0.0)
-        return Taken(step, offers, tests=testing.failed + testing.tries)
+        stuck = testing.work > testing.request.patience
+        step = replace(self, testing=testing, offered=self.offered or stuck)
+        return Taken(step, self._remedies(testing) if stuck else {}, tests=testing.failed + testing.tries)
+
+    def _remedies(self, testing: Testing) -> Steps:
+        if self.offered or self.warmed.stuck:
+            return {}
+        step, settings, offers = replace(self, testing=testing, offered=True), testing.chains.settings, Steps()
+        offers["finer moves"] = OtherMoves(step, with_finer_moves(settings))
+        offers["long moves"] = OtherMoves(step, with_fine_moves(settings)._replace(long=1))
+        if self.warmed.refits and (windows := cast(WarmUp, self.warmed.warm).windows + 2) <= len(WINDOWS):
+            offers["refitted chains"] = replace(self.warmed, stuck=testing, windows=windows, until=0.0)
+        return offers
 
     def _stricter(self, request: Request) -> "ByPairs":
         return replace(self, testing=self.testing.stricter(replace(self.warmed.ground, request=request).for_chains))

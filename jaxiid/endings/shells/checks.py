@@ -49,6 +49,10 @@ class Family:
     def excess(self) -> float:
         return sum(self.errors.values())
 
+    def estimate(self, seen: "Excursions") -> float:
+        """Of the excess, with no margin."""
+        return float(seen.missed.mean()) + self.tally.excess(self.envelope)[0]
+
     @cached_property
     def cost(self) -> float:
         return self.tally.cost(self.envelope)
@@ -172,9 +176,9 @@ def check_envelope(
             beyond = min(1.0, upper_mean(mean, np.sum((unit * whole.missed) ** 2), unit, tries))
             typical = np.r_[found[0].typical if found else starts.z[:0], starts.z[:256]][:kept]
             found = Family(envelope, tally, beyond, typical.copy(), tries), whole
-            plain = mean + tally.excess(envelope)[0]
-            done = 1.0 if before else min(part / parts, 1.0)
-            if plain * done > 0.35 * tolerance or (done == 1 and found[0].excess <= tolerance):
+            # A first look gives up early, since raising the envelope is mostly cheaper than a long test.
+            done, most = (1.0, tolerance) if before else (min(part / parts, 1.0), 0.35 * tolerance)
+            if found[0].estimate(whole) * done > most or (done == 1 and found[0].excess <= tolerance):
                 break
     return found
 

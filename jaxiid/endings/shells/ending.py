@@ -9,7 +9,7 @@ from jaxiid.endings.shells.bounds import pooled_bounds
 from jaxiid.endings.shells.checks import Excursions, Family, Tested, check_envelope, checked_draws, raised_envelope
 from jaxiid.endings.shells.envelope import UNCONTAINED, Envelope, build_envelope
 from jaxiid.endings.shells.rejection import Rejection
-from jaxiid.endings.step import Request, Taken
+from jaxiid.endings.step import Request, Step, Taken
 from jaxiid.execution import Host, Rng, Runner
 from jaxiid.latent import Piece, leap_work, proposal_work
 from jaxiid.rounds import Latent
@@ -35,7 +35,6 @@ class ByShells:
     trial: Trial
     envelope: Envelope | None = None
     tries: int = 1  # of envelopes around this map
-    tested: Tested | None = None  # at a looser tolerance
 
     @property
     def cost(self) -> float:
@@ -58,22 +57,21 @@ class ByShells:
             return Taken(replace(self, envelope=envelope), leads=None if smooth else self._leads(run, maxima))
         envelope = envelope.for_draws(request.draws + checked_draws(self.piece, request.tolerance, envelope.cost)[0])
         with run.stage("checks"):
-            number = self.tested[0].tries if self.tested else tests + 1
-            tested = check_envelope(run, rng, envelope, request.tolerance, request.pilot, number, self.tested)
+            tested = check_envelope(run, rng, envelope, request.tolerance, request.pilot, tests + 1)
         if not tested:  # unless for want of time, it accepts nothing, and is kept only to say where it fails
             return Taken(replace(self, tries=MAX_TRIES + 1) if run.seconds_left() == np.inf else None)
-        family, seen = tested
+        (family, seen), taken = tested, LongerTest(tested, request).taken
         if family.excess <= request.tolerance:
-            return Taken(source=Rejection(family), stricter=lambda asked: replace(self, request=asked, tested=tested))
+            return taken
         breaches = family.tally.highest(self.piece.base.effort.restart_points)
         leads = self._leads(run, np.r_[breaches[:4], seen.worst[:16], breaches[4:]]) if self.tries <= 2 else None
-        return Taken(self.raised(family, seen), source=Rejection(family), tests=number, leads=leads)
+        return taken._replace(following=self.raised(family, seen), leads=leads)
 
     def raised(self, family: Family, seen: Excursions | None) -> "ByShells | None":
         envelope, tries = raised_envelope(family, seen, self.request.tolerance), self.tries + 1
         # One that must be raised very far has a tail that no envelope will cover.
         within = envelope.cost <= max(30, 3 * family.envelope.cost, 3e6 / self.piece.work)
-        return replace(self, envelope=envelope, tries=tries, tested=None) if tries <= MAX_TRIES and within else None
+        return replace(self, envelope=envelope, tries=tries) if tries <= MAX_TRIES and within else None
 
     def _leads(self, run: Runner, z: Host) -> Host | None:
         return Latent(run, self.piece).base_points(z[: self.piece.base.effort.restart_points]) if len(z) else None
@@ -84,6 +82,35 @@ class ByShells:
         visits = trial.visits or Visits.none(piece.base.dim)
         envelope, maxima = build_envelope(run, rng, piece, visits, request.shells, request.tolerance, draws)
         return _lifted(envelope, trial.probes(run, rng), request.tolerance) if trial.probes else envelope, maxima
+
+
+@dataclass(frozen=True, eq=False)
+class LongerTest:
+    """Of the same envelope. Its limits hold wherever it stops, so this spends no more of the level."""
+
+    tested: Tested
+    request: Request
+
+    @property
+    def work(self) -> float:
+        """The margin over its estimate shrinks as the root of its size."""
+        (family, seen), tolerance = self.tested, self.request.tolerance
+        piece, plain = family.envelope.piece, family.estimate(seen)
+        size = len(seen.missed) / checked_draws(piece, tolerance, family.cost)[1]
+        size *= ((family.excess - plain) / (tolerance - plain)) ** 2 if plain < tolerance else np.inf
+        return size * shells_work(piece, self.request, family.cost)
+
+    @property
+    def taken(self) -> Taken:
+        family = self.tested[0]
+        offers: dict[str, Step] = {f"test {family.tries}, carried on": self}
+        return Taken(None, offers, Rejection(family), family.tries, lambda asked: replace(self, request=asked))
+
+    def take(self, run: Runner, rng: Rng, tests: int) -> Taken:
+        family, asked = self.tested[0], self.request
+        with run.stage("checks"):
+            tested = check_envelope(run, rng, family.envelope, asked.tolerance, asked.pilot, family.tries, self.tested)
+        return replace(self, tested=tested).taken if tested and tested is not self.tested else Taken()
 
 
 def _lifted(envelope: Envelope, probes: Widened, tolerance: float) -> Envelope:
