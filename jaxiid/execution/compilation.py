@@ -30,6 +30,8 @@ _CPU_OPTIONS = {
 }
 # XLA sums in a tree, by way of whole arrays in memory. Only float32 needs the digits that this saves.
 _PLAIN_SUMS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter"}
+# On a GPU, trying out kernels for each matrix product takes seconds, and gains none back.
+_GPU_OPTIONS = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 _HOT = {"xla_cpu_use_fusion_emitters": True}  # half as long again to compile, and half the time for most gradients
 
@@ -62,15 +64,15 @@ def _unknown_options() -> frozenset[str]:
         except jax.errors.JaxRuntimeError:
             return False
 
-    every = _CPU_OPTIONS | _HOT
+    every = _CPU_OPTIONS | _GPU_OPTIONS | _HOT
     return frozenset(() if known(every) else (name for name, value in every.items() if not known({name: value})))
 
 
 def _options(platform: str, light: bool, hot: bool) -> dict[str, Any]:
-    if platform != "cpu":
-        return {}
-    wanted = _CPU_OPTIONS | (_UNOPTIMISED if light else {}) | (_HOT if hot else {})
-    wanted |= _PLAIN_SUMS if precision() == np.float64 else {}
+    wanted: dict[str, Any] = _GPU_OPTIONS
+    if platform == "cpu":
+        wanted = _CPU_OPTIONS | (_UNOPTIMISED if light else {}) | (_HOT if hot else {})
+        wanted |= _PLAIN_SUMS if precision() == np.float64 else {}
     return {name: value for name, value in wanted.items() if name not in _unknown_options()}
 
 
