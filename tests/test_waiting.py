@@ -133,7 +133,7 @@ def test_a_limit_that_ends_in_the_only_test_gives_flagged_draws(monkeypatch):
     def too_slow(*_):
         raise OutOfTimeError
 
-    monkeypatch.setattr("jaxiid.endings.shells.checks._propose", too_slow)
+    monkeypatch.setattr("jaxiid.endings.shells.checks.proposed", too_slow)
     with pytest.warns(jaxiid.ReliabilityWarning, match="time limit"):
         result = jaxiid.sample(lambda x: -(x**2) / 2, 0.0, 100, transport="affine", time_limit=600)
     assert len(result.draws) == 100

@@ -13,6 +13,7 @@ from jaxiid.fitting.reach import Reach
 from jaxiid.fitting.terrain import Terrain, single
 from jaxiid.latent.belief import Home
 from jaxiid.maps import Affine
+from jaxiid.maps.affine import DENSE
 from jaxiid.models.layout import MAX_DENSE_DIMENSION
 from jaxiid.rounds import Latent
 from jaxiid.search.frames import in_base
@@ -26,7 +27,6 @@ from jaxiid.transports.conditional.locate import first_hub_mode, mirror_images
 from jaxiid.transports.conditional.marginal import Marginal, Solver
 from jaxiid.transports.conditional.structure import LEAST_DIMENSION, SMALL, find_structure
 
-DENSE = 300  # dimensions, past which a dense normal is fitted only to a target that is nearly normal
 ENCLOSABLE = 300.0  # the forecast proposals for each draw, past which hubs can serve only chains
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from jaxiid.execution import Host, Rng, Runner
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.plan import Plan
-from jaxiid.fitting.start import checked_starts, compile_ahead, plain_base, suit_threads
+from jaxiid.fitting.rehearsal import rehearse
+from jaxiid.fitting.start import checked_starts, plain_base, suit_threads
 from jaxiid.latent import Base, Decoder
 from jaxiid.latent.belief import Home
 from jaxiid.models.layout import MAX_DENSE_DIMENSION
@@ -40,7 +41,7 @@ class Problem:
         if not (couples or plan.automatic):
             refuse_if_too_large(model.dim)
         suit_threads(run, plain)
-        compile_ahead(run, plain, decoder, starts)
+        rehearse(run, plain, decoder, np.nan_to_num(starts[0]))
         starts = checked_starts(run, rng, plain, starts, decoder)
         if plan.args and plain.graph.rounding:  # other args may lead further out, and must compile nothing
             plain.density.rounding_error(starts[0], 0.0)

@@ -48,13 +48,6 @@ def checked_starts(run: Runner, rng: Rng, plain: Base, points: Host, decoder: De
     return points
 
 
-def compile_ahead(run: Runner, plain: Base, decoder: Decoder, starts: Host) -> None:
-    """The programs that the first checks do not need. Code that calls back into Python is not run early."""
-    if not plain.graph.calls_back and plain.gradient != "numeric":
-        start = np.nan_to_num(starts[:1])
-        run.meanwhile(lambda alone: (Latent.plain(alone, plain).scores(start), decoder.rows(start)))
-
-
 def suit_threads(run: Runner, base: Base) -> None:
     """To the density. One that batches its own factorisations could deadlock beside itself, so it gets only one."""
     run.wide = base.dim >= WIDE and not base.on_host

@@ -18,12 +18,12 @@ from jaxiid.endings.source import Source
 from jaxiid.endings.step import Request, Step, Taken
 from jaxiid.execution import Host, Rng, Runner
 from jaxiid.fitting.copies import refuted
-from jaxiid.fitting.exploring import DENSE
 from jaxiid.fitting.problem import Problem
 from jaxiid.fitting.steps import ByChains, ByPairs, Ground, Improving, Map, Pilot, Steps
 from jaxiid.fitting.terrain import Terrain
 from jaxiid.latent import Piece, leap_work
 from jaxiid.maps import Affine, Identity
+from jaxiid.maps.affine import DENSE
 from jaxiid.rounds import Latent
 from jaxiid.search.laplace import Mode
 from jaxiid.search.outside import Lead

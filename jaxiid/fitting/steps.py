@@ -14,10 +14,10 @@ from jaxiid.endings.coupling.source import Coupled
 from jaxiid.endings.shells.ending import ByShells, shells_work
 from jaxiid.endings.step import Request, Step, Taken
 from jaxiid.execution import Rng, Runner
-from jaxiid.fitting.exploring import DENSE
 from jaxiid.fitting.problem import Problem
 from jaxiid.latent import Piece, leap_work
 from jaxiid.maps import Affine, Identity
+from jaxiid.maps.affine import DENSE
 from jaxiid.maps.matching import fit_affine
 from jaxiid.maps.radial import Radial
 from jaxiid.rounds import Latent

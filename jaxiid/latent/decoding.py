@@ -21,7 +21,7 @@ class Decoder:
         self.model, self.effort = model, base.effort
         self._natural = model.natural and replace(base, density=model.natural, frame=None, copy=Copy())
         self._plain = model.natural is None and model.host is None
-        self._batch = power_of_two(min(2**16 / model.output_size, 2e6 / base.graph.work), 8, 4096)
+        self._batch = power_of_two(base.course.speed * min(2**16 / model.output_size, 2e6 / base.graph.work), 8, 4096)
 
     def rows(self, x: Host, seed: Seed | None = None) -> tuple[Host, Host | float]:
         """The flat parameters of each row, and the log-Jacobian that the model's density includes.

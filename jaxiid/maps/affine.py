@@ -11,6 +11,8 @@ from jaxiid.execution import Array, Host
 from jaxiid.maps.base import Transport
 from jaxiid.models.bounds import Pushed
 
+DENSE = 300  # dimensions, past which a dense normal is fitted only to a target that is nearly normal
+
 
 @dataclass(frozen=True, eq=False, init=False)
 class Affine(Transport):

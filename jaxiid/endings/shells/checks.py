@@ -81,7 +81,7 @@ def checked_draws(piece: Piece, tolerance: float, cost: float) -> tuple[float, f
     return max(effort.check_chains, 3 * effort.check_draws / max(cost, 3)) / tolerance, effort.check_chains / tolerance
 
 
-def _propose(run: Runner, rng: Rng, envelope: Envelope, count: float, wanted: float) -> tuple[Tally, Points]:
+def proposed(run: Runner, rng: Rng, envelope: Envelope, count: float, wanted: float) -> tuple[Tally, Points]:
     """Fresh proposals, widened so that every shell gets some, and about `wanted` draws from where w is at most 1.
 
     The draws have no forces yet.
@@ -105,7 +105,7 @@ def _propose(run: Runner, rng: Rng, envelope: Envelope, count: float, wanted: fl
 
 def resample(run: Runner, rng: Rng, family: Family, count: int) -> Host:
     """Latent points from about the target's law."""
-    found = _propose(run, rng, family.envelope, count * min(family.envelope.cost, 10), count)[1].z
+    found = proposed(run, rng, family.envelope, count * min(family.envelope.cost, 10), count)[1].z
     return np.resize(np.r_[found, family.typical], (count, family.typical.shape[1]))
 
 
@@ -166,7 +166,7 @@ def check_envelope(
     kept = min(256, 2**16 // piece.base.dim + 32)
     with run.within(0.6):
         for part in range(1, PROLONGED * parts + 1):
-            more, starts = _propose(run, rng, envelope, draws * envelope.cost / parts, chains / parts)
+            more, starts = proposed(run, rng, envelope, draws * envelope.cost / parts, chains / parts)
             if not len(starts.z):
                 break
             tally, kernel = tally + more, kernel or _kernel(run, rng, piece, starts.z, pilot)
