@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import stanli
 from benchmark_peers import CHAINS, KEPT
 from jax.scipy.stats import nbinom, norm
 from numpyro.infer.hmc import hmc
@@ -75,6 +74,8 @@ def numpyro(name: str, count: str) -> float:
 
 
 def stan(name: str, _: str) -> float:
+    import stanli
+
     _, dim, _, data, model = STUDIES[name]
     code = f"data {{ vector[20] dose; vector[20] high; {data} }} parameters {{ vector[{dim}] x; }}"
     program = stanli.stan_to_mir(f"{code} model {{ x ~ std_normal(); {model} }}", fast_math=True)

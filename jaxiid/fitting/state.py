@@ -199,15 +199,16 @@ class State:
         return min(whole * (0.9 + 0.1 / (modes * weight)), max(whole, LOOSEST))
 
     def with_room(self, run: Runner, rng: Rng, room: float) -> "State":
-        """For so much mass outside, at the modes' measured weights. A test that passed by too little is carried on;
-        if it then fails, the mode is fitted again."""
+        """For so much mass outside, at the modes' measured weights. A test that passed by too little is carried on,
+        unless other shells are cheaper."""
         kept, basins = 1 - room / self.problem.plan.tolerance, []
         for basin, weight in zip(self.basins, self.weights, strict=True):
             request = replace(basin.ground.request, tolerance=kept * self._tolerance(weight, len(self.basins)))
             steps = {"stricter": basin.stricter(request)} if basin.stricter else {}
             basin = replace(basin, ground=replace(basin.ground, request=request), steps=steps)
-            again = {} if basin.passes else _first_steps(run, rng, basin.ground, self.terrain, basin.mode, None)
-            basins.append(replace(basin, steps=steps | again))
+            if isinstance(basin.source, Rejection) and not basin.passes:
+                steps |= _first_steps(run, rng, basin.ground, self.terrain, basin.mode, None)
+            basins.append(replace(basin, steps=steps))
         return replace(self, basins=basins)
 
     def _nearest(self, run: Runner, piece: Piece) -> Source | None:
