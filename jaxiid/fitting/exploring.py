@@ -49,7 +49,7 @@ def rough_terrain(run: Runner, rng: Rng, problem: Problem) -> Terrain:
     terrain = replace(terrain, groups=groups, top=top)
     if not plan.automatic or plan.pilot == "tmcmc":
         return terrain
-    structure = find_structure(latent, bulk, rng, earlier.hubs if earlier else None)
+    structure = find_structure(latent, bulk, rng, problem.model.layout.groups, earlier.hubs if earlier else None)
     solved = structure and Solver(run, problem.base, structure).solve(structure.loc[None, structure.partition.hubs])
     return replace(terrain, structure=structure if solved and np.isfinite(solved.values[0]) else None)
 
@@ -107,7 +107,7 @@ def _in_one_copy(
 def _first_mode(run: Runner, rng: Rng, problem: Problem, rough: Terrain, use_walls: bool, use_hubs: bool) -> Terrain:
     structure, latent = rough.structure, Latent.plain(run, problem.base)
     affordable = latent.dim <= DENSE or not problem.couples
-    use_hubs = use_hubs and bool(structure and (latent.dim >= SMALL or len(structure.partition.hubs) > 1))
+    use_hubs &= bool(structure and not structure.tangled and (latent.dim >= SMALL or len(structure.partition.hubs) > 1))
     if structure and use_hubs and rough.top is None and (structure.cost < ENCLOSABLE or affordable):
         try:
             marginal = Marginal(Solver(run, problem.base, structure))

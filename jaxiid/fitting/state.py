@@ -256,7 +256,7 @@ def _first_steps(run: Runner, rng: Rng, ground: Ground, terrain: Terrain, mode: 
     if normal.dense and problem.encloses and problem.plan.pilot != "tmcmc" and is_elliptical(Latent(run, piece), rng):
         steps |= ground.affine_offers(run, Trial(normal, 1.0, Visits.none(piece.base.dim)))
     # A target that has hubs is far from any one normal, though a triangular map may follow a small one.
-    far = problem.couples and structure and piece.base.dim >= SMALL
+    far = problem.couples and structure and not structure.tangled and piece.base.dim >= SMALL
     if problem.encloses and (normal.dense or piece.base.dim <= DENSE) and not far:
         dense = normal if normal.dense else Affine.diagonal(normal.loc, normal.scale)
         steps["pilot"] = Pilot(replace(ground, piece=piece.through(dense)))

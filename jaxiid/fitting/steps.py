@@ -90,7 +90,7 @@ class Improving:
 
     ground: Ground
     round: Round
-    for_chains: bool = False  # a rough map is soon good enough for them, so only a first round is
+    for_chains: bool = False  # or else its maps serve only shells
 
     @property
     def work(self) -> float:
@@ -104,7 +104,7 @@ class Improving:
     def take(self, run: Runner, rng: Rng, tests: int) -> Taken:
         with run.stage("transport"):
             trial, following = self.round.fit(run, rng)
-        return Taken(following and Improving(self.ground, following), trial and self.ground.offers(run, trial))
+        return Taken(following and replace(self, round=following), trial and self.ground.offers(run, trial))
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,12 +33,13 @@ STEP = 0.25  # in deviations; longer steps on a log scale would show its exponen
 # approximation's log weights is about half of it.
 CURVED = 0.1  # in all: below this an affine map serves, at about three proposals for each draw
 HUB = 0.06  # of one coordinate on the others, above which holding it fixed is worth a hub
-TANGLED = 0.2  # in all: a dense rest that is still so far from normal is better left to a flow
+TANGLED = 0.2  # in all: a dense rest that is still so far from normal is fit only for chains
 SHARED_HUB = 0.003  # for a parameter that touches most others, and so would spoil their quantile maps
 SCALE = 1.0  # a group-level scale has an influence of 2, however few it touches
 ODD, MOST_ODD = 0.04, 6  # a few parameters as far from normal as this are hubs too, as scales of few groups are
 SKEWED_BLOCKS = 5.0  # in all: with so much skew in the rest, every shared parameter is a hub
 SMOOTH = 0.8  # the least share of the change in a slope that lies outside kinks
+FEW = 4  # an array of fewer entries may well hold scales
 SKEWED = 0.02  # in all, along the axes of the rest: above this they get quantile maps
 
 
@@ -55,6 +56,11 @@ class Structure:
     coupling: float = 0.0
 
     @property
+    def tangled(self) -> bool:
+        """Whether the rest is dense and far from normal. It may then have modes of its own."""
+        return self.coupling > TANGLED and 4 * len(self.partition.elimination.rows) > len(self.partition.rest) ** 2
+
+    @property
     def cost(self) -> float:
         """A forecast of shells' proposals for each draw, as seen on models of counts and of item responses.
 
@@ -69,8 +75,11 @@ class _Hubs(NamedTuple):
     coupling: float  # the part of that which is on other coordinates
 
 
-def find_structure(latent: Latent, bulk: Affine, rng: Rng, earlier: Structure | None = None) -> Structure | None:
-    """`latent` has the identity as its transport, and `bulk` is diagonal. An `earlier` fit's hubs are kept."""
+def find_structure(
+    latent: Latent, bulk: Affine, rng: Rng, arrays: list[Host], earlier: Structure | None = None
+) -> Structure | None:
+    """`latent` has the identity as its transport, `bulk` is diagonal, and `arrays` are masks of the coordinates that
+    the user named together. An `earlier` fit's hubs are kept."""
     dim, loc, scales = latent.dim, bulk.loc, bulk.scale
     point = loc + 0.3 * scales * rng.standard_normal(dim)
     if not (np.isfinite(latent.values(point)) and _is_smooth(latent, point, scales, rng)):
@@ -83,24 +92,33 @@ def find_structure(latent: Latent, bulk: Affine, rng: Rng, earlier: Structure | 
         return None
     if earlier:
         return _planned(pattern, _Hubs(np.asarray(earlier.partition.hubs), earlier.skew, earlier.coupling), loc, scales)
-    chosen = _choose_hubs(pattern, measure, on_others, total)
+    chosen, singles = _choose_hubs(pattern, measure, on_others, total), _in_small_arrays(arrays, dim)
+    ridges = functools.partial(ridge_hubs, latent, pattern, loc, scales)
     if chosen:
         # Where little seems curved, the hubs so far are only suspects too.
         sure, free = chosen.hubs if curved else chosen.hubs[:0], ~np.isin(np.arange(dim), chosen.hubs)
-        suspects = np.setdiff1d(np.flatnonzero(~free | _shared(pattern, free)), sure)
-        found = ridge_hubs(latent, pattern, loc, scales, sure, suspects)
+        found = ridges(sure, np.setdiff1d(np.flatnonzero(~free | _shared(pattern, free) | singles), sure))
         chosen = chosen._replace(hubs=np.r_[chosen.hubs, found[free[found]]])
         curved |= len(found) > 0
     if not curved and dim <= LARGE:
         return None
-    if chosen and not _tangled(pattern, chosen):
+    if chosen and len(chosen.hubs) <= MAX_HUBS and not _tangled(pattern, chosen):
         return _planned(pattern, chosen, loc, scales)
     # A pattern that is mostly full may have lost an entry that is merely small at this point.
-    dense = dense_hubs(latent, point, scales) if pattern.nnz > dim**2 / 2 else None
-    if dense is None or not len(dense[0]):
-        return None
-    full = sparse.csr_array(np.ones((dim, dim), bool))
-    return _planned(full, _Hubs(dense[0], dense[1], 0.0), loc, scales)
+    if pattern.nnz > dim**2 / 2 and (dense := dense_hubs(latent, point, scales)):
+        return _planned(sparse.csr_array(np.ones((dim, dim), bool)), _Hubs(*dense, 0.0), loc, scales)
+    # Chains ask far less of the rest than shells do. They need as hubs only the scales.
+    suspects = singles if singles.any() else _shared(pattern, np.ones(dim, bool))
+    hubs = ridges(np.zeros(0, int), np.flatnonzero(suspects))
+    on_others, total = measure(~np.isin(np.arange(dim), hubs))
+    return _planned(pattern, _Hubs(hubs, total.sum(), on_others.sum()), loc, scales) if len(hubs) else None
+
+
+def _in_small_arrays(arrays: list[Host], dim: int) -> Host:
+    """A mask of the coordinates that stand alone or nearly so, as scales do. Beside few effects, one may show nothing
+    at a single point."""
+    sizes = sum((mask * mask.sum() for mask in arrays), np.zeros(dim, int))
+    return sizes < min(np.sort(np.r_[sizes, [FEW] * MAX_HUBS])[MAX_HUBS], FEW)
 
 
 def _is_smooth(latent: Latent, point: Host, scales: Host, rng: Rng) -> bool:
@@ -116,7 +134,7 @@ def _choose_hubs(pattern: sparse.csr_array, measure: Measure, on_others: Host, t
     free, influence = np.ones(dim, bool), np.zeros(dim)
     while len(chosen := _next_hubs(pattern, free, on_others, total)):
         if (~free).sum() + len(chosen) > min(MAX_HUBS, 0.8 * dim):
-            return _for_chains(pattern, measure, free, influence)
+            return None
         free[chosen], influence[chosen] = False, total[chosen]
         on_others, total = measure(free)
     for hub in np.argsort(influence)[free.sum() :]:  # set each free in turn, since later ones may make it needless
@@ -133,13 +151,7 @@ def _choose_hubs(pattern: sparse.csr_array, measure: Measure, on_others: Host, t
         free = inner
     found, touching = _left(measure, free, influence), pattern[free][:, free].nnz > free.sum()
     in_vain = len(found.hubs) > MOST_ODD and touching and found.skew > SKEWED_BLOCKS  # no envelope will fit such a rest
-    return _for_chains(pattern, measure, free, influence) if in_vain else found
-
-
-def _for_chains(pattern: sparse.csr_array, measure: Measure, free: Host, influence: Host) -> _Hubs:
-    """They ask far less of the rest than shells do. They need as hubs only scales that many others share."""
-    few = np.diff(pattern.indptr) <= min(len(free) / 4, 2 * MAX_HUBS)
-    return _left(measure, free | (influence < SCALE) | few, influence)
+    return None if in_vain else found
 
 
 def _left(measure: Measure, free: Host, influence: Host) -> _Hubs:

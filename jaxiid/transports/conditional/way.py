@@ -42,7 +42,8 @@ def conditional_way(
     there is one, and `worth` is the work that one proposal fewer for each draw would save."""
     partition, base = structure.partition, piece.base
     hubs, solve = len(partition.hubs), NEWTON_STEPS * newton_work(base, partition)
-    design = 3 * ((80 + 24 * hubs) * 2 * solve + refit_work(hubs, 500))
+    step = (partition.count + 1) * base.gradient_work + partition.elimination.work  # of Newton's method, in a batch
+    design = 3 * ((80 + 24 * hubs) * NEWTON_STEPS * step + refit_work(hubs, 500))
     polish = 3 * ((400 + 100 * hubs) * 3 * base.work + refit_work(hubs, 2000))
     sweeps = 100 * (100 * base.work + MAP_WORK * len(partition.rest) / 10) * structure.skewed
 
