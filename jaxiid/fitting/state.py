@@ -22,7 +22,7 @@ from jaxiid.fitting.problem import Problem
 from jaxiid.fitting.steps import ByChains, ByPairs, Ground, Improving, Map, Pilot, Steps
 from jaxiid.fitting.terrain import Terrain
 from jaxiid.latent import Piece, leap_work
-from jaxiid.maps import Affine, Identity
+from jaxiid.maps import Affine
 from jaxiid.maps.affine import DENSE
 from jaxiid.rounds import Latent
 from jaxiid.search.laplace import Mode
@@ -249,10 +249,8 @@ def _first_steps(run: Runner, rng: Rng, ground: Ground, terrain: Terrain, mode: 
         same = isinstance(old, Conditional) and np.array_equal(old.partition.hubs, structure.partition.hubs)
         start = old.hub_map if same and isinstance(old, Conditional) else None if terrain.axes is None else mode.bulk
         worth = shells_work(piece, ground.request, 2) - shells_work(piece, ground.request, 1)
-        rough, bent = conditional_way(piece, structure, start, problem.names, worth, ground.request.tolerance)
-        for_chains, for_shells = Improving(ground, rough, for_chains=True), Improving(ground, bent)
-        by_chains = ground.least_chains(piece.through(Identity()), 2, rough.map_work) if problem.couples else np.inf
-        steps["conditional"] = for_shells if GAIN * for_shells.work < by_chains else for_chains
+        way = conditional_way(piece, structure, start, problem.names, worth, ground.request.tolerance)
+        steps["conditional"] = Improving(ground, way, for_chains=True)
     if normal.dense and problem.encloses and problem.plan.pilot != "tmcmc" and is_elliptical(Latent(run, piece), rng):
         steps |= ground.affine_offers(run, Trial(normal, 1.0, Visits.none(piece.base.dim)))
     # A target that has hubs is far from any one normal, though a triangular map may follow a small one.

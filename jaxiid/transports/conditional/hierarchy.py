@@ -89,17 +89,16 @@ class Hierarchy:
         if efficiency(drawn.probes.masses) > 0.05:
             self._design = Design.joined([self._design, drawn.design])
 
-    def fit(self, run: Runner, may_regress: bool, bend: bool) -> tuple[Conditional, Widened] | None:
+    def fit(self, run: Runner, may_regress: bool) -> tuple[Conditional, Widened] | None:
         """The transport, and fresh points that test it. None if too few solves succeeded."""
         if len(self._design.hubs) < LEAST_DESIGN:
             return None
         features = features_for(self._pool.transport, self._rng, self._partition.elimination.size)
-        latent, transport = Latent(run, self._piece), self._unbent(features, self._source(features, may_regress, bend))
+        latent, transport = Latent(run, self._piece), self._unbent(features, self._source(features, may_regress))
         if self._structure.skewed:
             self._pool.forget()  # its values know nothing of this transport's errors
-        bend &= self._structure.skewed
-        transport = self._bent(latent, transport) if bend else transport
-        return self._polished(latent, transport, bend or not self._structure.skewed)
+            transport = self._bent(latent, transport)
+        return self._polished(latent, transport)
 
     def _unbent(self, features: Features, source: Regressed | Solved) -> Conditional:
         elimination = self._partition.elimination
@@ -116,9 +115,9 @@ class Hierarchy:
             lanes=power_of_two(2 * course.working_set / numbers, 4, course.lanes // 8),
         )
 
-    def _source(self, features: Features, may_regress: bool, bend: bool) -> Regressed | Solved:
+    def _source(self, features: Features, may_regress: bool) -> Regressed | Solved:
         design, elimination = self._design, self._partition.elimination
-        if bend and may_regress and self._maps_suffice(features):
+        if may_regress and self._maps_suffice(features):
             return constant(elimination, design)
         if may_regress:
             return regressed(elimination, features, design)
@@ -143,17 +142,15 @@ class Hierarchy:
         follow = affordable > 2 * least and not (levels.any() or self._integrated)
         return bent(latent, self._rng, transport, axes, ranks, self._pool if follow else None, affordable)
 
-    def _polished(self, latent: Latent, transport: Conditional, fully: bool) -> tuple[Conditional, Widened]:
+    def _polished(self, latent: Latent, transport: Conditional) -> tuple[Conditional, Widened]:
         """On the transport's own weights: refit the hubs' map, and move each axis to where its slope averages 0."""
         least = 400 + 100 * self._count
         count = int(np.clip(ROUND_WORK / (3 * latent.through(transport).piece.work), least, 4 * least))
         skewed, rounds = self._structure.skewed, []
-        shifted = skewed and bool(self._structure.levels.any() or not fully)  # sweeps centre axes that touch nothing
+        shifted = skewed and bool(self._structure.levels.any())  # sweeps centre axes that touch nothing
         while True:
             found = hub_probes(latent.through(transport), self._rng, count, scored=skewed, shifted=shifted)
             rounds.append((found.probes.cost(EXCESS), transport, found.probes))
-            if not fully and len(rounds) == 3:  # chains need only the bulk, where the last is best
-                return rounds[-1][1:]
             price = refit_work(self._count, count * len(rounds)) + count * latent.through(transport).piece.work
             if settled([cost for cost, *_ in rounds], price / self._worth):
                 return min(rounds, key=lambda each: each[0])[1:]

@@ -24,10 +24,8 @@ from jaxiid.transports.triangular.map import Triangular
 from jaxiid.transports.way import Round, Trial, hope_after
 
 FLATTERY = 1.5  # the power of its probes' cost that an envelope comes to cost, as seen on multilevel regressions
-UNBENT = 100.0  # proposals for each draw. Any more, without quantile maps, say nothing of the cost with them
 OVERHEAD = 5e8  # of a round, for each hub, in its many small calls and in laying shells around its map
-# For each round: whether the axes get quantile maps, and whether regression may stand in for Newton's method.
-ROUNDS = ((False, True), (True, True), (True, True), (True, False))
+ROUNDS = 3  # in the last, regression no longer stands in for Newton's method
 
 
 def conditional_way(
@@ -37,9 +35,9 @@ def conditional_way(
     names: list[str],
     worth: float,
     tolerance: float,
-) -> tuple[Round, Round]:
-    """The first round for chains, which need no quantile maps, and that for shells. `start` is a map of the hubs, if
-    there is one, and `worth` is the work that one proposal fewer for each draw would save."""
+) -> Round:
+    """The first round. `start` is a map of the hubs, if there is one, and `worth` is the work that one proposal fewer
+    for each draw would save."""
     partition, base = structure.partition, piece.base
     hubs, solve = len(partition.hubs), NEWTON_STEPS * newton_work(base, partition)
     step = (partition.count + 1) * base.gradient_work + partition.elimination.work  # of Newton's method, in a batch
@@ -55,26 +53,24 @@ def conditional_way(
         return Hierarchy(run, rng, piece, structure, first, worth)
 
     def following(number: int, hierarchy: Hierarchy | None, best: float) -> Round:
-        bend, may_regress = ROUNDS[number]
+        last = number == ROUNDS
 
         def fit(run: Runner, rng: Rng) -> tuple[Trial | None, Round | None]:
             if hierarchy:
                 hierarchy.recentre(run)
-            if not (fitted := (own := hierarchy or begun(run, rng)).fit(run, may_regress, bend)):
+            if not (fitted := (own := hierarchy or begun(run, rng)).fit(run, not last)):
                 raise SamplingError(unsolvable(partition.hubs, names))
             trial = conditional_trial(piece, *fitted)
-            last = number + 1 == len(ROUNDS)
             solver = Solver(run, base, structure)  # no test would see what a map hides, so none is spent on such a one
             hides = lost_mass(solver, Latent(run, piece.through(trial.transport)), rng, solver.effort.tail_probes)[1]
             offered = trial if last or hides.sum() < tolerance / 2 else None
-            least = min(best, trial.cost, np.inf if bend else UNBENT)
-            return offered, None if last else following(number + 1, own, least)
+            return offered, None if last else following(number + 1, own, min(best, trial.cost))
 
-        price = OVERHEAD * (1 + hubs) + design * (1 / 3 if hierarchy else 1 if start else 4) + polish + sweeps * bend
+        price = OVERHEAD * (1 + hubs) + design * (1 / 3 if hierarchy else 1 if start else 4) + polish + sweeps
         hope = max(structure.cost, hope_after(best if hierarchy else 1.0))
-        return Round(price, hope, partition.elimination.work + solve * (not may_regress), fit)
+        return Round(price, hope, partition.elimination.work + solve * last, fit)
 
-    return following(int(not structure.skewed), None, np.inf), following(1, None, np.inf)
+    return following(1, None, np.inf)
 
 
 def conditional_trial(piece: Piece, transport: Conditional, probes: Widened) -> Trial:
