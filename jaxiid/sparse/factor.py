@@ -39,6 +39,7 @@ class Elimination(Node):
     sweeps: Array  # (steps, 3, width): an entry of L, its row and its column
     sparse: int = field(metadata=STATIC)
     root: int = field(metadata=STATIC)
+    border: Array | None = None  # (sparse, root): entries of L, where one product stands for the root's updates
 
     @property
     def size(self) -> int:
@@ -47,6 +48,7 @@ class Elimination(Node):
     @property
     def work(self) -> int:
         dense = self.root**3 // 8 + 4000 * (self.root > 0)
+        dense += 0 if self.border is None else self.border.size * (2 + self.root // 8)
         return self.updates.size + 3 * self.sweeps.size + 4 * self.sources.size + dense
 
     def work_on_host(self, points: int) -> float:
@@ -57,17 +59,21 @@ class Elimination(Node):
         """Any entries give a valid factor: curvature of the wrong sign is turned round."""
 
         def update(slots: Any, _: Any, left: Any, right: Any, pivot: Any) -> Any:
-            return slots[left] * (slots[right] / positive(slots[pivot]))
+            return slots[left] * (slots[right] / positive(slots[: self.sparse])[pivot])
 
         xp = module_of(entries)
         slots = self._in_turn("factor", xp.concatenate([entries, xp.zeros_like(entries[:1])])[self.sources], update)
         pivots, lower, root = xp.split(slots, [self.sparse, self.sparse + len(self.parents)])
         squares = pivots = positive(pivots)
+        lower = lower / pivots[self.parents] if len(self.parents) else lower
         if self.root:
-            root = kernels.choleskys(root.T.reshape(-1, self.root, self.root))
+            root = root.T.reshape(-1, self.root, self.root)
+            if self.border is not None:
+                border = xp.concatenate([lower, xp.zeros_like(lower[:1])]).T[:, self.border]
+                root = root - border.swapaxes(1, 2) @ (border * pivots.T[..., None])
+            root = kernels.choleskys(root)
             squares = xp.concatenate([pivots, xp.diagonal(root, axis1=1, axis2=2).T ** 2])
         resolution = (squares / abs(entries[: self.size])).min(axis=0)
-        lower = lower / pivots[self.parents] if len(self.parents) else lower
         log_det = -xp.log(squares).sum(axis=0) / 2
         return Factor(lower, root if self.root else root.T, xp.sqrt(squares), log_det, resolution)
 

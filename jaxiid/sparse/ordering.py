@@ -10,9 +10,10 @@ from jaxiid.sparse.factor import Elimination
 from jaxiid.sparse.kernels import PAST_THE_END
 from jaxiid.sparse.newton import Partition
 
-LEAST_ROOT, ROOT_DENSITY = 16, 0.6  # what is left is factored as a dense matrix once it is this large and this full
+LEAST_ROOT, ROOT_DENSITY = 10, 0.6  # what is left is factored as a dense matrix once it is this large and this full
 MAX_ROOT = 600  # past this, one factorisation takes milliseconds
 MAX_UPDATES = 5e6  # likewise
+PRODUCT_GAIN = 20  # multiplications of a dense product, in the time of one sparse update
 
 
 class Levels(NamedTuple):
@@ -86,6 +87,11 @@ def _elimination(levels: Levels, rows: Host, columns: Host) -> Elimination:
     right = np.arange(len(left)) - np.repeat(np.cumsum(pairs) - pairs - firsts, pairs)
     pivots = levels.columns[left]
     updates = np.array([slots(levels.rows[left], levels.rows[right]), few + left, few + right, pivots])
+    border, crossing = None, levels.rows >= few
+    if few * root**2 < PRODUCT_GAIN * crossing[right].sum():
+        border = np.full((few, root), count, np.int32)
+        border[levels.columns[crossing], levels.rows[crossing] - few] = np.flatnonzero(crossing)
+        updates, pivots = updates[:, ~crossing[right]], pivots[~crossing[right]]
     return Elimination(
         rows=rows.astype(np.int32),
         columns=columns.astype(np.int32),
@@ -95,6 +101,7 @@ def _elimination(levels: Levels, rows: Host, columns: Host) -> Elimination:
         sweeps=_steps(np.array([np.arange(count), levels.rows, levels.columns]), levels.level[levels.columns]),
         sparse=few,
         root=root,
+        border=border,
     )
 
 
