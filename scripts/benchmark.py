@@ -6,7 +6,7 @@ usage: python scripts/benchmark.py regressions          twenty ordinary ones, be
        python scripts/benchmark.py many [STUDY...]      2,000 data sets, beside NumPyro and stanli
        python scripts/benchmark.py rates [TARGET...]    draws a second, beside NUTS, many-chain HMC and the ceiling
        python scripts/benchmark.py cores [TARGET...]    a first call on two cores, and on two ranks (mpi extra)
-       python scripts/benchmark.py gpu [MODEL_OR_STUDY...]   on JAX's default device, beside NUTS there and on cores
+       python scripts/benchmark.py gpu [REGRESSION_OR_STUDY...]   on JAX's default device, beside NUTS there and on cores
        python scripts/benchmark.py memory               of 2,000 and of 20,000 data sets
        python scripts/benchmark.py growth               time and memory against draws, rows and repeated fits
 
@@ -111,15 +111,15 @@ def cores(*names: str) -> None:
 def gpu(*names: str) -> None:
     """Each run may use every core."""
     run, studies = functools.partial(fresh, cores=len(os.sched_getaffinity(0))), ("counts", "curve")
-    names = names or ("regression", "patients", "variances", *studies)
-    print(f"On {run('gpu.device')}: seconds to 10,000 independent or effective draws, or for each of 2,000 data sets\n")
+    names = names or ("logistic, linear", "student, plateau", "poisson, sites and raters", "counts")
+    print(f"On {run('gpu.device')}: seconds to 10,000 independent or effective draws, or for each of 500 data sets\n")
     header("model", "jaxiid", "NUTS, four chains on cores", "NUTS, many chains on the device")
     for name in names:
         if name in studies:
-            ours = run("many.ours", name, 2000)
-            row(f"{name} ({ours['reliable']:.1%} reliable)", ours["each"], "", run("gpu.study", name, 2000))
+            ours = run("many.ours", name, 500)
+            row(f"{name} ({ours['reliable']:.1%} reliable)", ours["each"], "", run("gpu.study", name, 500))
         else:
-            ours = run("pymc.ours", name, 10_000, 0)
+            ours = run("regressions.ours", name, 10_000)
             peers = run("gpu.on_cores", name, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="4"), run("gpu.vectorised", name)
             row(name + " (flagged)" * (not ours["reliable"]), ours["seconds"], *peers)
 

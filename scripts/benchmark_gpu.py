@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from benchmark_many import STUDIES, datasets
 from benchmark_peers import CHAINS, EFFECTIVE, KEPT, effective_draws
+from benchmark_regressions import as_target
 from numpyro.infer import MCMC, NUTS
 from numpyro.infer.hmc import hmc
 
@@ -19,8 +20,6 @@ def device() -> str:
 
 def _seconds_to_effective(name: str, chains: int, warm_up: int, kept: int, method: str) -> float:
     """With the better of a diagonal and a dense mass matrix, and with its compilation."""
-    from benchmark_pymc import as_target
-
     (logdensity, start), times = as_target(name), []
     for dense in (False, True)[: 1 + (len(start) <= 100)]:
         kernel, key = NUTS(potential_fn=lambda x: -logdensity(x), dense_mass=dense), jax.random.key(0)

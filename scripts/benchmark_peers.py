@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import blackjax
 import jax
 import numpy as np
 from benchmark_targets import Target, target
@@ -63,6 +62,8 @@ def _nuts(target: Target, chains: int, dense: bool, shrink: bool) -> tuple[np.nd
 
 def many_chain_hmc(target: Target, posterior: np.ndarray) -> float:
     """Effective draws a second. It is given its starts, its mass matrix and the best of five settings for free."""
+    import blackjax
+
     loc, root = posterior.mean(axis=0), np.linalg.cholesky(np.cov(posterior.T))
     starts = np.linalg.solve(root, (posterior[:: len(posterior) // MANY_CHAINS][:MANY_CHAINS] - loc).T).T
 

@@ -1,5 +1,6 @@
 """Ordinary regressions on simulated data: each of five likelihoods with each of four predictors."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from benchmark_peers import numpyro_nuts, timed_call
+from benchmark_targets import Target
 from jax.flatten_util import ravel_pytree
 from numpyro.infer.util import initialize_model
 
@@ -64,12 +66,16 @@ def _table(name: str) -> Table:
     return table | {"y": np.asarray(simulated["y"][0])}
 
 
-def ours(name: str) -> dict[str, Any]:
-    table = _table(name)
-    return timed_call(lambda: jaxiid.sample(jaxiid.from_numpyro(lambda: _model(name, table, 2.5)), num_draws=1000))
+def ours(name: str, draws: str = "1000") -> dict[str, Any]:
+    model = functools.partial(_model, name, _table(name), 2.5)
+    return timed_call(lambda: jaxiid.sample(jaxiid.from_numpyro(model), num_draws=int(draws)))
+
+
+def as_target(name: str) -> Target:
+    found = initialize_model(jax.random.key(0), _model, model_args=(name, _table(name), 2.5))
+    start, unravel = ravel_pytree(found.param_info.z)
+    return lambda x: -found.potential_fn(unravel(x)), start
 
 
 def nuts(name: str) -> float:
-    found = initialize_model(jax.random.key(0), _model, model_args=(name, _table(name), 2.5))
-    start, unravel = ravel_pytree(found.param_info.z)
-    return numpyro_nuts((lambda x: -found.potential_fn(unravel(x)), start), 1)[1]["usual"]
+    return numpyro_nuts(as_target(name), 1)[1]["usual"]

@@ -211,7 +211,7 @@ def test_a_dense_model_past_the_limit_of_envelopes_is_refused():
 
 def test_newtons_method_from_a_poor_start(monkeypatch):
     solved = hierarchy.Solved
-    monkeypatch.setattr(way, "ROUNDS", way.ROUNDS[-1:] * 2)
+    monkeypatch.setattr(way, "ROUNDS", 1)
     monkeypatch.setattr(hierarchy, "regression_matrix", lambda smooth, _: np.ones(smooth.shape[::-1]) / 50)
     sampler = jaxiid.fit(centred, np.zeros(62), args=(SEEN,), tolerance=0.01, method="rejection")
     assert isinstance(sampler._fitted.sources[0].piece.transport.source, solved)
@@ -220,7 +220,7 @@ def test_newtons_method_from_a_poor_start(monkeypatch):
 
 def test_a_wrong_pattern_is_flagged_and_the_parameters_named(monkeypatch):
     monkeypatch.setattr(state.Pilot, "work", np.inf)
-    monkeypatch.setattr(way, "ROUNDS", way.ROUNDS[:2])
+    monkeypatch.setattr(way, "ROUNDS", 2)
     monkeypatch.setattr(structure, "find_pattern", lambda latent, *_: sparse.eye_array(latent.dim, dtype=bool).tocsr())
     with pytest.raises((jaxiid.SamplingError, jaxiid.ReliabilityWarning), match=r"x\["):
         jaxiid.sample(walk, np.zeros(31), tolerance=0.01, method="rejection")

@@ -55,25 +55,21 @@ def programs_of(owner: Hashable) -> Programs:
 
 
 @functools.cache
-def _unknown_options() -> frozenset[str]:
+def _known(*options: tuple[str, Any]) -> dict[str, Any]:
     """One empty program settles it, unless this XLA lacks some."""
-
-    def known(options: dict[str, Any]) -> bool:
-        try:
-            return bool(jax.jit(lambda: None, compiler_options=options).lower().compile())
-        except jax.errors.JaxRuntimeError:
-            return False
-
-    every = _CPU_OPTIONS | _GPU_OPTIONS | _HOT
-    return frozenset(() if known(every) else (name for name, value in every.items() if not known({name: value})))
+    try:
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {name: value for name, value in options if len(options) > 1 and _known((name, value))}
+    return dict(options)
 
 
 def _options(platform: str, light: bool, hot: bool) -> dict[str, Any]:
-    wanted: dict[str, Any] = _GPU_OPTIONS
-    if platform == "cpu":
-        wanted = _CPU_OPTIONS | (_UNOPTIMISED if light else {}) | (_HOT if hot else {})
-        wanted |= _PLAIN_SUMS if precision() == np.float64 else {}
-    return {name: value for name, value in wanted.items() if name not in _unknown_options()}
+    if platform != "cpu":
+        return _known(*_GPU_OPTIONS.items())
+    wanted = _CPU_OPTIONS | (_UNOPTIMISED if light else {}) | (_HOT if hot else {})
+    wanted |= _PLAIN_SUMS if precision() == np.float64 else {}
+    return {name: wanted[name] for name in _known(*_CPU_OPTIONS.items())}
 
 
 def compiled(

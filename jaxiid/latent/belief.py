@@ -82,7 +82,7 @@ def noisy(x: Host, values: Host, evaluate: Callable[[Host], Host], density: Trac
 def _computed(x: Host, values: Host, density: Traced) -> Host:
     """If the highest, the furthest and a few others are sound, the rest are too, until they stand out in turn."""
 
-    def fails(row: int) -> bool:
+    def fails(row: Any) -> bool:
         return not density.rounding_error(x[row], values[row]) <= NOISE + 4 * resolution(values[row])
 
     rows = np.arange(len(x))

@@ -12,7 +12,7 @@ from jaxiid.rounds.engines import Engine
 from jaxiid.rounds.noise import noise
 
 MEMORY = 10  # pairs; the usual choice, since more seldom shorten a climb
-TRAIL = np.int32([2, 6, 18])  # the steps after which the first lane's point is kept
+TRAIL = np.array([2, 6, 18], np.int32)  # the steps after which the first lane's point is kept
 LEAST_PACE = 0.02  # in deviations; noise alone flips signs, and would otherwise freeze the fit
 
 
