@@ -6,7 +6,7 @@ usage: python scripts/benchmark.py regressions          twenty ordinary ones, be
        python scripts/benchmark.py many [STUDY...]      2,000 data sets, beside NumPyro and stanli
        python scripts/benchmark.py rates [TARGET...]    draws a second, beside NUTS, many-chain HMC and the ceiling
        python scripts/benchmark.py cores [TARGET...]    a first call on two cores, and on two ranks (mpi extra)
-       python scripts/benchmark.py gpu [REGRESSION_OR_STUDY...]   on JAX's default device, beside NUTS there and on cores
+       python scripts/benchmark.py gpu [NAME...]        on JAX's default device, beside NUTS there and on cores
        python scripts/benchmark.py memory               of 2,000 and of 20,000 data sets
        python scripts/benchmark.py growth               time and memory against draws, rows and repeated fits
 

@@ -30,8 +30,9 @@ from jaxiid.latent.belief import Home
 from jaxiid.many import call, gathering
 from jaxiid.maps import Affine
 from jaxiid.models.graph import trace
-from jaxiid.rounds import engines
+from jaxiid.rounds import Latent, engines
 from jaxiid.rounds.noise import noise
+from jaxiid.search.lbfgs import maximise
 from jaxiid.sparse import newton
 from jaxiid.transports.conditional import marginal
 
@@ -62,6 +63,25 @@ def test_shells(programs):
     assert result.report.method == "rejection" and len(programs) < 300
     assert_law(result.draws, stats.loggamma(4))
     assert_evidence(result.report, 2 * np.log(6))
+
+
+def test_a_rehearsal_runs_all_that_a_small_fit_does(programs, monkeypatch):
+    rehearsed = set()
+
+    def at_once(run, work):
+        work(run)
+        rehearsed.update(program for program, _ in programs)
+
+    monkeypatch.setattr(runner.Runner, "meanwhile", at_once)
+    jaxiid.fit(skewed, np.zeros(2), transport="affine")
+    assert {program for program, _ in programs} == rehearsed
+
+
+def test_a_climb_in_each_precision(programs):
+    for x64 in (False, True):
+        with runner.running(None, None, False, x64) as run, np.errstate(all="ignore"):
+            plain = Latent.plain(run, density.Base.of(trace(skewed, 2, "It"), None, run.course))
+            np.testing.assert_allclose(maximise(plain, np.zeros((LANES, 2)), 30).points, np.log(4), atol=0.01)
 
 
 def test_chains_stay_on_the_device(programs, monkeypatch):
@@ -174,7 +194,7 @@ def test_compiler_options_follow_the_device_that_is_used(monkeypatch):
     rows = np.r_[np.nan, np.ones(2**20 - 1)].reshape(4096, -1)
     with jax.default_device(jax.devices("cpu")[0]):
         assert np.isnan(compilation.compiled(lambda x: x.max(axis=1), keep=False)(rows)[0])
-    assert not compilation._options("gpu", False, False)
+    assert all(name.startswith("xla_gpu") for name in compilation._options("gpu", False, False))
 
 
 def test_with_no_cpu_back_end_a_callback_is_refused_and_a_numpy_density_works(monkeypatch):

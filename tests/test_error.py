@@ -5,11 +5,14 @@ import cover_error
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from laws import LEVEL, assert_law, skewed_sampler
+from laws import LEVEL, assert_law, skewed, skewed_sampler
 from scipy import stats
 
 import jaxiid
 from jaxiid.endings.error import TERMS, pairs_needed, unmet, upper_mean
+from jaxiid.endings.shells import checks
+from jaxiid.endings.shells.ending import ByShells
+from jaxiid.endings.shells.tally import Tally
 from jaxiid.fitting import revision
 from jaxiid.search.outside import Lead
 
@@ -35,6 +38,31 @@ def test_the_limit_on_a_rare_event_holds_wherever_the_sample_stops(expected):
     counts, sizes = np.random.default_rng(0).poisson(expected / 6, (2000, 18)).cumsum(axis=1), 1000 * np.arange(1, 19)
     least = [min(upper_mean(k / n, k / n**2, 1 / n) for k, n in zip(row, sizes, strict=True)) for row in counts]
     assert stats.binom.sf(np.sum(np.array(least) < expected / 6000) - 1, 2000, 0.05) > LEVEL
+
+
+def short_tests(monkeypatch):
+    """So short that only their margin fails them, with no other envelope to turn to."""
+    usual = checks.checked_draws
+    monkeypatch.setattr(checks, "checked_draws", lambda *given: np.divide(usual(*given), 40))
+    monkeypatch.setattr(ByShells, "raised", lambda *_: None)
+    return jaxiid.fit(skewed, np.zeros(2), method="rejection", transport="affine")
+
+
+def test_a_test_that_fails_by_its_margin_is_carried_on(monkeypatch):
+    sampler = short_tests(monkeypatch)
+    assert sampler.report.reliable and sampler._fitted.sources[0].tries == 1
+
+
+def test_a_later_look_of_a_test_replaces_a_kinder_one(monkeypatch):
+    excess = Tally.excess
+
+    def worsening(tally, envelope):
+        sizes.append(tally.counts.sum())
+        return np.add(excess(tally, envelope), [0.3 * (sizes[-1] > 8 * sizes[0]), 0, 0])
+
+    sizes = []
+    monkeypatch.setattr(Tally, "excess", worsening)
+    assert short_tests(monkeypatch).report.tv_error > 0.3
 
 
 def test_a_few_meetings_far_beyond_the_rest_vouch_for_nothing():

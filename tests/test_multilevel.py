@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
-from laws import assert_evidence, assert_law, assert_pulls_back_as_autodiff_does, assert_share
+from laws import assert_evidence, assert_law, assert_pulls_back_as_autodiff_does, assert_share, normal
 from released import ERRORS, centred
 from scipy import sparse, special, stats
 
@@ -18,9 +18,11 @@ from jaxiid.execution.course import Course
 from jaxiid.execution.runner import running
 from jaxiid.fitting import exploring, state
 from jaxiid.latent.density import Base
+from jaxiid.maps import Affine
 from jaxiid.models.layout import Layout
 from jaxiid.models.model import build_model
 from jaxiid.rounds import Latent
+from jaxiid.search.variational import find_bulk
 from jaxiid.transports.conditional import hierarchy, structure, way
 from jaxiid.transports.conditional.blind_spots import lost_mass
 from jaxiid.transports.conditional.dense_hubs import dense_hubs
@@ -185,6 +187,36 @@ def test_an_effect_that_only_looked_like_a_hub_is_let_go():
         points = np.random.default_rng(1).normal(0, 0.3, (8, 15))
         found = [dense_hubs(Latent.plain(run, base), point, np.full(15, 0.2))[0] for point in points]
     assert {frozenset(hubs) for hubs in found} == {frozenset({12, 13, 14})}
+
+
+def few_regions(p, counts):
+    """The regions' effects are well known given their sum, so at one point their scale seems to move nothing."""
+    means = p["level"] + p["towns"] + p["regions"][np.arange(len(counts)) % 4]
+    priors = sum(norm.logpdf(p[name], 0, jnp.exp(p[f"{name}_sd"])).sum() for name in ("towns", "regions"))
+    return (
+        priors + counts @ means - 15 * jnp.exp(means).sum() + normal(jnp.r_[p["level"], p["towns_sd"], p["regions_sd"]])
+    )
+
+
+def sparse_counts(p, counts):
+    """So skewed that no few hubs leave a rest that an envelope would fit."""
+    means = p["level"] + 3 * jnp.exp(p["towns_sd"]) * p["towns"]
+    return (counts // 30) @ means - jnp.exp(means).sum() + normal(jnp.r_[p["towns"], p["level"], p["towns_sd"]])
+
+
+@pytest.mark.parametrize(("logdensity", "groups"), [(few_regions, {"regions": 4}), (sparse_counts, {})])
+def test_scales_that_stand_alone_are_hubs(logdensity, groups):
+    rng, groups = np.random.default_rng(0), groups | {"towns": 40}
+    counts = rng.poisson(15 * np.exp(0.7 * rng.normal(size=40) + np.resize([-1.5, 0, 0.5, 1.5], 40)))
+    init = {"level": 0.0} | {f"{name}_sd": 0.0 for name in groups} | jax.tree.map(np.zeros, groups)
+    model = build_model(logdensity, layout := Layout.of(init), (counts,))
+    with running(None, None, False, True) as run, np.errstate(all="ignore"):
+        latent = Latent.plain(run, Base.of(model.density, None, Course()))
+        found = structure.find_structure(
+            latent, Affine(*find_bulk(latent, np.zeros(latent.dim), rng)), rng, layout.groups
+        )
+    hubs = {layout.coordinate_names[n] for n in found.partition.hubs}
+    assert {f"{name}_sd" for name in groups} <= hubs and not any(name.startswith("towns[") for name in hubs)
 
 
 def walk(x):

@@ -77,6 +77,7 @@ def test_newtons_method_and_the_factor_agree_with_dense_algebra(kind):
     np.testing.assert_allclose(mode, np.linalg.solve(inner, 1 - whole[plan.rest, 64:] @ hubs), atol=1e-7)
     np.testing.assert_allclose(log_det, -np.linalg.slogdet(inner)[1] / 2, rtol=1e-7)
     np.testing.assert_allclose(deviates.T @ inner @ deviates, y.T @ y, rtol=1e-6)
+    assert kind != "crossed" or plan.elimination.border is not None
     assert plan.count <= {"blocks": 3, "band": 5, "nested": 8, "crossed": 19, "map": 9, "dense": 40}[kind]
 
 

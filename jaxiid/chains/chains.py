@@ -100,6 +100,10 @@ class Chains:
 
         return list(run.jobs(job, range(len(groups))))
 
+    def compile(self, run: Runner) -> None:
+        if self.fused:
+            self.advanced(run, spare := np.random.default_rng(0), [self.from_pool(spare)], 0)
+
     def moved(self, run: Runner, rng: Rng, at: Points, moves: int) -> Points:
         """Any number of chains, from the host and back."""
         ends = self.advanced(run, rng, [*map(fresh_lanes, self.groups(at))], moves)

@@ -24,12 +24,17 @@ WEIGHING = 3.0  # that work, where the evidence is a mode's weight. The verdict 
 FLAGGED = 0.1  # of the patience, for draws that will be flagged anyway
 
 
+def _moves(request: Request, length: float, failed: int = 0) -> float:
+    """Of the draws and the test."""
+    return (request.draws + PAIR * pairs_needed(request.tolerance, failed)) * length
+
+
 def chains_work(
     chains: Chains, request: Request, length: float, failed: int = 0, testing: float | None = None
 ) -> float:
     """Of the draws, the evidence and the test, whose moves are `testing` if they are known."""
-    testing = PAIR * pairs_needed(request.tolerance, failed) * length if testing is None else testing
-    moves = (request.draws * length + testing) * (1 + (WEIGHING if chains.piece.share else EVIDENCE_SHARE))
+    moves = _moves(request, length, failed) if testing is None else request.draws * length + testing
+    moves *= 1 + (WEIGHING if chains.piece.share else EVIDENCE_SHARE)
     fused = chains.fused_for(moves)
     return moves * fused.move_work + chains.piece.base.course.compiling * (fused.fused > chains.fused)
 
@@ -89,7 +94,7 @@ class Testing:
             return self
         median, late = np.quantile(self.pairs.ages[0], [0.5, 0.9])
         count, lead = pairs_needed(request.tolerance, self.failed), math.ceil(max(late - median, median / 2) / cycle)
-        moves = min((request.draws + PAIR * count) * self.length, 1e9 * seconds / self.chains.move_work)
+        moves = min(_moves(request, self.length, self.failed), 1e9 * seconds / self.chains.move_work)
         chains = self.chains.fused_for(moves)
         timely = self.pace * seconds * BESIDE_DRAWS / (PAIR * self.length * chains.move_work)
         pairs = Pairs.of(chains, count, cycle * lead, int(max(10 * self.length, 2 * RAREST * median)), timely=timely)
@@ -102,8 +107,7 @@ class Testing:
 
     def advanced(self, run: Runner, rng: Rng) -> "Testing":
         """Until they are done, or have shown the work to be far more than it seemed."""
-        if self.chains.fused:  # compiling is no part of their time, or of their pace
-            self.chains.advanced(run, spare := np.random.default_rng(0), [self.chains.from_pool(spare)], 0)
+        self.chains.compile(run)  # which is no part of their time, or of their pace
         now, left, work, late = self, run.seconds_left(), run.ledger.work, True
         with run.stage("pairs"), run.within(0.7 if self.tries and not self.request.timed_draws else BESIDE_DRAWS):
             most = min((1.5 if self.pairs.clock or self.tries else 3) * self.work, 2 * self.request.patience)
@@ -126,8 +130,9 @@ class Testing:
             length = min(served, meetings.length, max(affordable, self.chains.settings.cycle))
             meetings = replace(meetings, length=int(length))
         chains = self.chains.fused_for(request.draws * meetings.length * (self.pace == np.inf))
+        chains.compile(run)
         with run.stage("evidence"), run.within(0.15):
-            work = min(EVIDENCE_SHARE * chains_work(chains, request, meetings.length), most / 4)
+            work = min(EVIDENCE_SHARE * _moves(request, meetings.length) * chains.move_work, most / 4)
             mass = annealed_mass(run, rng, chains, EVIDENCE_GOAL, min(work, self.pace * run.seconds_left() / 20))
         if request.timed_draws:
             each = max(request.timed_draws, chains.lanes) * chains.move_work

@@ -12,6 +12,7 @@ import optax
 from jaxiid.chains.warmup import Examples
 from jaxiid.execution import Host, Rng
 from jaxiid.execution.compilation import blank_state, compiled
+from jaxiid.rounds.score import pulled, pushed
 from jaxiid.transports.flow.map import Bend, Coupling, Flow, Tails, Triangle, conditioning_sets
 
 STEPS_PER_CALL = 50  # short calls keep Ctrl-C prompt
@@ -23,8 +24,8 @@ _optimiser = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=
 def _loss(flow: Flow, batch: tuple[jax.Array, ...], use_values: bool) -> tuple[jax.Array, jax.Array]:
     """The log of the mean squared gap between the latent score and a standard normal's, and each point's gap."""
     points, target_scores, values = batch
-    (_, log_det), pull = jax.vjp(flow.forward_rows, z := flow.inverse(points))
-    z, scores = z.T, pull((target_scores, jnp.ones_like(log_det)))[0].T
+    (_, log_det), pull = pushed(flow, z := flow.inverse(points))
+    z, scores = z.T, pulled(pull, target_scores).T
     gaps, likelihood = ((scores + z) ** 2).sum(axis=0) + 1e-4, jnp.zeros(())
     if use_values:
         # Scores cannot see a step or a boundary. Elsewhere these terms only add noise, which grows with dimension.
