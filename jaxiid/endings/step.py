@@ -1,6 +1,6 @@
 """What the set-up's loop knows of anything that it might do next for one mode."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -24,7 +24,7 @@ class Taken(NamedTuple):
     """What came of a step."""
 
     following: "Step | None" = None  # that takes its place
-    offers: "dict[str, Step] | None" = None  # that it has made possible, by name
+    offers: "Mapping[str, Step | None] | None" = None  # that it has made possible, by name; None withdraws one
     source: Source | None = None  # tested, though it may have failed
     tests: int = 0  # of this mode that have now been begun, and so have spent their part of the level
     stricter: "Callable[[Request], Step] | None" = None  # carries on the test that the source has passed

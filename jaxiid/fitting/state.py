@@ -121,7 +121,7 @@ class Basin:
         return *(old for old in self.sources if (old.piece.transport, old.method, old.tries) != same), new
 
     def after(self, name: str, taken: Taken, work: float) -> "Basin":
-        steps, step = self.steps | {name: taken.following} | (taken.offers or {}), self.steps[name]
+        steps, step = {**self.steps, name: taken.following, **(taken.offers or {})}, self.steps[name]
         return replace(
             self,
             steps={name: kept for name, kept in steps.items() if kept},

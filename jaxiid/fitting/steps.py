@@ -224,7 +224,7 @@ class ByPairs:
     def scouted(self, run: Runner, rng: Rng, tests: int) -> Taken:
         scouts = replace(self.testing, failed=tests).advanced(run, rng)
         taken, name = self._reached(scouts), f"pairs: {scouts.chains.piece.transport.name}, {scouts.chains.settings}"
-        return Taken(offers=(taken.offers or {}) | {name: cast(Step, taken.following)})
+        return Taken(offers={**(taken.offers or {}), name: taken.following})
 
     def take(self, run: Runner, rng: Rng, tests: int) -> Taken:
         before = self.testing if self.testing.tries else replace(self.testing, failed=tests)

@@ -9,7 +9,7 @@ from jaxiid.endings.shells.bounds import pooled_bounds
 from jaxiid.endings.shells.checks import Excursions, Family, Tested, check_envelope, checked_draws, raised_envelope
 from jaxiid.endings.shells.envelope import UNCONTAINED, Envelope, build_envelope
 from jaxiid.endings.shells.rejection import Rejection
-from jaxiid.endings.step import Request, Step, Taken
+from jaxiid.endings.step import Request, Taken
 from jaxiid.execution import Host, Rng, Runner
 from jaxiid.latent import Piece, leap_work, proposal_work
 from jaxiid.rounds import Latent
@@ -103,7 +103,7 @@ class LongerTest:
     @property
     def taken(self) -> Taken:
         family = self.tested[0]
-        offers: dict[str, Step] = {f"test {family.tries}, carried on": self}
+        offers = {f"test {family.tries}, carried on": self if family.excess > self.request.tolerance else None}
         return Taken(None, offers, Rejection(family), family.tries, lambda asked: replace(self, request=asked))
 
     def take(self, run: Runner, rng: Rng, tests: int) -> Taken:
