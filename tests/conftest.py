@@ -1,19 +1,7 @@
-import os
-import shutil
-import tempfile
-
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
-
-
-def pytest_configure(config):
-    """Workers, and the processes that tests start, share what they compile."""
-    if not hasattr(config, "workerinput"):
-        folder = tempfile.mkdtemp(prefix="jaxiid-")
-        config.add_cleanup(lambda: shutil.rmtree(folder))
-        os.environ.update(JAX_COMPILATION_CACHE_DIR=folder, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0.05")
 
 
 @pytest.fixture

@@ -149,6 +149,7 @@ def test_a_fit_that_a_false_mode_spoils_gives_way_to_the_one_that_had_passed(mon
     monkeypatch.setattr(revision, "leads_of", lambda *_: once.pop() if once else [])
     spoilt = property(lambda family: {"envelope": 0.5} if family.envelope.piece.share else errors(family))
     monkeypatch.setattr(Family, "errors", spoilt)
+    monkeypatch.setattr(Family, "estimate", lambda family, _: family.excess / 4)
     report = jaxiid.fit(lambda x: -(x**2).sum() / 2, np.ones(2), method="rejection", transport="affine").report
     assert not once and len(report.modes) == 1 and not report.reliable and 0.002 < report.tv_error < 0.005
 

@@ -49,7 +49,7 @@ def test_a_slab_that_cannot_become_a_mode_is_counted_and_named(monkeypatch):
     with pytest.warns(
         jaxiid.ReliabilityWarning, match=r"outside the draws, in another mode or a tail of x\[\d*[13579]\]"
     ):
-        result = jaxiid.sample(spike_and_slab, np.zeros(16), 500, args=(0.5, np.diag(SCATTERED)), method="rejection")
+        result = jaxiid.sample(spike_and_slab, np.zeros(16), 500, args=(0.5, np.diag(SCATTERED)), transport="affine")
     assert result.report.tv_error > 0.3
 
 

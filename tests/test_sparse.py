@@ -27,6 +27,7 @@ def edges_of(kind, size):
         "band": (np.r_[n[1:], n[2:]], np.r_[n[:-1], n[:-2]]),
         "nested": (np.r_[n, n], np.r_[n // 12, 0 * n]),
         "crossed": (np.r_[n, n], np.r_[n % 7, 7 + n % 11]),
+        "panel": (np.repeat(n, 12), np.resize(np.arange(12), 12 * size)),
         "map": (np.r_[n[1:], n[side:]], np.r_[n[:-1], n[:-side]]),
         "dense": np.triu_indices(min(size, 40)),
     }[kind]
@@ -38,7 +39,7 @@ def precision_of(kind, size):
     return (half + half.T + sparse.diags_array(1 + (half + half.T).sum(axis=1))).tocsr()
 
 
-KINDS = pytest.mark.parametrize("kind", ["blocks", "band", "nested", "crossed", "map", "dense"])
+KINDS = pytest.mark.parametrize("kind", ["blocks", "band", "nested", "crossed", "panel", "map", "dense"])
 
 
 @KINDS
@@ -77,8 +78,8 @@ def test_newtons_method_and_the_factor_agree_with_dense_algebra(kind):
     np.testing.assert_allclose(mode, np.linalg.solve(inner, 1 - whole[plan.rest, 64:] @ hubs), atol=1e-7)
     np.testing.assert_allclose(log_det, -np.linalg.slogdet(inner)[1] / 2, rtol=1e-7)
     np.testing.assert_allclose(deviates.T @ inner @ deviates, y.T @ y, rtol=1e-6)
-    assert kind != "crossed" or plan.elimination.border is not None
-    assert plan.count <= {"blocks": 3, "band": 5, "nested": 8, "crossed": 19, "map": 9, "dense": 40}[kind]
+    assert kind != "panel" or plan.elimination.border is not None
+    assert plan.count <= {"blocks": 3, "band": 5, "nested": 8, "crossed": 19, "panel": 13, "map": 9, "dense": 40}[kind]
 
 
 @pytest.mark.parametrize("transposed", [False, True])

@@ -90,7 +90,7 @@ def test_a_new_map_gets_only_what_is_left_of_the_level(method, monkeypatch):
     def failing_once(*given):
         numbers.append(given[5])
         family, seen = check_envelope(*given)
-        return family if numbers[1:] else replace(family, missed=0.1), seen
+        return (family, seen) if numbers[1:] else (replace(family, missed=0.1), seen._replace(missed=seen.missed + 0.1))
 
     monkeypatch.setattr(ending, "check_envelope", failing_once)
     monkeypatch.setattr(ending, "MAX_TRIES", 1)

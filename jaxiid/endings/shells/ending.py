@@ -93,11 +93,11 @@ class LongerTest:
 
     @property
     def work(self) -> float:
-        """The margin over its estimate shrinks as the root of its size."""
+        """At best, the margin over its estimate shrinks in proportion to its size."""
         (family, seen), tolerance = self.tested, self.request.tolerance
         piece, plain = family.envelope.piece, family.estimate(seen)
         size = len(seen.missed) / checked_draws(piece, tolerance, family.cost)[1]
-        size *= ((family.excess - plain) / (tolerance - plain)) ** 2 if plain < tolerance else np.inf
+        size *= (family.excess - plain) / (tolerance - plain) if plain < tolerance else np.inf
         return size * shells_work(piece, self.request, family.cost)
 
     @property
