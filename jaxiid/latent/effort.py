@@ -39,8 +39,8 @@ class Effort:
     # The shells and their checks
     profile_directions: int = _row(64, 24, 8)  # pairs, over which the radial profile is averaged
     survey_points: int = _row(4096, 1024, 256)  # in each shell
-    check_draws: int = _row(48, 16, 10)  # over the tolerance: the draws' worth of proposals in a test
-    check_chains: int = _row(24, 12, 10)  # likewise, the chains that set out from those draws
+    check_draws: int = _row(48, 12, 6)  # over the tolerance: the draws' worth of proposals in a test
+    check_chains: int = _row(24, 8, 6)  # likewise, the chains that set out from those draws
 
     # Mass outside
     prior_points: int = _row(256, 64, 16)
@@ -65,15 +65,7 @@ def effort_for(work: float, course: Course) -> Effort:
 @functools.cache
 def _column(number: int, course: Course) -> Effort:
     if course.slots:  # the least of everything
-        return replace(
-            _COLUMNS[-1],
-            mode_starts=16,
-            probed_normals=1,
-            check_draws=9,
-            check_chains=9,
-            rounding_points=8,
-            audit_work=0,
-        )
+        return replace(_COLUMNS[-1], probed_normals=1, rounding_points=8, audit_work=0)
     if course.resident:  # the first wave of climbs fills the lanes, with room for the starts that are given
         return replace(_COLUMNS[number], mode_starts=max(course.chains - 64, _COLUMNS[number].mode_starts))
     return _COLUMNS[number]

@@ -134,7 +134,9 @@ class Pairs:
         def job(alone: Runner, n: int) -> _Group:
             group, own = self.groups[n], seed.child(n).rng()
             for _ in range(cycles):
-                group = group if group.done else self._cycle(alone, own, self._refilled(alone, own, group))
+                if not group.done:  # the last few pairs would leave most of a compiled program's lanes idle
+                    now = self if group.begun[-1] < 0 else replace(self, chains=chains.for_few(len(group.running)))
+                    group = now._cycle(alone, own, now._refilled(alone, own, group))
             return group
 
         return replace(self, groups=list(run.jobs(job, range(len(self.groups)))))

@@ -37,21 +37,27 @@ class Family:
 
     envelope: Envelope
     tally: Tally  # the proposals' side
-    missed: float  # the chains' side: an upper limit of the target's mean of (1 − 2/w)₊
+    missed: float  # the chains' side: the target's mean of (1 − 2/w)₊
     typical: Host  # some latent points from the target
     tries: int = 0  # tests of this mode, this one included
+    margin: tuple[float, float] = (0.0, 0.0)  # the variance of `missed`, and the weight of one chain in it
 
     @cached_property
     def errors(self) -> dict[str, float]:
-        return {"envelope": min(1.0, upper_mean(*self.tally.excess(self.envelope), self.tries)), "beyond": self.missed}
+        """One limit on the sum of both sides takes half as many points as one on each."""
+        _, variance, unit = proposals = self.tally.excess(self.envelope)
+        own = min(1.0, upper_mean(*proposals, self.tries))
+        both = upper_mean(self.estimate, variance + self.margin[0], max(unit, self.margin[1]), self.tries)
+        return {"envelope": own, "beyond": float(np.clip(both - own, self.missed, 1.0))}
 
     @property
     def excess(self) -> float:
         return sum(self.errors.values())
 
-    def estimate(self, seen: "Excursions") -> float:
+    @property
+    def estimate(self) -> float:
         """Of the excess, with no margin."""
-        return float(seen.missed.mean()) + self.tally.excess(self.envelope)[0]
+        return self.missed + self.tally.excess(self.envelope)[0]
 
     @cached_property
     def cost(self) -> float:
@@ -172,13 +178,12 @@ def check_envelope(
             tally, kernel = tally + more, kernel or _kernel(run, rng, piece, starts.z, pilot)
             seen.append(_excursions(run, rng, kernel, envelope, starts))
             whole = Excursions(*map(np.concatenate, zip(*seen, strict=True)))
-            mean, unit = whole.missed.mean(), 1 / len(whole.missed)
-            beyond = min(1.0, upper_mean(mean, np.sum((unit * whole.missed) ** 2), unit, tries))
+            margin = float(np.mean(whole.missed**2)) / len(whole.missed), 1 / len(whole.missed)
             typical = np.r_[found[0].typical if found else starts.z[:0], starts.z[:256]][:kept]
-            found = Family(envelope, tally, beyond, typical.copy(), tries), whole
+            found = Family(envelope, tally, float(whole.missed.mean()), typical.copy(), tries, margin), whole
             # A first look gives up early, since raising the envelope is mostly cheaper than a long test.
             done, most = (1.0, tolerance) if before else (min(part / parts, 1.0), 0.35 * tolerance)
-            if found[0].estimate(whole) * done > most or (done == 1 and found[0].excess <= tolerance):
+            if found[0].estimate * done > most or (done == 1 and found[0].excess <= tolerance):
                 break
     return found
 

@@ -95,7 +95,7 @@ class LongerTest:
     def work(self) -> float:
         """At best, the margin over its estimate shrinks in proportion to its size."""
         (family, seen), tolerance = self.tested, self.request.tolerance
-        piece, plain = family.envelope.piece, family.estimate(seen)
+        piece, plain = family.envelope.piece, family.estimate
         size = len(seen.missed) / checked_draws(piece, tolerance, family.cost)[1]
         size *= (family.excess - plain) / (tolerance - plain) if plain < tolerance else np.inf
         return size * shells_work(piece, self.request, family.cost)
