@@ -64,7 +64,7 @@ class Graph:
         self.footprint = max((_size(var) for eqn in equations(jaxpr) for var in eqn.outvars), default=1)
         self.many_logs = any(map(takes_many_logs, equations(jaxpr)))
         self._fingerprint = object() if host else code_fingerprint(jaxpr)
-        self._hash = hash(self._fingerprint)
+        self._hash = id(host) if host else hash((dim, *names))
 
     @functools.cached_property
     def for_batches(self) -> Any:

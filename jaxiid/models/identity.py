@@ -1,7 +1,7 @@
 """When two traced functions are the same: as programs, so that one may be reused, and as problems, for the seed."""
 
 import hashlib
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import jax
@@ -12,26 +12,33 @@ from jax.extend.core import Jaxpr, Literal, Var
 _DERIVATIVE_RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
 
 
-def code_fingerprint(jaxpr: Any, with_rules: bool = True) -> Hashable:
-    """Equal only for code that computes the same values and derivatives, given the same top-level constants."""
+def _spelt(jaxpr: Any, settings: Callable[[Any], Any]) -> Any:
+    """Its operations, with the variables numbered and without the constants that a newer JAX keeps in it."""
     numbers: dict[Any, int] = {}
 
-    def name(v: Any) -> Hashable:
-        return _array_fingerprint(v.val) if isinstance(v, Literal) else numbers.setdefault(v, len(numbers))
+    def names(variables: Iterable[Any]) -> list[Any]:
+        return [
+            _array_fingerprint(v.val) if isinstance(v, Literal) else numbers.setdefault(v, len(numbers))
+            for v in variables
+        ]
 
-    def names(variables: Any) -> Hashable:
-        return tuple((name(v), v.aval) for v in variables)
-
-    def settings(eqn: Any) -> Hashable:
-        plain = tuple((k, _fingerprint(v, with_rules)) for k, v in eqn.params.items() if k not in _DERIVATIVE_RULES)
-        return (plain, _rule_fingerprint(eqn)) if with_rules and _DERIVATIVE_RULES & eqn.params.keys() else plain
-
-    head = names(jaxpr.constvars), names(jaxpr.invars)
-    body = tuple((eqn.primitive, names(eqn.invars), names(eqn.outvars), settings(eqn)) for eqn in jaxpr.eqns)
+    head = names([*jaxpr.constvars, *jaxpr.invars])
+    body = [(eqn.primitive.name, names(eqn.invars), names(eqn.outvars), settings(eqn)) for eqn in jaxpr.eqns]
     return head, body, names(jaxpr.outvars)
 
 
-def _rule_fingerprint(eqn: Any) -> Hashable:
+def code_fingerprint(jaxpr: Any, with_rules: bool = True) -> Any:
+    """Equal only for code that computes the same values and derivatives, given the same top-level constants."""
+
+    def settings(eqn: Any) -> Any:
+        plain = [(k, _fingerprint(v, with_rules)) for k, v in eqn.params.items() if k not in _DERIVATIVE_RULES]
+        rule = _rule_fingerprint(eqn) if with_rules and _DERIVATIVE_RULES & eqn.params.keys() else None
+        return eqn.primitive, [v.aval for v in (*eqn.invars, *eqn.outvars)], plain, rule
+
+    return [v.aval for v in (*jaxpr.constvars, *jaxpr.invars)], _spelt(jaxpr, settings)
+
+
+def _rule_fingerprint(eqn: Any) -> Any:
     """A derivative rule is a new object at every trace, and may close over data. So trace what it computes."""
     fixed = eqn.params.get("num_consts", 0)
     varied = [n for n, v in enumerate(eqn.invars) if n >= fixed and jnp.issubdtype(v.aval.dtype, jnp.inexact)]
@@ -54,7 +61,7 @@ def _rule_fingerprint(eqn: Any) -> Hashable:
         return object()
 
 
-def _fingerprint(value: Any, with_rules: bool) -> Hashable:
+def _fingerprint(value: Any, with_rules: bool) -> Any:
     if hasattr(value, "eqns"):
         constants = tuple(map(_array_fingerprint, getattr(value, "consts", ())))
         return code_fingerprint(getattr(value, "jaxpr", value), with_rules), constants
@@ -62,11 +69,7 @@ def _fingerprint(value: Any, with_rules: bool) -> Hashable:
         return tuple(_fingerprint(item, with_rules) for item in value)
     if isinstance(value, float) or (hasattr(value, "__array__") and not isinstance(value, type)):
         return _array_fingerprint(value)
-    try:
-        hash(value)
-    except TypeError:
-        return object()
-    return value
+    return value if isinstance(value, Hashable) else object()
 
 
 def _array_fingerprint(value: Any) -> tuple[Any, ...]:
@@ -95,18 +98,4 @@ def _portable(value: Any) -> Any:
 
 
 def portable_code(jaxpr: Any) -> Any:
-    """Without the constants that a newer JAX keeps in it."""
-    numbers: dict[Any, int] = {}
-
-    def names(variables: Iterable[Any]) -> list[Any]:
-        return [
-            _array_fingerprint(v.val) if isinstance(v, Literal) else numbers.setdefault(v, len(numbers))
-            for v in variables
-        ]
-
-    head = names([*jaxpr.constvars, *jaxpr.invars])
-    body = [
-        (eqn.primitive.name, names(eqn.invars), names(eqn.outvars), _portable(sorted(eqn.params.items())))
-        for eqn in jaxpr.eqns
-    ]
-    return head, body, names(jaxpr.outvars)
+    return _spelt(jaxpr, lambda eqn: _portable(sorted(eqn.params.items())))
