@@ -1,4 +1,4 @@
-"""Hand the draws to ArviZ, whose `from_dict` changed between 0.x and 1.x."""
+"""Hand the draws to ArviZ: 0.x keeps the groups in an InferenceData, and 1.x in a DataTree."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -34,7 +34,7 @@ def to_arviz(
     draws: dict[str, Host], log_density: Host, fields: dict[str, Any], observations: Observations, wanted: Wanted
 ) -> Any:
     coords, dims, log_likelihood = wanted.coords or {}, wanted.dims or {}, wanted.log_likelihood
-    arviz = import_extra("arviz", "arviz", "to_arviz()")
+    arviz, xarray = (import_extra(name, "arviz", "to_arviz()") for name in ("arviz", "xarray"))
     for reserved in {"chain", "draw"} & draws.keys():
         raise ValueError(f"ArviZ reserves the name {reserved!r} for a dimension. Rename that parameter.")
     observed, terms = observations.at(draws, len(log_density) if log_likelihood else min(1, len(log_density)))
@@ -69,35 +69,23 @@ def to_arviz(
     axes = {name: _axes(name, shape, dims.get(name), observations) for name, shape in shapes.items()}
     sizes = {axis: size for name in axes for axis, size in zip(axes[name], shapes[name], strict=True)}
     labels = _labels(sizes, coords, observations)
-    data = {group: {name: leaf[None] for name, leaf in leaves.items()} for group, leaves in groups.items() if leaves}
-    fixed = {
-        "observed_data": observed,
-        "constant_data": {n: a for n, a in observations.constants.items() if n not in observed},
-    }
-    data |= {group: leaves for group, leaves in fixed.items() if leaves}
-    plain = _without_slashes([*shapes, *(axis for some in axes.values() for axis in some)])
-    # A multivariate site's terms have only its leading axes, so each group is built with its own.
-    parts = [
-        _from_dict(
-            arviz,
-            group,
-            {plain.get(n, n): a for n, a in leaves.items()},
-            {plain[axis]: some for axis, some in labels.items()},
-            {
-                plain[n]: [plain[axis] for axis in axes[n][: a.ndim - 2 * (group in groups)]]
-                for n, a in leaves.items()
-                if n in axes
-            },
-        )
-        for group, leaves in data.items()
-    ]
-    for (group, leaves), part in zip(data.items(), parts, strict=True):
-        for name in (plain.get(n, n) for n, leaf in leaves.items() if not leaf.ndim):  # ArviZ gives a scalar an axis
-            dataset = part[group] if arviz.__version__.startswith("0.") else part[group].to_dataset()
-            part[group] = dataset.squeeze(dataset[name].dims, drop=True)
-    result = parts[0]
-    for group, part in zip(list(data)[1:], parts[1:], strict=True):
-        result.extend(part) if arviz.__version__.startswith("0.") else result.update({group: part[group]})
+    constants = {name: leaf for name, leaf in observations.constants.items() if name not in observed}
+    plain = _without_slashes([*shapes, *terms, *sizes])
+
+    def dataset(leaves: dict[str, Host], *leading: str) -> Any:
+        """A multivariate site's terms have only its leading axes."""
+        variables, named = {}, {plain[axis]: some for axis, some in labels.items()}
+        for name, leaf in leaves.items():
+            leaf, own = leaf[None] if leading else leaf, [plain[axis] for axis in axes.get(name, ())]
+            own += [f"{plain[name]}_dim_{n}" for n in range(len(own), leaf.ndim)]
+            variables[plain[name]] = [*leading, *own][: leaf.ndim], leaf
+        found = xarray.Dataset(variables)
+        return found.assign_coords({axis: named.get(axis, np.arange(size)) for axis, size in found.sizes.items()})
+
+    data = {group: dataset(leaves, "chain", "draw") for group, leaves in groups.items()}
+    data |= {"observed_data": dataset(observed), "constant_data": dataset(constants)}
+    data = {group: each for group, each in data.items() if each.variables}
+    result = arviz.InferenceData(**data) if arviz.__version__.startswith("0.") else xarray.DataTree.from_dict(data)
     # NetCDF has no booleans, and the attributes must survive being saved.
     attributes = {name: int(value) if isinstance(value, bool) else value for name, value in fields.items()}
     attributes |= {
@@ -121,12 +109,6 @@ def _without_slashes(names: list[str]) -> dict[str, str]:
                 other += "_"
             plain[name] = other
     return plain
-
-
-def _from_dict(arviz: Any, group: str, leaves: dict[str, Host], coords: Any, dims: Any) -> Any:
-    if arviz.__version__.startswith("0."):
-        return arviz.from_dict(**{group: leaves}, coords=coords, dims=dims)
-    return arviz.from_dict({group: leaves}, coords=coords, dims=dims)
 
 
 def _axes(name: str, shape: tuple[int, ...], given: Sequence[str] | None, observations: Observations) -> list[str]:
