@@ -8,6 +8,8 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from laws import LEVEL, assert_law, assert_share, normal, skewed, skewed_sampler
 from released import (
@@ -25,6 +27,7 @@ from released import (
 from scipy import stats
 
 import jaxiid
+from jaxiid.storage.older import as_in_format_1
 
 DATA = Path(__file__).parent / "data"
 
@@ -55,6 +58,17 @@ def test_a_file_of_format_1_still_opens():
     assert_law(abs(result.draws["place"]), stats.foldnorm(5))
     with pytest.raises(ValueError, match="different density"):
         jaxiid.load(DATA / "format_1.jaxiid", two_modes, args=(5.1,))
+
+
+def test_numpyro_models_of_format_1_keep_numpyros_own_bijections():
+    def model():
+        numpyro.sample("shares", dist.Dirichlet(np.full(3, 0.1)))
+        numpyro.sample("angle", dist.VonMises(2.0, 3.0))
+
+    free, wrapped = {"shares": np.array([40.0, 0.5]), "angle": np.array(0.7)}, jaxiid.from_numpyro(model)
+    theirs = -numpyro.infer.util.potential_energy(model, (), {}, free)
+    assert as_in_format_1(wrapped).logdensity(free) == pytest.approx(theirs)
+    assert wrapped.logdensity(free) != pytest.approx(theirs)
 
 
 def released(name, density):

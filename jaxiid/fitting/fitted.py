@@ -34,7 +34,7 @@ class Fitted:
     at_bounds: dict[str, float] = field(default_factory=dict)  # the part of that at each parameter's bound
     salt: str  # of the seeds
     starts: Host  # init and any starts, in free coordinates
-    clipped: bool = False  # fitted to `Packaged.clipped`
+    clipped: bool = False  # fitted to the bijections of format 1
     problems: tuple[str, ...] = ()
     costs: dict[str, Cost] = field(default_factory=dict)
     nan_count: int = 0

@@ -72,7 +72,7 @@ class Wrapped:
     data: Mapping[str, Any] = field(default_factory=dict)  # by name, where a data set may replace it
     with_data: Callable[[Mapping[str, Any]], "Wrapped"] = _has_no_data  # JAX's tracers serve where they can
     cast: Callable[[Mapping[str, Any]], Mapping[str, Any]] = dict  # a data set, to the types that the model holds
-    clipped: "Wrapped | None" = None  # with the bijections that format 1 was fitted to
+    adapter: Any = None  # that made it
 
     def __repr__(self) -> str:
         return f"jaxiid model of {', '.join(self.init)}"

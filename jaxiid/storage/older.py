@@ -5,6 +5,7 @@ from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
+from jaxiid.adapters.numpyro.wrap import Adapter
 from jaxiid.endings.coupling.meetings import Meetings
 from jaxiid.endings.coupling.source import Coupled
 from jaxiid.endings.error import upper_chance
@@ -12,6 +13,7 @@ from jaxiid.endings.shells.checks import Family
 from jaxiid.endings.shells.minorization import Minorization
 from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.source import Source
+from jaxiid.models.packaged import Wrapped
 from jaxiid.symmetry.copy import Copy
 
 
@@ -26,6 +28,22 @@ class OlderMeetings(Meetings):
     @property
     def error(self) -> float:
         return upper_chance(self.late, len(self.times))
+
+
+class _OwnBijections(Adapter):
+    """NumPyro's, also for simplexes and angles."""
+
+    def bijection(self, site: Any) -> Any:
+        return self.numpyro.distributions.biject_to(site["fn"].support)
+
+    def constrained(self, site: Any, point: Any) -> tuple[Any, Any]:
+        return (value := self.bijection(site)(point)), self.bijection(site).log_abs_det_jacobian(point, value)
+
+
+def as_in_format_1(model: Wrapped) -> Wrapped:
+    if not isinstance(now := model.adapter, Adapter):
+        return model
+    return _OwnBijections(now.numpyro, now.model, replace(now.sites, circular=[])).packaged()
 
 
 def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:

@@ -47,7 +47,7 @@ from jaxiid.search.laplace import Mode
 from jaxiid.sparse.factor import Elimination
 from jaxiid.sparse.newton import Partition
 from jaxiid.storage import archive
-from jaxiid.storage.older import OlderFamily, OlderMeetings, migrated
+from jaxiid.storage.older import OlderFamily, OlderMeetings, as_in_format_1, migrated
 from jaxiid.storage.tilted import Tilted
 from jaxiid.symmetry.copy import Copy, Side, Slots
 from jaxiid.symmetry.groups import Carrier, Labels, Mirror
@@ -131,7 +131,7 @@ def read_fitted(
     run.x64 = content["x64"]
     if isinstance(logdensity, Wrapped):
         logdensity = logdensity.current() or logdensity
-        logdensity = (content["clipped"] and logdensity.clipped) or logdensity
+        logdensity = as_in_format_1(logdensity) if content["clipped"] else logdensity
         if isinstance(logdensity, Hosted) and logdensity.plain and not content.get("fast"):
             logdensity = logdensity.plain()
         if logdensity.seeded and content["own_seed"] is not None:

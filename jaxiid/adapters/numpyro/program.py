@@ -22,7 +22,6 @@ LOG_DET, MARGIN = "_jaxiid_log_det_", "_jaxiid_margin_"  # prefixes of the sites
 class Program:
     numpyro: Any
     model: Callable[[], Any]
-    clipped: bool = False  # whether simplexes and angles keep NumPyro's own bijections
     sites: Sites = field(default_factory=Sites)
     key: Any = 0  # for `numpyro.prng_key()`
 
@@ -54,7 +53,7 @@ class Program:
         return self.numpyro.handlers.trace(self.substituted(self.seeded(), value_of)).get_trace()
 
     def bijection(self, site: Site) -> Any:
-        if supports.kind(site["fn"].support) == "circular" and not self.clipped:
+        if supports.kind(site["fn"].support) == "circular":
             return self.numpyro.distributions.transforms.IdentityTransform()
         try:
             return self.numpyro.distributions.biject_to(site["fn"].support)
@@ -69,6 +68,12 @@ class Program:
             return jnp.broadcast_to(site["fn"].enumerate_support(expand=False)[0], shape)
         return self.bijection(site)(jnp.zeros(self.bijection(site).inverse_shape(shape)))
 
+    def constrained(self, site: Site, point: Any) -> tuple[Any, Any]:
+        """And the log-Jacobian, unless it is an angle."""
+        if supports.kind(site["fn"].support) == "circular":
+            return wrapped(point), None
+        return supports.constrain(self.bijection(site), site["fn"].support, point)
+
     def place(self, free: Values, margins: bool, site: Site) -> Any:
         """The site's value. Its log-Jacobian and margins become sites too, so that a `scan` stacks them."""
         name, fn, step = site["name"], site["fn"], site["infer"].get("_scan_current_index")
@@ -78,9 +83,9 @@ class Program:
         point = free[name][step] if step is not None and jnp.ndim(free[name]) > len(shape) else free[name]
         if supports.kind(fn.support) == "real":
             return point
-        if supports.kind(fn.support) == "circular" and not self.clipped:
-            return wrapped(point)
-        value, log_det = supports.constrain(self.bijection(site), fn.support, point, self.clipped)
+        value, log_det = self.constrained(site, point)
+        if log_det is None:
+            return value
         event_axes = jnp.ndim(log_det) - jnp.ndim(value) + len(fn.event_shape)
         self.numpyro.factor(LOG_DET + name, self.numpyro.distributions.util.sum_rightmost(log_det, event_axes))
         if margins:

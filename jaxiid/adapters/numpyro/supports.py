@@ -19,13 +19,13 @@ def kind(support: Any) -> str:
     return type(_innermost(support)).__name__.strip("_").lower()
 
 
-def constrain(bijection: Any, support: Any, free: jax.Array, clipped: bool) -> tuple[jax.Array, jax.Array]:
+def constrain(bijection: Any, support: Any, free: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The value and the log-Jacobian.
 
-    NumPyro breaks a stick by subtraction, which loses any share below the precision of 1. Unless `clipped`, the same
-    map is taken in logs.
+    NumPyro breaks a stick by subtraction, which loses any share below the precision of 1. So the same map is taken
+    in logs.
     """
-    if kind(support) != "simplex" or clipped:
+    if kind(support) != "simplex":
         value = bijection(free)
         return value, bijection.log_abs_det_jacobian(free, value)
     logs = Simplex.log_shares(free - np.log(np.arange(free.shape[-1], 0, -1)).astype(free.dtype))

@@ -42,14 +42,12 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Pac
         return numpyro.handlers.substitute(given(functools.partial, new), substitute_fn=_as_observed)
 
     with numerical_settings(precision() == np.float64):
-        adapter = _Adapter(numpyro, called({}))
+        adapter = Adapter(numpyro, called({}))
         survey(adapter)
         packaged = on_one_period(adapter.packaged(), adapter.sites.angles)
-    # Files of format 1 were fitted to NumPyro's own bijections, which leave no angle to turn.
-    older = replace(adapter, clipped=True, sites=replace(adapter.sites, circular=[]))
     return replace(
         packaged,
-        clipped=older.packaged(),
+        adapter=adapter,
         data=defaults | placed | kwargs,
         with_data=functools.partial(given, from_numpyro),
         rerun=lambda new: replace(adapter, model=called(new)).packaged(),
@@ -75,7 +73,7 @@ def _as_observed(site: Site) -> Any:
     return jnp.asarray(np.asarray(site["value"])) if bounded or hasattr(site["value"], "iloc") else None
 
 
-class _Adapter(Program):
+class Adapter(Program):
     """What `Packaged` asks for."""
 
     def packaged(self) -> Packaged:
