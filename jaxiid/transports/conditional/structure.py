@@ -19,10 +19,9 @@ from jaxiid.rounds import Latent
 from jaxiid.sparse.newton import Partition
 from jaxiid.sparse.ordering import difference_step, partition
 from jaxiid.sparse.pattern import find_pattern
-from jaxiid.transports.conditional.dense_hubs import dense_hubs
-from jaxiid.transports.conditional.ridges import ridge_hubs
+from jaxiid.transports.conditional.ridges import MOST_SUSPECTS, ridge_hubs
 
-Measure = Callable[[Host], tuple[Host, Host]]  # `_influences`, given which coordinates are free
+Measure = Callable[[Host], tuple[Host, Host]]  # `_influences`, given which coordinates are held
 LEAST_DIMENSION = 10  # below this, a map of all the parameters is as cheap as one of the hubs
 SMALL = 20  # below this, one hub over a dense rest is a plain regression, which a map of them all serves sooner
 LARGE = 150  # dimensions, past which even a normal is quicker through its pattern than through a dense matrix
@@ -85,7 +84,7 @@ def find_structure(
     if not (np.isfinite(latent.values(point)) and _is_smooth(latent, point, scales, rng)):
         return None
     measure = functools.partial(_influences, latent, point, scales, rng)
-    on_others, total = measure(np.ones(dim, bool))
+    on_others, total = measure(np.zeros(dim, bool))
     curved = total.sum() > CURVED
     pattern = find_pattern(latent, point, scales, rng)
     if pattern is None or (not curved and pattern.nnz > dim**2 / 4):
@@ -104,14 +103,10 @@ def find_structure(
         return None
     if chosen and len(chosen.hubs) <= MAX_HUBS and not _tangled(pattern, chosen):
         return _planned(pattern, chosen, loc, scales)
-    # A pattern that is mostly full may have lost an entry that is merely small at this point.
-    if pattern.nnz > dim**2 / 2 and (dense := dense_hubs(latent, point, scales)):
-        return _planned(sparse.csr_array(np.ones((dim, dim), bool)), _Hubs(*dense, 0.0), loc, scales)
     # Chains ask far less of the rest than shells do. They need as hubs only the scales.
-    suspects = singles if singles.any() else _shared(pattern, np.ones(dim, bool))
-    hubs = ridges(np.zeros(0, int), np.flatnonzero(suspects))
-    on_others, total = measure(~np.isin(np.arange(dim), hubs))
-    return _planned(pattern, _Hubs(hubs, total.sum(), on_others.sum()), loc, scales) if len(hubs) else None
+    suspects = np.flatnonzero(singles if singles.any() else _shared(pattern, np.ones(dim, bool)))
+    hubs = ridges(suspects[:0], suspects if len(suspects) else np.argsort(-total)[: min(MOST_SUSPECTS, dim // 2)])
+    return _planned(pattern, _left(measure, hubs), loc, scales) if len(hubs) else None
 
 
 def _in_small_arrays(arrays: list[Host], dim: int) -> Host:
@@ -136,27 +131,28 @@ def _choose_hubs(pattern: sparse.csr_array, measure: Measure, on_others: Host, t
         if (~free).sum() + len(chosen) > min(MAX_HUBS, 0.8 * dim):
             return None
         free[chosen], influence[chosen] = False, total[chosen]
-        on_others, total = measure(free)
+        on_others, total = measure(~free)
     for hub in np.argsort(influence)[free.sum() :]:  # set each free in turn, since later ones may make it needless
         free[hub] = True
-        free[hub] = not len(_next_hubs(pattern, free, *measure(free)))
+        free[hub] = not len(_next_hubs(pattern, free, *measure(~free)))
     if (~free).sum() > 0.6 * dim:
         return None
-    on_others, total = measure(free)
+    on_others, total = measure(~free)
     shared, count = _shared(pattern, free), (~free).sum()
     inner = free & ~shared
     # What is still shared joins the hubs if that leaves single skewed axes, whose marginal comes from quadrature.
     alone = pattern[inner][:, inner].nnz == inner.sum() and total[inner].sum() > SKEWED
     if shared.sum() <= alone * min(count / 2, MAX_HUBS - count):
         free = inner
-    found, touching = _left(measure, free, influence), pattern[free][:, free].nnz > free.sum()
+    hubs, touching = np.flatnonzero(~free), pattern[free][:, free].nnz > free.sum()
+    found = _left(measure, hubs[np.argsort(-influence[hubs], kind="stable")])
     in_vain = len(found.hubs) > MOST_ODD and touching and found.skew > SKEWED_BLOCKS  # no envelope will fit such a rest
     return None if in_vain else found
 
 
-def _left(measure: Measure, free: Host, influence: Host) -> _Hubs:
-    hubs, (on_others, total) = np.flatnonzero(~free), measure(free)
-    return _Hubs(hubs[np.argsort(-influence[hubs], kind="stable")], total.sum(), on_others.sum())
+def _left(measure: Measure, hubs: Host) -> _Hubs:
+    on_others, total = measure(hubs)
+    return _Hubs(hubs, total.sum(), on_others.sum())
 
 
 def _tangled(pattern: sparse.csr_array, chosen: _Hubs) -> bool:
@@ -181,8 +177,9 @@ def _planned(pattern: sparse.csr_array, chosen: _Hubs, loc: Host, scales: Host) 
     return Structure(*planned, loc, scales, skew > SKEWED, np.flatnonzero(shared), blocks, skew, coupling)
 
 
-def _influences(latent: Latent, point: Host, scales: Host, rng: Rng, free: Host) -> tuple[Host, Host]:
+def _influences(latent: Latent, point: Host, scales: Host, rng: Rng, held: Host) -> tuple[Host, Host]:
     """For each free coordinate: how much the curvature of the other free ones depends on it, and that with its own."""
+    (free := np.ones(latent.dim, bool))[held] = False
     moving = rng.permuted(np.tile(np.arange(PROBES)[:, None] % 2 == 0, latent.dim), axis=0) & free
     one, other = STEP * scales * moving * rng.choice([-1.0, 1.0], (2, PROBES, latent.dim))
     values, slopes = latent.scores(np.r_[point + one + other, point + one, point + other, point[None]])
