@@ -11,12 +11,11 @@ SPACING = 0.5  # at this spacing a smooth quantile map's log-density errs by abo
 REACH = 6.0  # a standard normal passes this twice in a billion
 KNOTS = np.arange(-REACH, REACH + SPACING, SPACING)
 LEAST_SLOPE = 1e-3  # a regression may give less, and the map must still increase
-MOST_CAUTION, TOTAL_CAUTION = 0.08, 0.3  # for one map and for all, since their waste multiplies
 
 
-def caution(count: int, least: float) -> Host:
-    """Factors on the slopes of so many maps. An envelope pays dearly for a light tail, and little for a heavy one."""
-    return 1 + np.clip(TOTAL_CAUTION / count, least, MOST_CAUTION) * np.maximum(abs(KNOTS) - 2, 0) ** 2
+def caution(rate: float) -> Host:
+    """Factors on a map's slopes. An envelope pays dearly for a light tail, and little for a heavy one."""
+    return 1 + rate * np.maximum(abs(KNOTS) - 2, 0) ** 2
 
 
 def knot_values(middle: Any, slopes: Host) -> Host:

@@ -118,5 +118,5 @@ def _regressed(features: Features, rounds: list[tuple[Host, ...]]) -> tuple[Host
     shortfalls = (slopes.T[_TAILS] / np.maximum(maps[_TAILS] @ leading, LEAST_SLOPE))[..., emphasis > 0.1]
     margins = np.clip(shortfalls.max(axis=2, initial=1), 1, MOST_MARGIN)[1 * (KNOTS > 0)]
     margins **= np.clip(abs(KNOTS[:, None]) - 1, 0, 2.5) * min(1, FEW_AXES / axes)
-    maps = np.ascontiguousarray(maps * (margins * caution(axes, 0.0)[:, None])[..., None])
+    maps = np.ascontiguousarray(maps * (margins * caution(0.3 / max(axes, 4))[:, None])[..., None])
     return shifts[kinds], maps, kinds if len(firsts) < axes else None, float(misfit)

@@ -24,7 +24,7 @@ TERMS = 14  # for each shift and each scale
 AXIS_WORK = 120  # rough nanoseconds of one step at one point
 MAX_LOG_SCALE = 12.0  # so that a far point cannot overflow float32
 FARTHEST = 30.0  # in deviations; features stop growing here, so that their products cannot overflow
-LEAST_CAUTION = 0.02  # however many axes share the waste; see `caution`
+CAUTION = 1.2  # shared among the axes, since their waste multiplies; see `caution`
 
 
 def features_of(x: Any, xp: Any) -> Any:
@@ -83,7 +83,7 @@ class Triangular(Transport):
 
     def cautious(self) -> "Triangular":
         """With heavier tails."""
-        slopes = np.asarray(self.slopes) * caution(len(self.order), LEAST_CAUTION)
+        slopes = np.asarray(self.slopes) * caution(CAUTION / np.clip(len(self.order), 4, 15))
         return replace(self, values=knot_values(self.values[:, len(KNOTS) // 2], slopes), slopes=slopes)
 
     def forward_rows(self, z: Array) -> tuple[jax.Array, jax.Array]:
