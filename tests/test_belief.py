@@ -28,7 +28,7 @@ def counts(log_shape, xp=np, gammaln=special.gammaln):
 
 def test_noise_is_unmasked_and_a_true_far_peak_is_not():
     home, x = Home.around(np.zeros((1, 1)), 5.0, -1e4), np.linspace(38, 42, 50)[:, None]
-    x = x[home.doubted(x, counts(x))]
+    x = x[home.doubts(x, counts(x))]
     assert len(noisy(x, counts(x), counts)) >= 0.9 * len(x) > 0
 
     def narrow(x):

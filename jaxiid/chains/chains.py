@@ -50,7 +50,7 @@ class Chains:
     def fused_for(self, moves: float) -> "Chains":
         """Fused, if so many moves of single chains repay that."""
         fused = replace(self, fused=True)
-        repays = moves * (self.move_work - fused.move_work) >= self.piece.base.course.compiling
+        repays = moves * (self.move_work - fused.move_work) >= self.piece.compiling
         return fused if repays and self.piece.compiles else self
 
     def on_base(self, base: Any) -> "Chains":

@@ -12,6 +12,7 @@ from jaxiid.execution import Host
 
 LEVEL = 0.05
 BET = 0.8  # the share of its capital that a betting bound stakes; see `upper_mean`
+LEAST_ROOM, MOST_ROOM = 0.04, 0.75  # of the tolerance: what any test leaves for the mass outside, and a longer one may
 SLOWEST = 16  # pairs, whose rate of meeting stands for that of slower ones, to within a quarter
 
 TERMS = {

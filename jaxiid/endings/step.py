@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 from jaxiid.endings.source import Source
 from jaxiid.execution import Host, Rng, Runner
+from jaxiid.search.outside import Lead
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,6 +19,13 @@ class Request:
     patience: float  # the most work that reliable draws are worth, with their test
     pilot: str
     shells: Any  # the user's hand-set radii
+
+
+class Past(NamedTuple):
+    """Of one mode, through whatever map."""
+
+    tests: int  # that have been begun, and have spent their part of the level
+    sighted: tuple[Lead, ...] = ()  # mass that they were seen to leave out
 
 
 class Taken(NamedTuple):
@@ -36,5 +44,5 @@ class Step(Protocol):
     def work(self) -> float:
         """Until the draws are made this way: as measured, or else the least that it could be."""
 
-    def take(self, run: Runner, rng: Rng, tests: int) -> Taken:
-        """So many tests of this mode have been begun before, through whatever map."""
+    def take(self, run: Runner, rng: Rng, past: Past) -> Taken:
+        """It does one round of its work."""

@@ -87,7 +87,7 @@ def _take(run: Runner, rng: Rng, state: State, number: int, name: str, sharing: 
     is_map = isinstance(basin.steps[name], Map)
     try:
         with run.within((0.4 if is_map else 0.95) / sharing):
-            taken = basin.steps[name].take(run, rng, basin.tests)
+            taken = basin.steps[name].take(run, rng, basin.past)
     except StoppedError:
         raise
     except (SamplingError, np.linalg.LinAlgError) as error:  # the other steps may serve

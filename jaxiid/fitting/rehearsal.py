@@ -29,7 +29,7 @@ def rehearse(run: Runner, plain: Base, decoder: Decoder, start: Host) -> None:
     if plain.graph.calls_back or plain.gradient == "numeric":
         return
     run.meanwhile(lambda alone: (Latent.plain(alone, plain).scores(start[None]), decoder.rows(start[None])))
-    if not plain.course.resident:
+    if not (plain.course.resident and run.threads):
         return
     scales, dense = np.full(plain.dim, 0.01), plain.dim <= DENSE
     piece = Piece(plain, Affine.diagonal(start, scales) if dense else Affine(start, scales))

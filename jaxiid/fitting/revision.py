@@ -8,7 +8,7 @@ import numpy as np
 from jaxiid.diagnosis.hidden import walls_leak
 from jaxiid.endings.coupling.source import Coupled
 from jaxiid.endings.coupling.tails import tail_leads
-from jaxiid.endings.error import total
+from jaxiid.endings.error import LEAST_ROOM, MOST_ROOM, total
 from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.source import Source
 from jaxiid.execution import Host, Rng, Runner
@@ -24,7 +24,6 @@ from jaxiid.transports.conditional.map import Conditional
 from jaxiid.transports.conditional.marginal import Solver
 
 MAX_RESTARTS = 4  # for new modes; each refits them all, and a ridge would yield new ones for ever
-LEAST_ROOM, MOST_ROOM = 0.04, 0.75  # of the tolerance: what any test leaves for the mass outside, and a longer one may
 
 
 def may_restart(state: State) -> bool:

@@ -13,7 +13,7 @@ from jaxiid.endings.shells.ending import MAX_TRIES
 from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.shells.standard import standard_envelope
 from jaxiid.endings.source import Source
-from jaxiid.endings.step import Taken
+from jaxiid.endings.step import Past, Taken
 from jaxiid.execution import Host, Rng, Runner
 from jaxiid.fitting.fitted import Fitted
 from jaxiid.fitting.problem import Problem
@@ -128,5 +128,5 @@ def _by_chains(run: Runner, rng: Rng, ground: Ground, piece: Piece, failed: int)
     taken = Taken(ByChains(ground, piece, refits=False))
     while not taken.source:
         step = taken.following or next(step for step in (taken.offers or {}).values() if isinstance(step, ByPairs))
-        taken = step.take(run, rng, failed)
+        taken = step.take(run, rng, Past(failed))
     return taken.source

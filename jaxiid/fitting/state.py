@@ -15,14 +15,14 @@ from jaxiid.endings.error import total
 from jaxiid.endings.shells.ending import ByShells, shells_work
 from jaxiid.endings.shells.rejection import Rejection
 from jaxiid.endings.source import Source
-from jaxiid.endings.step import Request, Step, Taken
+from jaxiid.endings.step import Past, Request, Step, Taken
 from jaxiid.execution import Host, Rng, Runner
 from jaxiid.fitting.copies import refuted
 from jaxiid.fitting.problem import Problem
 from jaxiid.fitting.steps import ByChains, ByPairs, Ground, Improving, Map, Pilot, Steps
 from jaxiid.fitting.terrain import Terrain
 from jaxiid.latent import Piece, leap_work
-from jaxiid.maps import Affine
+from jaxiid.maps import Affine, Transport
 from jaxiid.maps.affine import DENSE
 from jaxiid.rounds import Latent
 from jaxiid.search.laplace import Mode
@@ -81,6 +81,10 @@ class Basin:
         return self.source is not None and self._error(self.source) <= self.ground.request.tolerance
 
     @property
+    def past(self) -> Past:
+        return Past(self.tests, tuple(lead for some in self.sighted.values() for lead in some))
+
+    @property
     def ahead(self) -> float:
         """Roughly, the work that a pass would still take."""
         return 0.0 if self.passes else self.forecast
@@ -117,8 +121,7 @@ class Basin:
 
     def _with(self, new: Source) -> tuple[Source, ...]:
         """A test that has been carried on stands for all that it has seen, also where an earlier look was kinder."""
-        same = new.piece.transport, new.method, new.tries
-        return *(old for old in self.sources if (old.piece.transport, old.method, old.tries) != same), new
+        return *(old for old in self.sources if _test_of(old) != _test_of(new)), new
 
     def after(self, name: str, taken: Taken, work: float) -> "Basin":
         steps, step = {**self.steps, name: taken.following, **(taken.offers or {})}, self.steps[name]
@@ -162,10 +165,10 @@ class State:
         return softmax([source.log_mass for source in self.sources])
 
     def with_basin(self, number: int, basin: Basin) -> "State":
-        """The mass outside is sought again for each new test."""
+        """The mass outside is sought again for each source, unless it is the last one with a longer test."""
         basins = [basin if n == number else other for n, other in enumerate(self.basins)]
-        same = len(basin.sources) == len(self.basins[number].sources)
-        return replace(self, basins=basins, outside=self.outside if same else None)
+        before, now = (each.source and _test_of(each.source) for each in (self.basins[number], basin))
+        return replace(self, basins=basins, outside=self.outside if before == now else None)
 
     def shared_out(self, run: Runner, rng: Rng, terrain: Terrain) -> "State":
         """With a basin for each mode. Each starts from the nearest fit that there has been, if there is one."""
@@ -217,6 +220,10 @@ class State:
             return None
         assert isinstance(piece.transport, Affine)
         return earlier.sources[np.linalg.norm(piece.transport.whiten(earlier.peaks), axis=1).argmin()]
+
+
+def _test_of(source: Source) -> tuple[Transport, str, int]:
+    return source.piece.transport, source.method, source.tries
 
 
 def weighed(source: Source, mode: Mode) -> Source:

@@ -12,7 +12,7 @@ from jaxiid.chains.warmup import ARRIVAL, WINDOWS, Examples, WarmUp, tuned, with
 from jaxiid.endings.coupling.ending import Testing, chains_work
 from jaxiid.endings.coupling.source import Coupled
 from jaxiid.endings.shells.ending import ByShells, shells_work
-from jaxiid.endings.step import Request, Step, Taken
+from jaxiid.endings.step import Past, Request, Step, Taken
 from jaxiid.execution import Rng, Runner
 from jaxiid.fitting.problem import Problem
 from jaxiid.latent import Piece, leap_work
@@ -101,7 +101,7 @@ class Improving:
         by_chains = ground.least_chains(piece, 2, map_work) if problem.couples and self.for_chains else np.inf
         return price + min(by_shells, by_chains)
 
-    def take(self, run: Runner, rng: Rng, tests: int) -> Taken:
+    def take(self, run: Runner, rng: Rng, past: Past) -> Taken:
         with run.stage("transport"):
             trial, following = self.round.fit(run, rng)
         return Taken(following and replace(self, round=following), trial and self.ground.offers(run, trial))
@@ -117,7 +117,7 @@ class Pilot:
     def work(self) -> float:
         return 1e4 * leap_work(self.ground.piece) + shells_work(self.ground.piece, self.ground.request, 1.3)
 
-    def take(self, run: Runner, rng: Rng, tests: int) -> Taken:
+    def take(self, run: Runner, rng: Rng, past: Past) -> Taken:
         ground, kernel, dim = self.ground, self.ground.request.pilot, self.ground.piece.base.dim
         with run.stage("pilot"):
             warm, change = WarmUp.starting(run, rng, ground.piece), np.inf
@@ -169,7 +169,7 @@ class ByChains:
         leaps = min(2 + 2 * self.refits + dim / 50, 20)
         return self.ground.least_chains(self.piece, leaps) + 2 * ARRIVAL * refit_work(dim)
 
-    def take(self, run: Runner, rng: Rng, tests: int) -> Taken:
+    def take(self, run: Runner, rng: Rng, past: Past) -> Taken:
         with run.stage("warm-up"):
             until, warm = self.until or 0.6 * run.seconds_left(), self.warm or WarmUp.starting(run, rng, self.piece)
             arrays = self.ground.problem.model.layout.groups
@@ -179,7 +179,7 @@ class ByChains:
                 return Taken(step)
             chains = warm.finished(run, rng)
         chains = replace(chains, settings=with_fine_moves(chains.settings)) if self.stuck else chains
-        return ByPairs(step, Testing.scouting(chains, self.ground.for_chains, 2 * warm.moves)).scouted(run, rng, tests)
+        return ByPairs(step, Testing.scouting(chains, self.ground.for_chains, 2 * warm.moves)).scouted(run, rng, past)
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,8 +198,8 @@ class OtherMoves:
     def work(self) -> float:
         return self._scouts.work
 
-    def take(self, run: Runner, rng: Rng, tests: int) -> Taken:
-        return replace(self.lingering, testing=self._scouts).scouted(run, rng, tests)
+    def take(self, run: Runner, rng: Rng, past: Past) -> Taken:
+        return replace(self.lingering, testing=self._scouts).scouted(run, rng, past)
 
 
 @dataclass(frozen=True, eq=False)
@@ -221,13 +221,15 @@ class ByPairs:
     def work(self) -> float:
         return self.testing.work
 
-    def scouted(self, run: Runner, rng: Rng, tests: int) -> Taken:
-        scouts = replace(self.testing, failed=tests).advanced(run, rng)
+    def scouted(self, run: Runner, rng: Rng, past: Past) -> Taken:
+        scouts = replace(self.testing, failed=past.tests).advanced(run, rng)
         taken, name = self._reached(scouts), f"pairs: {scouts.chains.piece.transport.name}, {scouts.chains.settings}"
         return Taken(offers={**(taken.offers or {}), name: taken.following})
 
-    def take(self, run: Runner, rng: Rng, tests: int) -> Taken:
-        before = self.testing if self.testing.tries else replace(self.testing, failed=tests)
+    def take(self, run: Runner, rng: Rng, past: Past) -> Taken:
+        before = self.testing if self.testing.tries else replace(self.testing, failed=past.tests)
+        if before.overlooks(run, rng, past.sighted):
+            return Taken(offers=self._remedies(before))
         if not (testing := before.following(run.seconds_left())):
             return Taken(offers=self._remedies(before), source=before.source(run, rng), stricter=self._stricter)
         testing = testing.advanced(run, rng)

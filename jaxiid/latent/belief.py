@@ -51,11 +51,6 @@ class Home(Node):
         """For each row, how many coordinates lie outside."""
         return ((x < self.lower) | (x > self.upper)) @ np.ones(x.shape[1], np.float32)
 
-    def doubted(self, x: Host, values: Host) -> Host:
-        """The rows that it `doubts`, with the furthest first."""
-        rows = self.doubts(x, values).nonzero()[0]
-        return rows[np.argsort(np.minimum(x[rows] - self.lower, self.upper - x[rows]).min(axis=1))]
-
     def doubts(self, x: Any, values: Any) -> Any:
         """A mask of the values that are not taken on trust."""
         return ((far := self.beyond(x)) > 0) & (values > self.floor - WIDER * far) & (values < np.inf)

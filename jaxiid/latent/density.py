@@ -200,6 +200,11 @@ class Piece(Node):
         return self.transport.compiles and not self.base.on_host
 
     @property
+    def compiling(self) -> float:
+        """The work of that."""
+        return self.base.course.compiling * (1 + self.transport.learned) * (1 + self.base.graph.many_logs / 2)
+
+    @property
     def always_fused(self) -> bool:
         return self.compiles and not self.base.course.compiling
 

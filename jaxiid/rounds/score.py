@@ -230,8 +230,10 @@ class Latent:
             bare = self if self.base.frame is None else Latent.plain(self.run, replace(self.base, frame=None))
             return bare._evaluated(x, False)[0].value
 
-        if not len(rows := self.base.home.doubted(x, values)):
+        home = self.base.home
+        if not len(rows := np.flatnonzero(home.doubts(x, values))):
             return rows
+        rows = rows[np.argsort(np.minimum(x[rows] - home.lower, home.upper - x[rows]).min(axis=1))]  # furthest first
         at = x[rows] if members is None else self.base.copy.images(x[rows], members[rows])
         return rows[noisy(at, values[rows], evaluate, self.base.density)]
 

@@ -2,12 +2,11 @@
 
 from dataclasses import replace
 
-import jax
 import numpy as np
 
-from jaxiid.execution import Host, Runner, compiled
+from jaxiid.execution import Host, Runner
 from jaxiid.latent import Base
-from jaxiid.maps import Affine, Box, Transport
+from jaxiid.maps import Box, Transport
 from jaxiid.models.bounds import box_coordinates
 from jaxiid.rounds import Latent
 from jaxiid.search.probes import with_traceable_gradient
@@ -20,19 +19,13 @@ def framed(plain: Base, frame: Transport | None, gradient: str | None = None) ->
     return replace(base, gradient=gradient) if gradient else with_traceable_gradient(base)
 
 
-def _inverse_rows(frame: Transport, x: Host) -> jax.Array:
-    return jax.lax.map(frame.inverse, x)
-
-
 def in_base(run: Runner, base: Base, points: Host) -> Host:
     if base.frame is None or not len(points):
         return points
     if isinstance(base.frame, Box):
         inside = box_coordinates(np.asarray(base.frame.lower), np.asarray(base.frame.upper), points)
         return np.where(np.isfinite(inside), inside, np.clip(np.nan_to_num(inside), -2, 2))  # a start on a wall
-    if isinstance(base.frame, Affine):
-        return base.frame.whiten(points)
-    inside = np.array(compiled(_inverse_rows, base.graph)(base.frame, points), float)
+    inside = base.frame.pull_back(points)[0]
     latent = Latent.plain(run, base)
     inside[~np.isfinite(latent.values(inside))] = 0.1
     if not np.isfinite(latent.values(inside[0])):

@@ -1,5 +1,6 @@
 """Chains as the end of a fit: a few pairs forecast the length of a draw's chain, and many fresh ones then set it."""
 
+import functools
 import math
 from dataclasses import dataclass, replace
 
@@ -8,10 +9,12 @@ import numpy as np
 from jaxiid.chains.chains import Chains
 from jaxiid.endings.coupling.evidence import annealed_mass
 from jaxiid.endings.coupling.meetings import Meetings, Pairs
-from jaxiid.endings.coupling.source import Coupled
-from jaxiid.endings.error import pairs_needed
+from jaxiid.endings.coupling.source import Coupled, uncovered_by
+from jaxiid.endings.error import MOST_ROOM, pairs_needed
 from jaxiid.endings.step import Request
 from jaxiid.execution import Rng, Runner
+from jaxiid.rounds import Latent
+from jaxiid.search.outside import Lead, left_out
 
 SCOUTS = 64  # pairs that forecast a length
 PAIR = 0.3  # of a draw's work: its leader's start, and two chains until they meet
@@ -36,7 +39,7 @@ def chains_work(
     moves = _moves(request, length, failed) if testing is None else request.draws * length + testing
     moves *= 1 + (WEIGHING if chains.piece.share else EVIDENCE_SHARE)
     fused = chains.fused_for(moves)
-    return moves * fused.move_work + chains.piece.base.course.compiling * (fused.fused > chains.fused)
+    return moves * fused.move_work + chains.piece.compiling * (fused.fused > chains.fused)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +102,12 @@ class Testing:
         timely = self.pace * seconds * BESIDE_DRAWS / (PAIR * self.length * chains.move_work)
         pairs = Pairs.of(chains, count, cycle * lead, int(max(10 * self.length, 2 * RAREST * median)), timely=timely)
         return replace(self, chains=chains, pairs=pairs, guess=self.length, tries=1)
+
+    def overlooks(self, run: Runner, rng: Rng, sighted: tuple[Lead, ...]) -> bool:
+        """Whether these scouts' chains leave out so much of the mass that others did, that no test of them can help."""
+        uncovered = functools.partial(uncovered_by, run, rng, self.chains, min(2 * self.length, MOST_MOVES))
+        lost = (left_out(Latent(run, self.chains.piece), lead, uncovered).most for lead in sighted)
+        return not self.tries and any(mass > MOST_ROOM * self.request.tolerance for mass in lost)
 
     def stricter(self, request: Request) -> "Testing":
         """With more pairs. Their number owes nothing to how the others did, so this is still the same try."""

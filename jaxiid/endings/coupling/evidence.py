@@ -63,7 +63,7 @@ def annealed_mass(run: Runner, rng: Rng, chains: Chains, goal: float, work: floa
         starts = (points_at(latent, z) for z in np.resize(rng.permutation(inside), (len(leaders), half, dim)))
         ends = map(Points.joined, zip(starts, leaders, strict=True))
         groups = [fresh_lanes(at)._replace(phase=1.0 * (ways < 0)) for at in ends]
-        if work > 2 * chains.piece.base.course.compiling:
+        if work > 2 * chains.piece.compiling:
             chains = chains.fused_for(moves * len(leaders) * chains.lanes)
         paths = chains.advanced(run, rng, groups, moves, ways / moves)
         log_weights = np.array([lanes.log_weight for lanes in paths], float).reshape(-1, 2, half).swapaxes(0, 1)

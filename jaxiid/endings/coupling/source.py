@@ -59,16 +59,7 @@ class Coupled(Source):
         return {"meetings": self.meetings.error}
 
     def uncovered(self, run: Runner, rng: Rng, z: Host, values: Host, weights: Host) -> Host:
-        """Points that stand higher above a normal than any of the pool's are tried apart from the others. Those may
-        hold nearly all of the weight, and a few chains from among them would then miss the rest."""
-        pool, found = self.chains.pool, np.zeros(len(z))
-        strange = values + (z**2).sum(axis=1) / 2 > (pool.value + (pool.z**2).sum(axis=1) / 2).max()
-        parts = [rows for rows in map(np.flatnonzero, (strange, ~strange)) if weights[rows].sum() > 0]
-        starts = np.array([rng.choice(rows, 16, p=weights[rows] / weights[rows].sum()) for rows in parts])
-        apart = unreached(run, rng, self.chains, z[starts.ravel()], self.meetings.length).reshape(starts.shape)
-        for rows, share in zip(parts, apart.mean(axis=1), strict=True):
-            found[rows] = share
-        return found
+        return uncovered_by(run, rng, self.chains, self.meetings.length, z, values, weights)
 
     def reweighed(self, run: Runner, rng: Rng, goal: float, draws: float) -> Source:
         work = max(draws * self.meetings.length * self.chains.move_work, self.piece.base.course.compiling)
@@ -160,6 +151,19 @@ class Coupled(Source):
 
     def plot(self, panels: Sequence[Any], log_total: float) -> None:
         plot_meetings(self.meetings, panels)
+
+
+def uncovered_by(run: Runner, rng: Rng, chains: Chains, length: float, z: Host, values: Host, weights: Host) -> Host:
+    """Points that stand higher above a normal than any of the pool's are tried apart from the others. Those may hold
+    nearly all of the weight, and a few chains from among them would then miss the rest."""
+    pool, found = chains.pool, np.zeros(len(z))
+    strange = values + (z**2).sum(axis=1) / 2 > (pool.value + (pool.z**2).sum(axis=1) / 2).max()
+    parts = [rows for rows in map(np.flatnonzero, (strange, ~strange)) if weights[rows].sum() > 0]
+    starts = np.array([rng.choice(rows, 16, p=weights[rows] / weights[rows].sum()) for rows in parts])
+    apart = unreached(run, rng, chains, z[starts.ravel()], length).reshape(starts.shape)
+    for rows, share in zip(parts, apart.mean(axis=1), strict=True):
+        found[rows] = share
+    return found
 
 
 def unreached(run: Runner, rng: Rng, chains: Chains, z: Host, length: float) -> Host:

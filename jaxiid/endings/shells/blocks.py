@@ -43,7 +43,7 @@ def blocking(piece: Piece, proposals: float, shells: int = 1) -> Blocking:
     if piece.in_pieces:  # fusing saves only a few calls, so it is done only where compiling is free
         return Blocking(min(block_rows(base), power_of_two(2**25 / shells, 256, 2**25)), piece.always_fused)
     saving = proposals * (HOST_WORK + HOST_AXIS_WORK * base.dim + transport.fusing_saves)
-    repays = saving > 0.75 * base.course.compiling * (1 + transport.learned) * max(1, base.work / EXPENSIVE)
+    repays = saving > 0.75 * piece.compiling * max(1, base.work / EXPENSIVE)
     fused = piece.compiles and (repays or not transport.runs_on_host)
     least, most = 128 if base.dim < 2**13 else 32, 2**15 if fused else 2**12
     return Blocking(power_of_two(min(2e7 / piece.work, 2**19 / base.dim), least, most), fused)

@@ -9,7 +9,7 @@ from jaxiid.endings.shells.bounds import pooled_bounds
 from jaxiid.endings.shells.checks import Excursions, Family, Tested, check_envelope, checked_draws, raised_envelope
 from jaxiid.endings.shells.envelope import UNCONTAINED, Envelope, build_envelope
 from jaxiid.endings.shells.rejection import Rejection
-from jaxiid.endings.step import Request, Taken
+from jaxiid.endings.step import Past, Request, Taken
 from jaxiid.execution import Host, Rng, Runner
 from jaxiid.latent import Piece, leap_work, proposal_work
 from jaxiid.rounds import Latent
@@ -48,7 +48,7 @@ class ByShells:
         # The costlier an envelope, the heavier its weights, and the likelier that it fails and must be raised.
         return shells_work(self.piece, self.request, self.cost) * float(np.clip(self.cost / 3, 1, 9)) ** 0.5
 
-    def take(self, run: Runner, rng: Rng, tests: int) -> Taken:
+    def take(self, run: Runner, rng: Rng, past: Past) -> Taken:
         request, envelope = self.request, self.envelope
         if envelope is None:
             with run.stage("shells"):
@@ -57,7 +57,7 @@ class ByShells:
             return Taken(replace(self, envelope=envelope), leads=None if smooth else self._leads(run, maxima))
         envelope = envelope.for_draws(request.draws + checked_draws(self.piece, request.tolerance, envelope.cost)[0])
         with run.stage("checks"):
-            tested = check_envelope(run, rng, envelope, request.tolerance, request.pilot, tests + 1)
+            tested = check_envelope(run, rng, envelope, request.tolerance, request.pilot, past.tests + 1)
         if not tested:  # unless for want of time, it accepts nothing, and is kept only to say where it fails
             return Taken(replace(self, tries=MAX_TRIES + 1) if run.seconds_left() == np.inf else None)
         (family, seen), taken = tested, LongerTest(tested, request).taken
@@ -106,7 +106,7 @@ class LongerTest:
         offers = {f"test {family.tries}, carried on": self if family.excess > self.request.tolerance else None}
         return Taken(None, offers, Rejection(family), family.tries, lambda asked: replace(self, request=asked))
 
-    def take(self, run: Runner, rng: Rng, tests: int) -> Taken:
+    def take(self, run: Runner, rng: Rng, past: Past) -> Taken:
         family, asked = self.tested[0], self.request
         with run.stage("checks"):
             tested = check_envelope(run, rng, family.envelope, asked.tolerance, asked.pilot, family.tries, self.tested)
