@@ -15,11 +15,13 @@ from scipy import special, stats
 import jaxiid
 from jaxiid.chains.chains import Chains, points_at
 from jaxiid.chains.warmup import WINDOWS, WarmUp
+from jaxiid.endings.coupling import ending
 from jaxiid.endings.coupling.evidence import annealed_mass
 from jaxiid.endings.coupling.meetings import Pairs
 from jaxiid.endings.coupling.source import Coupled
 from jaxiid.endings.coupling.tails import tail_leads
 from jaxiid.endings.source import Source
+from jaxiid.endings.step import Request
 from jaxiid.execution.progress import Progress
 from jaxiid.execution.runner import running
 from jaxiid.fitting.start import plain_base
@@ -32,7 +34,7 @@ from jaxiid.rounds import Latent
 from jaxiid.rounds import walk as kernel
 from jaxiid.rounds.walk import Settings, fresh_lanes
 from jaxiid.search.locate import nearly_normal
-from jaxiid.search.outside import leads
+from jaxiid.search.outside import Lead, leads
 from jaxiid.search.variational import find_bulk
 from jaxiid.transports.low_rank.fit import fit_low_rank
 
@@ -294,6 +296,30 @@ def test_a_heavy_tail_that_no_pair_enters_is_weighed(run, normal_sampler, radial
     lost = max(lead.shares.sum() for lead in tail_leads(run, rng, Coupled.of(chains, meetings, (0, 0)), 1e-3))
     assert 2 * stats.cauchy.sf(40) < lost < 0.3
     assert not list(tail_leads(run, rng, normal_sampler._fitted.sources[0], 1e-3))
+
+
+def test_the_last_few_pairs_leave_a_compiled_program_and_meet_as_soon(run, normal_sampler, monkeypatch):
+    walked, widths = Chains.walked, set()
+    monkeypatch.setattr(Chains, "walked", lambda self, *given: widths.add(self.fused) or walked(self, *given))
+    monkeypatch.setattr(Chains, "move_work", property(lambda self: 1e4 * (1 + 3 * (not self.fused))))
+    chains = unmapped(run, normal_sampler, [3.0], Settings(0.3, 2, 0.04), 1024, fused=True)
+    mixed = met(run, chains, 512, 500).times
+    assert widths == {False, True}
+    assert stats.ks_2samp(mixed, met(run, replace(chains, fused=False), 512, 500).times).pvalue > LEVEL
+
+
+@pytest.mark.parametrize(("place", "tested"), [(3.0, True), (300.0, False)])
+def test_chains_are_not_tested_if_they_miss_mass_that_others_missed(run, place, tested):
+    def logdensity(x):
+        return jnp.logaddexp(normal(x), normal(x - 300) - 4)
+
+    piece = Piece(plain_base(run, build_model(logdensity, Layout.of(np.zeros(1)), ())), Identity())
+    rng = np.random.default_rng(0)
+    chains = Chains(piece, Settings(0.1, 2, 0.04), points_at(Latent(run, piece), rng.normal(size=(64, 1))), 128, False)
+    request = Request(draws=100, timed_draws=0, tolerance=0.01, patience=1e12, pilot="hmc", shells=None)
+    scouts = ending.Testing.scouting(chains, request, 30).advanced(run, rng)
+    sighted = Lead(rng.normal(place, 0.5, (100, 1)), np.full(100, 2e-4), hill=False)
+    assert scouts.overlooks(run, rng, (sighted,)) != tested
 
 
 @pytest.mark.parametrize(("gap", "modes"), [(3.0, 1), (12.0, 2)])

@@ -1,5 +1,8 @@
 """The error figure: its limits, and that it covers errors that are known."""
 
+from dataclasses import replace
+from types import SimpleNamespace
+
 import calibrate
 import cover_error
 import jax.numpy as jnp
@@ -38,6 +41,22 @@ def test_the_limit_on_a_rare_event_holds_wherever_the_sample_stops(expected):
     counts, sizes = np.random.default_rng(0).poisson(expected / 6, (2000, 18)).cumsum(axis=1), 1000 * np.arange(1, 19)
     least = [min(upper_mean(k / n, k / n**2, 1 / n) for k, n in zip(row, sizes, strict=True)) for row in counts]
     assert stats.binom.sf(np.sum(np.array(least) < expected / 6000) - 1, 2000, 0.05) > LEVEL
+
+
+@pytest.mark.parametrize("share", [0, 0.5, 1])
+def test_one_limit_holds_for_the_sum_of_both_sides(share):
+    """Rare hits, of which this share falls to the proposals. There are half as many chains, so each weighs double."""
+    rng, truth, family = np.random.default_rng(0), 1e-3, skewed_sampler("rejection")._fitted.sources[0].family
+
+    def limit(hits, missed):
+        tally = SimpleNamespace(excess=lambda _: (hits / 8000, hits / 8000**2, 1 / 8000))
+        return replace(family, tally=tally, missed=missed / 4000, margin=(missed / 4000**2, 1 / 4000), tries=1).excess
+
+    limits = np.array(
+        [limit(*pair) for pair in rng.poisson(truth * np.array([8000 * share, 4000 * (1 - share)]), (2000, 2))]
+    )
+    assert stats.binom.sf(np.sum(limits < truth) - 1, 2000, 0.05) > LEVEL
+    assert stats.binom.sf(np.sum(limits / 2 < truth) - 1, 2000, 0.05) < LEVEL
 
 
 def short_tests(monkeypatch):
