@@ -10,6 +10,7 @@ import matplotlib
 import numpy as np
 import pytest
 from laws import LEVEL, assert_law, assert_pulls_back_as_autodiff_does, assert_share, normal, skewed, skewed_sampler
+from released import two_wells
 from scipy import special, stats
 
 import jaxiid
@@ -17,7 +18,7 @@ from jaxiid.chains.chains import Chains, points_at
 from jaxiid.chains.warmup import WINDOWS, WarmUp
 from jaxiid.endings.coupling import ending
 from jaxiid.endings.coupling.evidence import annealed_mass
-from jaxiid.endings.coupling.meetings import Pairs
+from jaxiid.endings.coupling.meetings import Meetings, Pairs
 from jaxiid.endings.coupling.source import Coupled
 from jaxiid.endings.coupling.tails import tail_leads
 from jaxiid.endings.source import Source
@@ -236,6 +237,13 @@ def test_a_tail_that_chains_cannot_cover_gives_flagged_draws_that_name_the_param
         result = jaxiid.sample(logdensity, {"calm": 0.0, "wild": 0.0}, 200, method="coupling", max_evaluations=4e7)
     assert len(result.draws["wild"]) == 200 and result.report.tv_error > 1e-3
     assert "wild" in (said := " ".join(result.report.problems)) and "calm" not in said
+
+
+def test_a_fit_whose_heaviest_mode_is_hopeless_ends_at_once(monkeypatch):
+    monkeypatch.setattr(Pairs, "meetings", lambda self: Meetings.none(1))
+    with pytest.warns(jaxiid.ReliabilityWarning, match="had not met"):
+        result = jaxiid.sample(two_wells, np.zeros(1), 100, method="coupling", tolerance=0.05, starts=[-6 * np.ones(1)])
+    assert result.report.tv_error == 1 and len(result.report.modes) == 1 and "A tolerance" not in str(result.report)
 
 
 def test_chains_join_an_envelope_across_models(monkeypatch):

@@ -34,6 +34,8 @@ def set_up(run: Runner, rng: Rng, state: State) -> Outcome:
             with run.settings():
                 if not state.basins:
                     state = _explore(run, rng, state)
+                elif state.basins[0].hopeless and not state.passed:  # no other mode could lift the flag
+                    return concluded(run, rng, replace(state, basins=state.basins[:1])), None
                 elif turn := _next_turn(run, state):
                     state = _take(run, rng, state, *turn)
                 elif state.outside is None and not state.terrain.rugged:  # that is flagged whatever is found

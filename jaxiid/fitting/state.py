@@ -19,7 +19,7 @@ from jaxiid.endings.step import Past, Request, Step, Taken
 from jaxiid.execution import Host, Rng, Runner
 from jaxiid.fitting.copies import refuted
 from jaxiid.fitting.problem import Problem
-from jaxiid.fitting.steps import ByChains, ByPairs, Ground, Improving, Map, Pilot, Steps
+from jaxiid.fitting.steps import MAPS_SHARE, ByChains, ByPairs, Ground, Improving, Map, Pilot, Steps
 from jaxiid.fitting.terrain import Terrain
 from jaxiid.latent import Piece, leap_work
 from jaxiid.maps import Affine, Transport
@@ -39,7 +39,6 @@ from jaxiid.transports.way import Trial
 
 LOOSEST = 0.05  # the tolerance of a mode, however light, and of a fit that will be flagged anyway
 DRAW_WORK, DRAW_GRADIENTS = 6e7, 2000  # that one reliable draw is worth, whichever is more
-MAPS_SHARE = 0.15  # of that patience, which the maps may take
 
 # The order of the steps. Each offers an ending whose work is measured, shells or pairs, and the cheapest is tested.
 ORDER = (
@@ -79,6 +78,12 @@ class Basin:
     @property
     def passes(self) -> bool:
         return self.source is not None and self._error(self.source) <= self.ground.request.tolerance
+
+    @property
+    def hopeless(self) -> bool:
+        """Whether it has ended with chains of which no pair met. To those, any place seems to lie outside."""
+        meetings = self.source.meetings if isinstance(self.source, Coupled) else None
+        return bool(meetings and meetings.late == len(meetings.times) and not self.choice(np.inf))
 
     @property
     def past(self) -> Past:

@@ -29,6 +29,7 @@ from jaxiid.transports.way import Round, Trial
 
 Steps = dict[str, Step]
 SHORT = 100  # moves in a draw's chain, where all goes well. Through a conditional map a third as many do
+MAPS_SHARE = 0.15  # of the patience, which the maps may take, and so may a warm-up
 MENDED = 20  # times the median time to meet: a draw's length where no pair sticks
 
 
@@ -158,6 +159,7 @@ class ByChains:
     stuck: Testing | None = None  # earlier pairs, of which a few lingered
     windows: int = ARRIVAL + 4  # the fewest, if it refits: the first maps seldom see which scales the others follow
     until: float = 0.0  # the seconds that are left when the warm-up must end
+    spent: float = 0.0  # work
 
     @property
     def work(self) -> float:
@@ -171,11 +173,13 @@ class ByChains:
 
     def take(self, run: Runner, rng: Rng, past: Past) -> Taken:
         with run.stage("warm-up"):
+            work, most = run.ledger.work, MAPS_SHARE * self.ground.request.patience
             until, warm = self.until or 0.6 * run.seconds_left(), self.warm or WarmUp.starting(run, rng, self.piece)
             arrays = self.ground.problem.model.layout.groups
             warm = next_window(run, rng, warm, arrays) if self.refits else warm.window(run, rng, "hmc", None)
-            step = replace(self, warm=warm, until=until)
-            if not (warm.settled and warm.windows >= self.windows * self.refits) and run.seconds_left() >= until:
+            step = replace(self, warm=warm, until=until, spent=self.spent + run.ledger.work - work)
+            ends = (warm.settled and warm.windows >= self.windows * self.refits) or (warm.arrived and step.spent > most)
+            if not ends and run.seconds_left() >= until:
                 return Taken(step)
             chains = warm.finished(run, rng)
         chains = replace(chains, settings=with_fine_moves(chains.settings)) if self.stuck else chains

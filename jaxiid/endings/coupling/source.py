@@ -134,11 +134,11 @@ class Coupled(Source):
         meetings = self.meetings
         if not meetings.late:
             return f"Only {len(meetings.times):,} pairs of chains were run, and they cannot show a smaller error."
+        looser = f" A tolerance of {2 * meetings.error:.1g} is likely within reach." * (meetings.error < 0.2)
         return (
             f"{meetings.late:,} of {len(meetings.times):,} pairs of chains had not met after "
             f"{min(meetings.length, meetings.patience):,} moves, so as many draws may still depend on their starts. "
-            f"{self._advice(names)} A tolerance of {min(2 * meetings.error, 0.9):.1g} is likely within reach, and a "
-            "large max_evaluations lets the chains run longer."
+            f"{self._advice(names)}{looser} A large max_evaluations lets the chains run longer."
         )
 
     def _advice(self, names: list[str]) -> str:

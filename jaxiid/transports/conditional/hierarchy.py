@@ -134,7 +134,8 @@ class Hierarchy:
     def _bent(self, latent: Latent, transport: Conditional) -> Conditional:
         """With quantile maps on as many levels of axes as can be afforded."""
         levels, least = self._structure.levels, least_sweeps(transport.features.size)
-        work = len(PLACES) * (3 * self._piece.base.work + self._solve_work * isinstance(transport.source, Solved))
+        by_map = transport.work_on_host(64) / 64 + self._solve_work * isinstance(transport.source, Solved)
+        work = len(PLACES) * (3 * self._piece.base.work + by_map)
         most = min(int(6 * ROUND_WORK / (least * work)), DESIGN_NUMBERS // (4 * len(PLACES) * len(levels)))
         axes = skewed_axes(latent, self._rng, transport, levels, max(1, most))
         ranks = np.unique(levels[axes], return_inverse=True)[1]

@@ -14,7 +14,7 @@ FAR_SHARE = 0.5  # of the points that a map is fitted to, since no fit can be tr
 MOST_POINTS = 6000  # in one fit, whose time grows with them
 SLIGHT = 1e-3  # of the mean weight: where the target is lighter, the map need only be light too
 EXCESS = 1e-4  # the mass left above the envelope at which rounds compare their costs
-FAIR_COST = 3.0  # proposals for each draw, below which a stalled fit is given up sooner
+FAIR_COST = 6.0  # proposals for each draw, below which a stalled fit is given up sooner
 MAX_ROUNDS, LEAST_COST = 8, 1.4  # at this cost the cautious tails are most of what is left
 
 
