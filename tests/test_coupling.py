@@ -240,7 +240,7 @@ def test_a_tail_that_chains_cannot_cover_gives_flagged_draws_that_name_the_param
 
 
 def test_a_fit_whose_heaviest_mode_is_hopeless_ends_at_once(monkeypatch):
-    monkeypatch.setattr(Pairs, "meetings", lambda self: Meetings.none(1))
+    monkeypatch.setattr(ending.Testing, "meetings", lambda self: Meetings.none(1))
     with pytest.warns(jaxiid.ReliabilityWarning, match="had not met"):
         result = jaxiid.sample(two_wells, np.zeros(1), 100, method="coupling", tolerance=0.05, starts=[-6 * np.ones(1)])
     assert result.report.tv_error == 1 and len(result.report.modes) == 1 and "A tolerance" not in str(result.report)

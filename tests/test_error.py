@@ -132,5 +132,6 @@ def test_a_map_that_hides_mass_gives_way_to_a_better_one(monkeypatch):
 
 def test_mass_that_every_map_hides_is_counted(monkeypatch):
     hiding(monkeypatch, 0.05, np.inf)
+    monkeypatch.setattr("jaxiid.fitting.steps.ByPairs._remedies", lambda *_: {})  # other moves through the same maps
     with pytest.warns(jaxiid.ReliabilityWarning, match="where the draws do not go"):
         assert jaxiid.sample(funnel, np.ones(30), 100, tolerance=0.01).report.terms["outside"] > 0.04

@@ -97,7 +97,8 @@ def test_a_spike_at_zero_under_either_ending():
         assert_share(abs(x[:, 0]) < 0.04, 0.1 + 0.9 * np.ptp(stats.norm.cdf([-0.04, 0.04], 2)))
 
 
-def test_a_target_whose_peaks_keep_coming_is_called_rugged():
+def test_a_target_whose_peaks_keep_coming_is_called_rugged(monkeypatch):
+    monkeypatch.setattr("jaxiid.fitting.state.MAX_MODES", 8)  # that are fitted
     with pytest.warns(jaxiid.ReliabilityWarning, match="rugged"):
         result = jaxiid.sample(lambda x: 8 * jnp.cos(9 * x + np.arange(3)).sum() - x @ x / 2, np.ones(3), 200)
     assert result.report.tv_error > 0.1
@@ -149,7 +150,7 @@ def test_a_fit_that_a_false_mode_spoils_gives_way_to_the_one_that_had_passed(mon
     monkeypatch.setattr(revision, "leads_of", lambda *_: once.pop() if once else [])
     spoilt = property(lambda family: {"envelope": 0.5} if family.envelope.piece.share else errors(family))
     monkeypatch.setattr(Family, "errors", spoilt)
-    monkeypatch.setattr(Family, "estimate", lambda family, _: family.excess / 4)
+    monkeypatch.setattr(Family, "estimate", property(lambda family: 0.125 * bool(family.envelope.piece.share)))
     report = jaxiid.fit(lambda x: -(x**2).sum() / 2, np.ones(2), method="rejection", transport="affine").report
     assert not once and len(report.modes) == 1 and not report.reliable and 0.002 < report.tv_error < 0.005
 

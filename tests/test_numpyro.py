@@ -116,7 +116,7 @@ def test_sites_inside_a_scan_have_a_value_for_each_step():
 
 
 def test_a_wrapped_density_that_differs_from_numpyros_is_refused(monkeypatch):
-    monkeypatch.setattr(supports, "constrain", lambda bijection, _, free, __: (bijection(free), 0 * free))
+    monkeypatch.setattr(supports, "constrain", lambda bijection, _, free: (bijection(free), 0 * free))
     with pytest.raises(ValueError, match=r"cannot represent.*lies in 'variance'\."):
         jaxiid.fit(jaxiid.from_numpyro(regression, X, y=Y))
 

@@ -144,10 +144,10 @@ class PeakSearch:
 
     def _tallied(self, point: Host, height: float, blind: bool) -> bool:
         """Count a climb to a top, and say whether it is a new one. Without a valley between them, two are one."""
-        deviations = self.modes[0].bulk.deviations
-        gaps = [np.mean(((t.point - point) / deviations) ** 2) + 100 * (t.height - height) ** 2 for t in self._tops]
+        points, heights = np.array([top.point for top in self._tops]), np.array([top.height for top in self._tops])
+        gaps = (((points - point) / self.modes[0].bulk.deviations) ** 2).mean(axis=1) + 100 * (heights - height) ** 2
         nearest = self._tops[np.argmin(gaps)]
-        if new := min(gaps) > 0.1 and self._parted(point, height, nearest.point[None], np.array([nearest.height])):
+        if new := gaps.min() > 0.1 and self._parted(point, height, nearest.point[None], np.array([nearest.height])):
             self._tops.append(nearest := _Top(point, height, 0))
         nearest.climbs, nearest.blind = nearest.climbs + 1, nearest.blind + blind
         return bool(new)
