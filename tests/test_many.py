@@ -22,6 +22,7 @@ from jaxiid.fitting import short
 from jaxiid.many import call
 from jaxiid.rounds import propose
 from jaxiid.search.outside import Lead
+from jaxiid.search.peaks import PeakSearch
 from jaxiid.transports.led.map import Led
 
 SHAPES = np.random.default_rng(0).uniform(1, 8, (24, 2))
@@ -144,6 +145,27 @@ def test_a_second_mode_is_not_lost(most_cost, monkeypatch):
     monkeypatch.setattr(short, "MOST_COST", most_cost)
     found = jaxiid.sample_many(two, [(np.array([9.0, 0]),), (np.array([12.0, -14]),)], INIT, tolerance=0.01)
     assert_share(found.draws[..., 0].ravel() > 5, 0.2)
+
+
+def test_a_mode_at_which_the_other_parameters_must_shift_is_not_left_to_luck(monkeypatch):
+    """A daughter's two rates of decay may trade places if the amount changes too. Random starts mostly find that."""
+    days, rng, seen = np.geomspace(0.2, 20, 12), np.random.default_rng(5), []
+
+    def log_activity(x):
+        born, lost = jnp.exp(x[:2])
+        return x[2] + jnp.log(born * (jnp.exp(-born * days) - jnp.exp(-lost * days)) / (lost - born))
+
+    def decay(x, y):
+        fit = jax.scipy.stats.norm.logpdf(y, log_activity(x), jnp.exp(x[3]))
+        return fit.sum() - x[:3] @ x[:3] / 18 - (x[3] + 2) ** 2
+
+    monkeypatch.setattr(PeakSearch, "_spread", lambda search, origin, count: origin[None])
+    monkeypatch.setattr(short, "_far_tops", lambda plain, rng, peak: peak.loc[None])
+    monkeypatch.setattr(call, "by_loop", lambda *given: seen.append(given[-1]) or "left out")
+    datasets = [(rng.normal(log_activity(rng.normal([0.5, -2.3, 1], 0.3)), 0.1),) for _ in range(60)]
+    with pytest.warns(jaxiid.ReliabilityWarning):
+        jaxiid.sample_many(decay, datasets, np.array([0.5, -2, 1, -2]), tolerance=0.01)
+    assert [sorted(place[0] < place[1] for place in places) for places in seen] == [[False, True]] * 60
 
 
 def test_mass_that_one_try_saw_is_not_forgotten(monkeypatch):

@@ -58,3 +58,21 @@ def maximise(latent: Hill, starts: Host, evaluations: int, least_gain: float = L
     return Maximised(
         points.astype(float), values, gradients, ~active & np.isfinite(values), trail[~np.isnan(trail[:, 0])]
     )
+
+
+def maximise_some(latent: Latent, starts: Host, free: Host, scales: Host) -> tuple[Host, Host]:
+    """Points and values, roughly, where each start has moved only the coordinates that are `free` in its row."""
+    reached = maximise(_Slices(latent, scales), np.c_[starts / scales, free], 30, 0.1)
+    return reached.points[:, : latent.dim] * scales, reached.values
+
+
+class _Slices(NamedTuple):
+    """Each point is followed by its marks of what may move, since lanes that have ended drop out of the rows."""
+
+    latent: Latent
+    scales: Host
+
+    def scores(self, z: Host) -> tuple[Host, Host]:
+        points, free = np.split(z, 2, axis=1)
+        values, gradients = self.latent.scores(points * self.scales)
+        return values, np.c_[gradients * self.scales * free, 0 * free]
