@@ -79,7 +79,7 @@ def explored(run: Runner, rng: Rng, problem: Problem, rough: Terrain, use_walls:
         if isinstance(space, Marginal):
             rugged = search.explore(search.seen[0].peak.loc, mirror_images(space, search.seen[0]))
         else:
-            rugged = search.explore(origin, np.r_[search.scanned(), terrain.prior])
+            rugged = search.explore(origin, np.r_[search.scanned(), search.rearranged(), terrain.prior])
     if search.covered:  # the ending that is chosen must be seen to cover them too
         terrain = replace(terrain, prior=np.r_[prior, terrain.whole(run, np.array(search.covered[:8]))])
     terrain = replace(terrain, seen=search.seen, rugged=bool(rugged), explored=rugged is not None)

@@ -27,7 +27,7 @@ from jaxiid.latent.belief import Home, resolution
 from jaxiid.maps import Affine
 from jaxiid.rounds import Latent
 from jaxiid.search.laplace import Mode, normal_at
-from jaxiid.search.lbfgs import maximise, maximise_some
+from jaxiid.search.lbfgs import maximise
 from jaxiid.search.probes import flat_direction
 from jaxiid.transports.led.lessons import taught
 from jaxiid.transports.led.map import Led
@@ -100,23 +100,10 @@ def _one_mode(run: Runner, rng: Rng, problem: Problem) -> Terrain:
     mode = Mode(peak, height, peak, height + peak.log_volume + plain.dim * np.log(2 * np.pi) / 2)
     base = replace(problem.base, home=Home.around(peak.loc[None], np.maximum(16 * peak.deviations, 12), height))
     search = (terrain := Terrain(base, [mode], problem.plan.tolerance)).search(run, rng)
-    given = np.r_[search.scanned(), _rearranged(plain, peak), _far_tops(plain, rng, peak)]
+    given = np.r_[search.scanned(), search.rearranged(), _far_tops(plain, rng, peak)]
     if len(terrain.far_tops(run, problem.starts)) or search.explore(start, given) or search.modes != [mode]:
         raise OddError(np.array([each.peak.loc for each in search.modes]))
     return terrain
-
-
-def _rearranged(plain: Latent, peak: Affine) -> Host:
-    """The best points at which two coordinates have traded places, or one has turned its sign, and the rest have
-    settled around them. The loop's many starts would come upon these. Unless it is held, such a move is climbed back.
-    """
-    one, other = np.triu_indices(plain.dim)
-    points, lanes = np.tile(peak.loc, (len(one), 1)), np.arange(len(one))
-    points[lanes, [one, other]] = np.where(one == other, -1, 1) * peak.loc[[other, one]]
-    free = np.ones(points.shape, bool)
-    free[lanes, [one, other]] = False
-    points, values = maximise_some(plain, points, free, peak.deviations)
-    return points[np.argsort(-values)[:8]]
 
 
 def _far_tops(plain: Latent, rng: Rng, peak: Affine) -> Host:

@@ -16,12 +16,13 @@ from jaxiid.latent.belief import resolution
 from jaxiid.latent.density import Share
 from jaxiid.rounds import Latent
 from jaxiid.search.laplace import Mode, along_axes, degrees_of_freedom, find_mode
-from jaxiid.search.lbfgs import maximise
+from jaxiid.search.lbfgs import maximise, maximise_some
 
 MAX_MODES = 32  # each has its own fit and test, and every proposal weighs them all
 MOST_CLIMBS, MOST_WORK = 6000, 1.5e10  # after which a target that still yields peaks is called rugged
 FAIR_SHARE = 0.001  # of the climbs, reaching peaks of their own, that shows more to lie unseen
 OFTEN = 8  # times. Once every peak that matters has been reached so often, one as easy to reach is hardly missed
+FEW = 32  # coordinates, of which every pair can be swapped
 SHALLOW = 2.5  # in logs: a dip that chains cross within a few moves
 # Crowded toward both ends, since the valley beside a narrow peak is close to it.
 _ENDS = 3.0 ** -np.arange(2, 7)
@@ -201,6 +202,22 @@ class PeakSearch:
         tops = values[:, 1:-1] > np.maximum(values[:, :-2], values[:, 2:]) + 0.02 + resolution(values[:, 1:-1])
         tops &= places[:, 1:-1] != peak.loc[axes, None]
         return points[:, 1:-1][tops][np.argsort(-values[:, 1:-1][tops])[:32]]
+
+    def rearranged(self) -> Host:
+        """The best points at which two coordinates of the main peak have traded places, or one has turned its sign.
+
+        The others first settle around that move, since a free climb would often take it back.
+        """
+        latent, peak = self._latent, self.modes[0].peak
+        if not 1 < latent.dim <= FEW:
+            return np.zeros((0, latent.dim))
+        one, other = np.triu_indices(latent.dim)
+        points, free = np.tile(peak.loc, (len(one), 1)), np.ones((len(one), latent.dim), bool)
+        moved = np.arange(len(one)), [one, other]
+        points[moved], free[moved] = np.where(one == other, -1, 1) * peak.loc[[other, one]], False
+        hopeful = np.argsort(-latent.values(points))[: 3 * latent.base.effort.mode_starts]
+        points, values = maximise_some(latent, points[hopeful], free[hopeful], peak.deviations)
+        return points[np.argsort(-values)[:8]]
 
     def _among_tops(self, count: int) -> Host:
         """Each coordinate from the range that the known tops span, since that is where more of them lie."""
